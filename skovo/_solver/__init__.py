@@ -1,0 +1,1 @@
+"""Order-value descent. This layer knows no data and no scikit-learn."""

@@ -1,0 +1,47 @@
+"""The Gauss–Newton step for f_i = ½ r_i²: linearise the residuals, not the squares."""
+
+import numpy as np
+
+from skovo._solver.descent import Objective, Status
+from skovo._solver.scaled import ScaledStep
+from skovo._solver.subproblem import EPS
+from skovo._typing import Array
+
+
+class GaussNewtonStep(ScaledStep):
+    """Minimise ½ max(r_i + J_i d)² + σ/2 ‖d‖² over the p smallest residuals.
+
+    ``objective.fun`` returns the residuals, and ``noise`` is their rounding error.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        delta: float | None,
+        tol: float | None,
+        noise: float = 0.0,
+    ) -> None:
+        super().__init__(objective, delta, tol)
+        self.noise = noise
+
+    def values(self, output: Array) -> Array:
+        return 0.5 * output**2
+
+    def measure(self) -> Status | None:
+        residual = np.sqrt(2 * self.point.value)
+        self.unit = residual or 1.0
+        self.worth = self.spread = self.unit**2
+        self.rounding = residual * max(self.noise, 4 * EPS * residual)
+        return Status.CONVERGED if residual <= self.noise else None
+
+    def gradients(self, rows: Array) -> Array:
+        return self.point.output[rows, None] * self.jacobian[rows]
+
+    def pieces(self, rows: Array) -> tuple[Array, Array]:
+        return np.concatenate([rows, rows]), np.repeat([1.0, -1.0], len(rows))
+
+    def heights(self, output: Array) -> Array:
+        return output / self.unit
+
+    def magnitudes(self, output: Array) -> Array:
+        return np.abs(output)

@@ -1,0 +1,83 @@
+"""Exact solvers for the small quadratic programs behind every step.
+
+Each is a least-distance problem, min ½‖z‖² subject to A z ≤ b, which is the dual of
+one non-negative least-squares problem (Lawson and Hanson, *Solving Least Squares
+Problems*, chapter 23).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq, nnls
+
+from skovo._typing import Array
+
+EPS = float(np.finfo(float).eps)
+# SciPy's default of 3 pivots a column runs out on degenerate vertices.
+PIVOTS_PER_COLUMN = 30
+
+
+class Minimax(NamedTuple):
+    """A step, and the multipliers of the functions and limits that hold it."""
+
+    step: Array
+    weights: Array
+    limit_weights: Array
+
+
+def nearest_combination(columns: Array) -> Array:
+    """Return u ≥ 0 that brings ``columns @ u`` nearest to the last unit vector."""
+    target = np.zeros(len(columns))
+    target[-1] = 1.0
+    return nnls(columns, target, maxiter=PIVOTS_PER_COLUMN * max(columns.shape))[0]
+
+
+def least_distance(matrix: Array, limits: Array) -> tuple[Array, Array]:
+    """Return the shortest z with ``matrix @ z <= limits``, and its multipliers.
+
+    The result is accurate when ‖z‖ is not far above 1, and meaningless when no z
+    is feasible.
+    """
+    rows = np.column_stack([matrix, limits])
+    norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    norms[norms == 0] = 1.0
+    rows /= norms[:, None]
+    dual = nearest_combination(-rows.T)
+    # Reading z off the dual cancels digits; the binding rows give it in full.
+    binding = rows[dual > 0]
+    z = np.linalg.lstsq(binding[:, :-1], binding[:, -1], rcond=None)[0]
+    return z, dual * (1 + z @ z) / norms
+
+
+def squared_minimax(
+    heights: Array, slopes: Array, matrix: Array, limits: Array
+) -> Minimax:
+    """Minimise ½ max(heights + slopes d)₊² + ½‖d‖² subject to matrix d ≤ limits."""
+    count, size = slopes.shape
+    rows = np.zeros((count + len(matrix), size + 1))
+    rows[:count, :size] = slopes
+    rows[:count, size] = -1.0
+    rows[count:, :size] = matrix
+    z, weights = least_distance(rows, np.concatenate([-heights, limits]))
+    return Minimax(z[:size], weights[:count], weights[count:])
+
+
+def linear_minimax(slopes: Array, matrix: Array, limits: Array) -> Minimax:
+    """Minimise max(slopes d) + ½‖d‖² subject to matrix d ≤ limits, for limits ≥ 0.
+
+    The squared problem with one common height has the same optimality conditions
+    once its weights sum to 1. That sum is piecewise linear and rising in the
+    height, and for slopes no longer than 1 it passes 1 between heights 1 and 2.
+    """
+    unit = np.linalg.norm(slopes, axis=1).max() or 1.0
+    slopes, limits = slopes / unit, limits / unit
+    solved: dict[float, Minimax] = {}
+
+    def excess(height: float) -> float:
+        heights = np.full(len(slopes), height)
+        solved[height] = squared_minimax(heights, slopes, matrix, limits)
+        gap = solved[height].weights.sum() - 1.0
+        return 0.0 if abs(gap) < 64 * EPS else gap
+
+    step, weights, limit_weights = solved[brentq(excess, 0.5, 2.5, xtol=4 * EPS)]
+    return Minimax(step * unit, weights, limit_weights * unit)

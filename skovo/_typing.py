@@ -1,0 +1,9 @@
+"""Type aliases shared by every layer."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+VectorFunction: TypeAlias = Callable[[Array], Array]
