@@ -29,6 +29,8 @@ Jacobian = Callable[[Array, Array, Array], Array]
 
 # Past this multiple of the first decrease, double precision can't see the start.
 ENDLESS_DECREASE = 1e16
+# Iterations between looks for an endless ray; few bounded problems take this many.
+RAY_INTERVAL = 500
 
 
 class Status(IntEnum):
@@ -155,12 +157,17 @@ def descend(
     """Run Algorithm 2.1 from a feasible x0 at which the order value is finite."""
     max_iter = step.max_iter if max_iter is None else max_iter
     with np.errstate(all="ignore"):
-        point = previous = step.evaluate(x0)
+        point = previous = landmark = step.evaluate(x0)
         sigma, nit, stopped = None, 0, False
         while (status := step.linearise(point)) is None:
             if stopped or nit == max_iter:
                 status = Status.MAX_ITER
                 break
+            if nit and nit % RAY_INTERVAL == 0:
+                if _falls_forever(step, point, (previous, landmark)):
+                    status = Status.UNBOUNDED
+                    break
+                landmark = point
             outcome, sigma = _regularise(step, point, step.schedule.first_sigma(sigma))
             if isinstance(outcome, Status):
                 status = outcome
@@ -173,7 +180,9 @@ def descend(
                 stopped = _asks_to_stop(callback, _report(step, point, nit, sigma))
         if stopped:
             status = Status.CALLBACK
-        elif status is Status.MAX_ITER and _falls_forever(step, previous, point):
+        elif status is Status.MAX_ITER and _falls_forever(
+            step, point, (previous, landmark)
+        ):
             status = Status.UNBOUNDED
         result = _report(step, point, nit, sigma)
         result.update(
@@ -218,17 +227,20 @@ def _asks_to_stop(callback: Callback, report: OptimizeResult) -> bool:
         return True
 
 
-def _falls_forever(step: Step, previous: Point, point: Point) -> bool:
-    """Follow the last step outwards, since a fixed σ would take forever to."""
+def _falls_forever(step: Step, point: Point, earlier: tuple[Point, ...]) -> bool:
+    """Follow the way from each earlier point outwards, as a fixed σ never would."""
     feasible = step.objective.feasible
-    move, decrease = point.x - previous.x, previous.value - point.value
-    if decrease <= 0 or (feasible.normals[feasible.walls] @ move > 0).any():
-        return False
-    last = point
-    while point.value - last.value < ENDLESS_DECREASE * decrease:
-        move = 10 * move
-        further = step.evaluate(np.clip(point.x + move, feasible.lower, feasible.upper))
-        if not further.value < last.value:
-            return False
-        last = further
-    return True
+    for origin in earlier:
+        move, decrease = point.x - origin.x, origin.value - point.value
+        if decrease <= 0 or not feasible.is_endless(move):
+            continue
+        last = point
+        while True:
+            move = 10 * move
+            further = step.evaluate(feasible.land(point.x, move, np.empty(0, int)))
+            if not further.value < last.value:
+                break
+            if point.value - further.value >= ENDLESS_DECREASE * decrease:
+                return True
+            last = further
+    return False

@@ -5,11 +5,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from skovo._solver.subproblem import least_distance
+from skovo._solver.subproblem import EPS, least_distance
 from skovo._typing import Array
 
 # A linear constraint holds with equality when its slack is this share of its terms.
 SLACK_TOLERANCE = 1e-10
+# The error in a computed move, as a share of its largest entry.
+MOVE_NOISE = 1e-12
 # A normal this short after the equalities are removed is implied by them.
 IMPLIED_NORMAL = 1e-12
 # Each round of projection mends the digits that the last one lost.
@@ -42,24 +44,25 @@ class FeasibleSet:
         directions = np.vstack([np.eye(size), self.matrix])
         self.normals = self.signs[:, None] * directions[self.sources]
         self.offsets = sides[side, self.sources]
+        lengths = np.linalg.norm(self.normals, axis=1)
+        self.lengths = np.where(lengths > 0, lengths, 1.0)
         self.is_bound = self.sources < size
         self.is_equality = (low == high)[self.sources]
 
     @cached_property
     def basis(self) -> Array:
         """Orthonormal columns spanning the moves that keep every equality."""
-        normals = self.normals[self.is_equality & (self.signs > 0)]
-        if not len(normals):
+        faces = self.is_equality & (self.signs > 0)
+        if not faces.any():
             return np.eye(len(self.lower))
-        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-        return null_space(normals / np.where(lengths > 0, lengths, 1.0))
+        normals = self.normals[faces] / self.lengths[faces, None]
+        return null_space(normals, rcond=IMPLIED_NORMAL)
 
     @cached_property
     def walls(self) -> Array:
         """The faces that can stop a move along ``basis``."""
         reach = np.linalg.norm(self.normals @ self.basis, axis=1)
-        lengths = np.linalg.norm(self.normals, axis=1)
-        return np.flatnonzero(reach > IMPLIED_NORMAL * lengths)
+        return np.flatnonzero(reach > IMPLIED_NORMAL * self.lengths)
 
     def slack(self, x: Array) -> Array:
         """Return the room left at each face, with rounding error taken as none."""
@@ -72,7 +75,37 @@ class FeasibleSet:
         """Return how far a step from a feasible x may go towards each wall."""
         return np.maximum(self.slack(x)[self.walls], 0.0)
 
-    def land(self, x: Array, faces: Array) -> Array:
+    def is_endless(self, move: Array) -> bool:
+        """Say whether a feasible move can be repeated for ever."""
+        approach = self.normals[self.walls] @ move
+        terms = np.abs(self.normals[self.walls]) @ np.abs(move)
+        return bool((approach <= SLACK_TOLERANCE * terms).all())
+
+    def land(self, x: Array, move: Array, faces: Array) -> Array:
+        """Return x + move inside the box, and on ``faces`` in spite of rounding."""
+        if not (len(self.matrix) and np.isfinite(move).all()):
+            return self._snap(x + move, faces)
+        # At a degenerate vertex, a move also meets faces that carry no multiplier.
+        noise = MOVE_NOISE * np.abs(move).max() + 4 * EPS * np.abs(x).max()
+        x = x + move
+        met = (self.slack(x) <= noise * self.lengths) | self.is_equality
+        met[faces] = True
+        faces = np.flatnonzero(met)
+        x = self._snap(x, faces)
+        rows = faces[~self.is_bound[faces]]
+        if not self.slack(x)[rows].any():
+            return x
+        free = np.setdiff1d(np.arange(len(x)), self.sources[faces])
+        normals = self.normals[rows] / self.lengths[rows, None]
+        gaps = self.offsets[rows] / self.lengths[rows] - normals @ x
+        mend = np.linalg.lstsq(normals[:, free], gaps, rcond=IMPLIED_NORMAL)[0]
+        # A row whose terms should all vanish holds only if they are exactly zero.
+        mended = x[free] + mend
+        cancelled = np.abs(mended) <= MOVE_NOISE * np.abs(mend).max(initial=0.0)
+        x[free] = np.where(cancelled, 0.0, mended)
+        return np.clip(x, self.lower, self.upper)
+
+    def _snap(self, x: Array, faces: Array) -> Array:
         """Return x inside the box, and exactly on the bounds among ``faces``."""
         x = np.clip(x, self.lower, self.upper)
         faces = faces[self.is_bound[faces]]
@@ -83,15 +116,13 @@ class FeasibleSet:
         """Return the feasible point nearest to x."""
         if not len(self.matrix):
             return np.clip(x, self.lower, self.upper)
-        lengths = np.linalg.norm(self.normals, axis=1)
-        lengths[lengths == 0] = 1.0
         for _ in range(PROJECTION_ROUNDS + 1):
             slack = self.slack(x)
-            distance = -(slack / lengths).min(initial=0.0)
+            distance = -(slack / self.lengths).min(initial=0.0)
             if distance <= 0:
                 return x
             move, weights = least_distance(self.normals, slack / distance)
-            x = self.land(x + distance * move, np.flatnonzero(weights))
+            x = self.land(x, distance * move, np.flatnonzero(weights))
         raise ValueError(
             "The feasible set is empty: no x satisfies both `bounds` and "
             "`constraints`. Loosen or remove one of them."

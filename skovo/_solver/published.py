@@ -44,10 +44,10 @@ class PublishedStep(Step):
             feasible.room(x),
         )
         binding = feasible.walls[solution.limit_weights > 0]
-        trial = feasible.land(x + feasible.basis @ solution.step, binding)
+        trial = feasible.land(x, feasible.basis @ solution.step, binding)
         move = trial - x
         # A step onto a bound may gain nothing visible, yet the certificate needs it.
         lands = (feasible.slack(trial) <= 0).sum() > (feasible.slack(x) <= 0).sum()
-        if not lands and sigma * (move @ move) <= EPS * abs(self.point.value):
+        if not (lands or sigma * (move @ move) > EPS * abs(self.point.value)):
             return Status.STALLED
         return Trial(trial, move @ move)

@@ -53,6 +53,8 @@ class ScaledStep(Step):
     worth: float
     spread: float
     rounding: float
+    # How far above the order value a function still counts as one of the p smallest.
+    tie = 0.0
 
     def __init__(
         self, objective: Objective, delta: float | None, tol: float | None
@@ -86,7 +88,7 @@ class ScaledStep(Step):
         return output
 
     def linearise(self, point: Point) -> Status | None:
-        kept = np.flatnonzero(point.values <= point.value)
+        kept = np.flatnonzero(point.values <= point.value + self.tie)
         sample = kept[:: 1 + len(kept) // SIZING_ROWS]
         jacobian = self.differentiate(point, sample)
         if len(self.support):
@@ -152,7 +154,7 @@ class ScaledStep(Step):
                 break
         held = solution.weights > 0
         self.support, self.pull = rows[held], (signs * solution.weights)[held]
-        trial = feasible.land(x + move, feasible.walls[solution.limit_weights > 0])
+        trial = feasible.land(x, move, feasible.walls[solution.limit_weights > 0])
         length = np.linalg.norm(self.scales * move) / self.unit
         return Trial(trial, self.worth * length**2), level
 
