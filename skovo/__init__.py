@@ -1,6 +1,21 @@
 """Robust regression and curve fitting by order-value optimisation."""
 
+from skovo import datasets, metrics, models
+from skovo._curve_fit import curve_fit
+from skovo._path import outlier_path
+from skovo._regressor import OVORegressor
 from skovo._solver.minimize import minimize_order_value
 
 __version__ = "0.1.0"
-__all__ = ["minimize_order_value"]
+__all__ = [
+    "OVORegressor",
+    "curve_fit",
+    "datasets",
+    "metrics",
+    "minimize_order_value",
+    "models",
+    "outlier_path",
+]
+
+# Pickles name a class by its module, and only the public path is stable.
+OVORegressor.__module__ = __name__

@@ -19,6 +19,11 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
+def is_bool(value: object) -> bool:
+    """Say whether value is True or False."""
+    return isinstance(value, bool | np.bool_)
+
+
 def is_auto(value: object) -> bool:
     """Say whether value is the string "auto"."""
     return isinstance(value, str) and value == "auto"

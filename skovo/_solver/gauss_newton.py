@@ -1,5 +1,7 @@
 """The Gauss–Newton step for f_i = ½ r_i²: linearise the residuals, not the squares."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from skovo._solver.descent import Objective, Status
@@ -11,7 +13,8 @@ from skovo._typing import Array
 class GaussNewtonStep(ScaledStep):
     """Minimise ½ max(r_i + J_i d)² + σ/2 ‖d‖² over the p smallest residuals.
 
-    ``objective.fun`` returns the residuals, and ``noise`` is their rounding error.
+    ``objective.fun`` returns the residuals. ``noise(x, jacobian, rows)`` is their
+    rounding error, below which a fit is exact.
     """
 
     def __init__(
@@ -19,7 +22,7 @@ class GaussNewtonStep(ScaledStep):
         objective: Objective,
         delta: float | None,
         tol: float | None,
-        noise: float = 0.0,
+        noise: Callable[[Array, Array, Array], float] | None = None,
     ) -> None:
         super().__init__(objective, delta, tol)
         self.noise = noise
@@ -31,8 +34,11 @@ class GaussNewtonStep(ScaledStep):
         residual = np.sqrt(2 * self.point.value)
         self.unit = residual or 1.0
         self.worth = self.spread = self.unit**2
-        self.rounding = residual * max(self.noise, 4 * EPS * residual)
-        return Status.CONVERGED if residual <= self.noise else None
+        noise = (
+            self.noise(self.point.x, self.jacobian, self.kept) if self.noise else 0.0
+        )
+        self.rounding = residual * max(noise, 4 * EPS * residual)
+        return Status.CONVERGED if residual <= noise else None
 
     def gradients(self, rows: Array) -> Array:
         return self.point.output[rows, None] * self.jacobian[rows]

@@ -1,0 +1,81 @@
+"""Small dense linear algebra, on one matrix or on a stack of them."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from skovo._typing import Array
+
+# Entries in a block of rows: it stays in the cache, and its temporaries stay small.
+BLOCK_ENTRIES = 2**17
+# Makes a singular system solvable while leaving a regular one at 12 digits.
+RIDGE = 1e-12
+
+
+def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Cut the rows of a tall matrix into blocks."""
+    height = max(BLOCK_ENTRIES // n_columns, 4 * n_columns)
+    return (slice(top, top + height) for top in range(0, n_rows, height))
+
+
+def triangle(parts: Iterable[Array]) -> Array:
+    """Return the R of the QR factorisation of the stacked ``parts``."""
+    factor = None
+    for part in parts:
+        stacked = part if factor is None else np.vstack([factor, part])
+        factor = np.linalg.qr(stacked, mode="r") if len(stacked) else stacked
+    assert factor is not None
+    return factor
+
+
+def column_lengths(matrix: Array) -> Array:
+    """Return each column's largest magnitude, or 1 for a column of zeros."""
+    lengths = np.abs(matrix).max(axis=0, initial=0.0)
+    return np.where(lengths > 0, lengths, 1.0)
+
+
+def split_directions(
+    factor: Array, tolerance: float, rescale: bool
+) -> tuple[Array, Array]:
+    """Return a root of the pseudo-inverse of ``factor.T @ factor``, and its null space.
+
+    With ``rescale``, the rank is judged with the columns scaled alike.
+    """
+    lengths = column_lengths(factor) if rescale else np.ones(factor.shape[1])
+    _, singular, directions = np.linalg.svd(factor / lengths)
+    rank = np.count_nonzero(singular > tolerance * singular[0])
+    directions = directions.T / lengths[:, None]
+    return directions[:, :rank] / singular[:rank], directions[:, rank:]
+
+
+def solve_normal(gram: Array, moments: Array, damping: Array | float = 0.0) -> Array:
+    """Solve a stack of normal equations, damped relative to their diagonals.
+
+    A system that is not finite gets the solution 0.
+    """
+    lengths = np.sqrt(np.einsum("...ii->...i", gram))
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    scaled = gram / lengths[..., None] / lengths[..., None, :]
+    scaled = np.where(np.isfinite(scaled), scaled, 0.0)
+    np.einsum("...ii->...i", scaled)[...] = 1.0 + RIDGE + damping
+    solution = np.linalg.solve(scaled, (moments / lengths)[..., None])[..., 0] / lengths
+    return np.where(np.isfinite(solution), solution, 0.0)
+
+
+def invert(matrices: Array) -> Array:
+    """Invert a stack of square matrices; a singular one gives zeros."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        regular = (np.abs(np.linalg.slogdet(matrices)[0]) == 1)[:, None, None]
+        return (
+            np.linalg.inv(np.where(regular, matrices, np.eye(matrices.shape[1])))
+            * regular
+        )
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply each vector by its own matrix, or all of them by a single one."""
+    if matrices.ndim == 2:
+        return vectors @ matrices.T
+    return (matrices @ vectors[..., None])[..., 0]

@@ -1,0 +1,154 @@
+"""A nonlinear model as a `Problem`."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from skovo._fitting.function import BoundFunction
+from skovo._fitting.marquardt import ITERATIONS, marquardt
+from skovo._fitting.problem import Coordinates, Fit, Problem
+from skovo._solver.differences import difference_jacobian
+from skovo._typing import Array
+
+# Relative steps of the search's forward differences, in order of preference. The
+# first is about the root of the rounding error; the last suits a time stamp.
+STEP_CHOICES = np.array([1e-7, 1e-4, 1e-10, 1e-13])
+# A step will do if a third of it gives the same slope to this share.
+STEADY_SLOPE = 1e-2
+# A rough step never falls below this share of the size that the guess suggests.
+SMALLEST_SIZE = 1e-3
+
+
+class CurveProblem(Problem):
+    """Residuals √w (f(x, params) − y), with θ the parameters that are not fixed.
+
+    ``positions`` is x where it has one dimension, and None otherwise.
+    """
+
+    is_linear = False
+    refit_iterations = ITERATIONS
+
+    def __init__(
+        self,
+        function: BoundFunction,
+        jac: Callable[..., Any] | None,
+        y: Array,
+        root_weights: Array | None,
+        resolution: float,
+        starts: Array,
+        box: tuple[Array, Array],
+    ) -> None:
+        self.function, self.jac, self.resolution = function, jac, resolution
+        self.root_weights = root_weights
+        self.target = y if root_weights is None else y * root_weights
+        lower, upper = box
+        self.free = np.flatnonzero(lower < upper)
+        self.lower, self.upper = lower[self.free], upper[self.free]
+        selection = np.eye(len(lower))[:, self.free]
+        offset = np.where(lower == upper, lower, 0.0)
+        self.coordinates = Coordinates(offset, selection, selection.T, *box)
+        self.starts = starts[:, self.free]
+        self.typical = np.median(np.abs(self.starts), axis=0)
+        self.typical[self.typical == 0] = 1.0
+        self.steps = np.full(self.n_free, STEP_CHOICES[0])
+        one_dimension = isinstance(function.x, np.ndarray) and function.x.shape == (
+            function.n_rows,
+        )
+        self.positions = function.x[function.rows] if one_dimension else None
+
+    def predictions(self, theta: Array) -> Array:
+        """Return √w f at θ, or a row of them for each row of θ."""
+        params = self._params(theta)
+        evaluate = self.function.one if theta.ndim == 1 else self.function.many
+        values = evaluate(params)
+        return values if self.root_weights is None else values * self.root_weights
+
+    def residuals(self, theta: Array) -> Array:
+        return self.predictions(theta) - self.target
+
+    def jacobian(self, theta: Array, rows: Array) -> Array:
+        if self.jac is None:
+            # Differences of residuals would drown in y while the fit is far off.
+            values, box = self.predictions(theta), (self.lower, self.upper)
+            return difference_jacobian(self.predictions, theta, values, box, rows)
+        params = self._params(theta)
+        matrix = np.asarray(self.function.call(self.jac, params), dtype=float)
+        shape = (self.function.n_rows, len(params))
+        if matrix.shape != shape:
+            raise ValueError(
+                f"`jac` returned shape {matrix.shape}. Return shape {shape}: a row "
+                "for each data row and a column for each parameter."
+            )
+        matrix = matrix[self.function.rows][:, self.free]
+        if self.root_weights is not None:
+            matrix *= self.root_weights[:, None]
+        return matrix
+
+    def linearise(self, thetas: Array) -> tuple[Array, Array]:
+        values = self.predictions(thetas)
+        slopes = self.slopes(thetas, values, np.arange(self.n_free))
+        return values - self.target, slopes.transpose(0, 2, 1)
+
+    def tune_steps(self, theta: Array) -> None:
+        """Shorten the rough step of a parameter far larger than its own scale."""
+        count = len(STEP_CHOICES)
+        shares = np.concatenate([STEP_CHOICES, STEP_CHOICES / 3])[:, None]
+        thetas = np.tile(theta, (2 * count, 1))
+        every = np.arange(self.n_free)
+        slopes = self.slopes(thetas, self.predictions(theta)[None], every, shares)
+        doubt = np.abs(slopes[:count] - slopes[count:]).sum(axis=2)
+        steady = doubt < STEADY_SLOPE * np.abs(slopes[:count]).sum(axis=2)
+        self.steps = STEP_CHOICES[steady.argmax(axis=0)]
+
+    def slopes(
+        self,
+        thetas: Array,
+        values: Array,
+        variables: Array,
+        shares: Array | None = None,
+    ) -> Array:
+        """Return forward differences, of shape (candidates, variables, rows).
+
+        ``values`` are the predictions at ``thetas``, and each step is ``shares`` of
+        its variable's size. A slope that is not finite is returned as 0.
+        """
+        shares = self.steps[variables] if shares is None else shares
+        here = thetas[:, variables]
+        lower, upper = self.lower[variables], self.upper[variables]
+        sizes = np.maximum(np.abs(here), SMALLEST_SIZE * self.typical[variables])
+        steps = np.where(upper - here >= here - lower, shares, -shares) * sizes
+        there = np.minimum(np.maximum(here + steps, lower), upper)
+        points = np.repeat(thetas[:, None], len(variables), axis=1)
+        points[:, np.arange(len(variables)), variables] = there
+        moved = self.predictions(points.reshape(-1, self.n_free))
+        slopes = moved.reshape(*here.shape, -1)
+        slopes -= values[:, None]
+        slopes /= (there - here)[:, :, None]
+        slopes[~np.isfinite(slopes)] = 0.0
+        return slopes
+
+    def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
+        return marquardt(self, theta, mask, rough, self.refit_iterations)
+
+    def subset(self, rows: Array) -> "CurveProblem":
+        part = copy(self)
+        # Unequal values, lest a neutral start hide how the rows depend on each other.
+        uneven = self.starts[0] + self.typical / np.arange(7.0, 7 + self.n_free)
+        probe = self._params(np.clip(uneven, self.lower, self.upper))
+        part.function = self.function.subset(rows, probe)
+        part.target = self.target[rows]
+        if self.root_weights is not None:
+            part.root_weights = self.root_weights[rows]
+        if self.positions is not None:
+            part.positions = self.positions[rows]
+        return part
+
+    def _params(self, theta: Array) -> Array:
+        offset = self.coordinates.offset
+        if len(offset) == self.n_free:
+            return theta
+        params = np.tile(offset, (*theta.shape[:-1], 1))
+        params[..., self.free] = theta
+        return params

@@ -1,0 +1,49 @@
+"""Random starts for a curve whose parameters may be of any size."""
+
+import numpy as np
+
+from skovo._fitting.curve import CurveProblem
+from skovo._typing import Array
+
+# Spreads of the logarithm of a draw about its parent: from a nudge to several decades.
+SPREADS = np.array([0.05, 0.2, 0.5, 1.0, 2.0, 5.0])
+# Shares of the parameters that a draw changes; few, if the parent is mostly right.
+CHANGED_SHARES = np.array([0.35, 0.7, 1.0])
+# The chance of a change of sign, for each unit of spread.
+FLIP_PER_SPREAD = 0.08
+# The chance that a changed parameter is drawn from its box, or from the scale of x.
+FROM_BOX = 0.5
+FROM_X = 0.25
+
+
+def draw(
+    problem: CurveProblem, parents: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Return ``count`` points in the box, each a mutation of one of ``parents``."""
+    shape = (count, problem.n_free)
+    base = parents[rng.integers(len(parents), size=count)]
+    spread = rng.choice(SPREADS, (count, 1))
+    noise = spread * rng.standard_normal(shape)
+    thetas = np.where(base == 0, problem.typical * noise, base * np.exp(noise))
+    thetas[rng.random(shape) < FLIP_PER_SPREAD * spread] *= -1
+    if problem.positions is not None:
+        from_x = _like_x(problem.positions, shape, rng)
+        thetas = np.where(rng.random(shape) < FROM_X, from_x, thetas)
+    width = problem.upper - problem.lower
+    from_box = (rng.random(shape) < FROM_BOX) & np.isfinite(width)
+    thetas = np.where(from_box, problem.lower + width * rng.random(shape), thetas)
+    changed = rng.random(shape) < rng.choice(CHANGED_SHARES, (count, 1))
+    changed[np.arange(count), rng.integers(problem.n_free, size=count)] = True
+    thetas = np.where(changed, thetas, base)
+    # Reflect rather than clip: a parameter on its bound often switches the curve off.
+    thetas = np.where(thetas < problem.lower, 2 * problem.lower - thetas, thetas)
+    thetas = np.where(thetas > problem.upper, 2 * problem.upper - thetas, thetas)
+    return np.clip(thetas, problem.lower, problem.upper)
+
+
+def _like_x(x: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Return values that would suit a place along x, a width, or a rate."""
+    places = rng.choice(x, shape)
+    gaps = np.abs(places - rng.choice(x, shape))
+    widths = np.where(gaps > 0, gaps, 1.0) * np.exp(rng.normal(-1.0, 1.0, shape))
+    return np.choose(rng.integers(3, size=shape), [places, widths, 1 / widths])

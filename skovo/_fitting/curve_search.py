@@ -1,0 +1,132 @@
+"""Candidate fits of a curve, found in waves until the best one is convincing."""
+
+from functools import partial
+
+import numpy as np
+
+from skovo._fitting.curve import CurveProblem
+from skovo._fitting.curve_draws import draw
+from skovo._fitting.problem import distinct_best, magnitudes, order_statistic
+from skovo._fitting.projection import linear_parameters
+from skovo._fitting.swarm import SETTLED, Scored, Swarm
+from skovo._fitting.workers import Workers
+from skovo._typing import Array
+
+# Descents in the first wave, which ends most searches, and in each later task.
+FIRST_WAVE, TASK_SIZE = 12, 32
+DRAWS_PER_DESCENT = 8
+FIRST_ITERATIONS, LATER_ITERATIONS = 16, 48
+# Later waves have this many tasks. They stop after this many without a gain, or in all.
+TASKS_PER_WAVE, PATIENCE, MOST_WAVES = 2, 2, 8
+# This many descents that end within `TIE` in log-likelihood make a fit convincing, ...
+AGREEING, TIE = 4, 0.5
+# ... unless neighbouring residuals share their sign this many deviations too often.
+RUNS_LIMIT = 2.5
+# Points at which the curve is tried for linear parameters.
+PROBES = 3
+# Later draws are mutations of the starts and of this many leaders.
+PARENTS = 4
+
+
+def explore(problem: CurveProblem, n_starts: int | None, workers: Workers) -> Array:
+    """Return candidates, best first."""
+    rng, starts = workers.rng, problem.starts
+    if n_starts == 1 and len(starts) == 1:
+        return starts
+    swarm = _swarm(problem, rng)
+    if n_starts == 1:
+        screened = swarm.screen(starts, rng)
+        return screened.thetas[[screened.losses.argmin()]]
+    first = min(n_starts or FIRST_WAVE, TASK_SIZE)
+    task = partial(_wave, swarm, starts, first, FIRST_ITERATIONS, True)
+    (found,) = workers.map([task])
+    if n_starts is not None:
+        sizes = np.diff([*range(first, n_starts, TASK_SIZE), n_starts])
+        return _ranked(swarm, _widen(swarm, found, list(sizes), workers))
+    idle = 0
+    for _ in range(MOST_WAVES):
+        if idle == PATIENCE or _convincing(problem, found):
+            break
+        record = found.losses.min()
+        found = _widen(swarm, found, [TASK_SIZE] * TASKS_PER_WAVE, workers)
+        idle = 0 if found.losses.min() < record - TIE else idle + 1
+    return _ranked(swarm, found)
+
+
+def _swarm(problem: CurveProblem, rng: np.random.Generator) -> Swarm:
+    probes = draw(problem, problem.starts, PROBES, rng)
+    probes[0] = problem.starts[len(problem.starts) // 2]
+    return Swarm(problem, linear_parameters(problem, probes))
+
+
+def _widen(swarm: Swarm, found: Scored, sizes: list[int], workers: Workers) -> Scored:
+    leaders = found.thetas[distinct_best(found.losses, PARENTS, TIE)]
+    tasks = [
+        partial(_wave, swarm, leaders, size, LATER_ITERATIONS, False) for size in sizes
+    ]
+    thetas, losses = zip(found, *workers.map(tasks), strict=True)
+    return Scored(np.vstack(thetas), np.concatenate(losses))
+
+
+def _wave(
+    swarm: Swarm,
+    parents: Array,
+    count: int,
+    iterations: int,
+    is_first: bool,
+    rng: np.random.Generator,
+) -> Scored:
+    """Screen many draws, and descend from the first parent and the best of them."""
+    problem, draws = swarm.problem, DRAWS_PER_DESCENT * count
+    if is_first:
+        pool = np.vstack(
+            [parents, draw(problem, parents, max(draws - len(parents), 1), rng)]
+        )
+    else:
+        fresh = draw(problem, problem.starts, draws // 2, rng)
+        pool = np.vstack([fresh, draw(problem, parents, draws // 2, rng)])
+    screened = swarm.screen(pool, rng)
+    if is_first:
+        problem.tune_steps(screened.thetas[screened.losses.argmin()])
+    best = distinct_best(screened.losses, count - 1, 0.0)
+    lead = screened.thetas[:1] if is_first else parents[:1]
+    return swarm.refine(np.vstack([lead, screened.thetas[best]]), iterations, 1)
+
+
+def _convincing(problem: CurveProblem, found: Scored) -> bool:
+    if np.count_nonzero(found.losses < found.losses.min() + TIE) < AGREEING:
+        return False
+    residuals = problem.residuals(found.thetas[found.losses.argmin()])
+    if problem.positions is not None:
+        residuals = residuals[np.argsort(problem.positions, kind="stable")]
+    # Outliers all on one side would look like a pattern, so signs are centred.
+    signs = np.where(residuals > 0, 1.0, -1.0)
+    signs -= signs.mean()
+    return bool(
+        signs[1:] @ signs[:-1] <= RUNS_LIMIT * (signs @ signs) / np.sqrt(len(signs))
+    )
+
+
+def _ranked(swarm: Swarm, found: Scored) -> Array:
+    """Sort by loss. Of the fits that draw the best curve, lead with the start's kin.
+
+    Swapped peaks or a flipped sign give the same curve, and users expect the one
+    that their start points to.
+    """
+    problem = swarm.problem
+    thetas = found.thetas[np.argsort(found.losses, kind="stable")]
+    residuals = problem.residuals(
+        thetas[: np.count_nonzero(found.losses <= found.losses.min() + 4 * TIE) or 1]
+    )
+    noise = order_statistic(magnitudes(residuals[0]), problem.majority) + swarm.floor
+    gaps = np.nan_to_num(np.abs(residuals - residuals[0])).mean(axis=1)
+    twins = np.flatnonzero(gaps <= noise / 2)
+    if len(twins) < 2:
+        return thetas
+    starts = problem.starts
+    apart = np.abs(thetas[twins, None] - starts) / (
+        np.abs(thetas[twins, None]) + np.abs(starts)
+    )
+    distance = np.nan_to_num(apart).sum(axis=2).min(axis=1)
+    strangers = twins[distance > distance.min() + 0.25]
+    return np.delete(thetas, strangers, axis=0)

@@ -1,0 +1,165 @@
+"""Turn X into a well-conditioned design of full rank.
+
+Columns are centred and scaled by medians, so offsets, units and sentinels do no harm.
+The unbounded ones are then made orthogonal. A bounded parameter keeps a coordinate of
+its own, so that its bounds remain a box.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._fitting.algebra import blocks, triangle
+from skovo._fitting.problem import ROUNDING, Coordinates, thin
+from skovo._typing import Array
+
+# Rows that settle the centre, the scale and usually the rank of the columns.
+SAMPLE_ROWS = 4000
+# A row further out than this many scales is shortened before the rank is judged.
+FAR_ROW = 30.0
+# A sentinel is as plain at this many scales, and its square still fits in a float.
+FARTHEST = 1e100
+# An entry of a null vector below this is rounding error.
+NULL_NOISE = 1e-9
+
+
+class Design(NamedTuple):
+    """The matrix of a linear model in the coordinates θ."""
+
+    matrix: Array
+    coordinates: Coordinates
+    lower: Array
+    upper: Array
+    # What the fixed parameters add to each prediction.
+    fixed_part: Array | float
+    # `matrix @ axes` has the standardised features as its columns.
+    axes: Array
+    # The parameters that X leaves open, whatever y is.
+    open_params: Array
+
+
+class _Standardiser:
+    """The columns of the free parameters, centred and scaled."""
+
+    def __init__(self, X: Array, intercept: bool, free: Array, centred: bool) -> None:
+        self.X, self.intercept, self.free = X, intercept, free
+        sample = self._columns(thin(np.arange(len(X)), SAMPLE_ROWS))
+        self.centers = np.zeros(len(free))
+        if centred:
+            self.centers[1:] = np.median(sample[:, 1:], axis=0)
+        self.scales = _typical_sizes(sample - self.centers)
+        for j in np.flatnonzero(self.scales == 0):
+            # A rare level can be absent from the sample.
+            column = X[:, free[j] - intercept, None] - self.centers[j]
+            self.scales[j] = _typical_sizes(column)[0] or abs(self.centers[j]) or 1.0
+        # Powers of two scale without rounding, so a bound is met exactly.
+        self.scales = np.exp2(np.round(np.log2(self.scales)))
+        # From coefficients of these columns to the free parameters, and back.
+        self.forward = np.diag(1 / self.scales)
+        self.forward[0] -= self.centers / self.scales
+        self.backward = np.diag(self.scales)
+        self.backward[0] += self.centers
+
+    def _columns(self, rows: Array | slice) -> Array:
+        part = self.X[rows]
+        if self.intercept:
+            part = np.column_stack([np.ones(len(part)), part])
+        return part if len(self.free) == part.shape[1] else part[:, self.free]
+
+    def __call__(self, rows: Array | slice) -> Array:
+        part = self._columns(rows) - self.centers
+        part /= self.scales
+        return np.clip(part, -FARTHEST, FARTHEST, out=part)
+
+    def factor(self, rows: Array) -> Array:
+        """Return an R with RᵀR the mean square of ``rows``, far rows shortened."""
+        parts = (self(rows[block]) for block in blocks(len(rows), len(self.free)))
+        shortened = (
+            part / np.maximum(np.abs(part).max(axis=1, keepdims=True) / FAR_ROW, 1.0)
+            for part in parts
+        )
+        return triangle(shortened) / np.sqrt(len(rows))
+
+
+def build_design(X: Array, intercept: bool, lower: Array, upper: Array) -> Design:
+    """Return the design for X, given the bounds of every parameter."""
+    fixed = lower == upper
+    free = np.flatnonzero(~fixed)
+    bounded = np.isfinite(lower[free]) | np.isfinite(upper[free])
+    centred = intercept and not fixed[0] and not bounded[0]
+    columns = _Standardiser(X, intercept, free, centred)
+
+    every_row = np.arange(len(X))
+    for rows in (thin(every_row, SAMPLE_ROWS), every_row):
+        factor = columns.factor(rows)
+        transform, axes, null = _whiten(factor, bounded, columns)
+        if not null.size or len(rows) == len(X):
+            break
+
+    matrix = np.empty((len(X), transform.shape[1]))
+    for block in blocks(len(X), len(free)):
+        np.matmul(columns(block), transform, out=matrix[block])
+
+    to_free, open_free = _shortest_solution(columns, transform, null, centred)
+    offset = np.where(fixed, lower, 0.0)
+    forward = np.zeros((len(lower), transform.shape[1]))
+    forward[free] = to_free
+    inverse = np.zeros_like(forward.T)
+    inverse[:, free] = axes @ columns.backward
+    box = np.repeat([[-np.inf], [np.inf]], transform.shape[1], axis=1)
+    if bounded.any():
+        box[:, -bounded.sum() :] = (np.stack([lower, upper])[:, free] * columns.scales)[
+            :, bounded
+        ]
+    fixed_part = X @ offset[intercept:] + intercept * offset[0] if offset.any() else 0.0
+    coordinates = Coordinates(offset, forward, inverse, lower, upper)
+    return Design(matrix, coordinates, *box, fixed_part, axes, free[open_free])
+
+
+def _typical_sizes(deviations: Array) -> Array:
+    """Return each column's median non-zero magnitude, or 0 if it has none."""
+    ordered = np.sort(np.abs(deviations), axis=0)
+    middle = len(ordered) - 1 - np.count_nonzero(ordered, axis=0) // 2
+    return ordered[middle, np.arange(ordered.shape[1])]
+
+
+def _whiten(
+    factor: Array, bounded: Array, columns: _Standardiser
+) -> tuple[Array, Array, Array]:
+    """Return the map from θ to coefficients, a left inverse, and the null space."""
+    size, count = len(bounded), np.count_nonzero(bounded)
+    left, singular, right = np.linalg.svd(factor[:, ~bounded])
+    # Centring exposes the rounding error that a large offset had.
+    offsets = (np.abs(columns.centers) / columns.scales)[~bounded]
+    doubt = np.sqrt(size) * singular.max(initial=0.0) + np.abs(right) @ offsets / 8
+    solid = np.zeros(len(right), dtype=bool)
+    solid[: len(singular)] = singular > ROUNDING * doubt[: len(singular)]
+    kept = np.flatnonzero(solid)
+    # With nothing to estimate, one idle coordinate spares every stage a special case.
+    rank = max(len(kept), int(not count))
+
+    transform, axes = np.zeros((size, rank + count)), np.zeros((rank + count, size))
+    whitening = right[kept].T / singular[kept]
+    axes[: len(kept)] = left[:, kept].T @ factor
+    transform[~bounded, : len(kept)] = whitening
+    transform[~bounded, rank:] = -whitening @ axes[: len(kept), bounded]
+    transform[bounded, rank:] = axes[rank:, bounded] = np.eye(count)
+    null = np.zeros((size, len(right) - len(kept)))
+    null[~bounded] = np.where(np.abs(right[~solid].T) < NULL_NOISE, 0, right[~solid].T)
+    return transform, axes, null
+
+
+def _shortest_solution(
+    columns: _Standardiser, transform: Array, null: Array, centred: bool
+) -> tuple[Array, Array]:
+    """Map θ to the parameters of least norm, and mark those that X leaves open.
+
+    As in scikit-learn's LinearRegression, the intercept doesn't count in the norm.
+    """
+    to_free, idle = columns.forward @ transform, columns.forward @ null
+    if null.size:
+        slopes = slice(int(centred), None)
+        excess = np.linalg.lstsq(idle[slopes], to_free[slopes], rcond=None)[0]
+        to_free = to_free - idle @ excess
+    cancelled = NULL_NOISE * np.abs(columns.forward) @ np.abs(null)
+    return to_free, (np.abs(idle) > cancelled).any(axis=1)

@@ -1,0 +1,121 @@
+"""Call a user's curve safely, and for many parameter vectors at once if it allows."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from skovo._typing import Array
+
+# Entries of one broadcast call: its temporaries then stay in the cache.
+BATCH_ENTRIES = 2**15
+# Checking a batch costs two single calls, so a smaller one saves nothing.
+SMALLEST_BATCH = 6
+# SIMD loops may round differently from scalar ones; more is a different formula.
+AGREEMENT = 1e-13
+
+
+class BoundFunction:
+    """``function(x, *params)`` on fixed data.
+
+    The function gets a fresh copy of x, so it may change it. ``x`` holds the data
+    rows along ``axis``, or is opaque if that is None. Only ``rows`` are returned.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], x: Any, n_rows: int, axis: int | None
+    ) -> None:
+        self.function, self.x, self.n_rows, self.axis = function, x, n_rows, axis
+        self.rows: Array | slice = slice(None)
+        self.broadcasts = isinstance(x, np.ndarray)
+
+    def call(self, function: Callable[..., Any], params: Any) -> Any:
+        """Call a function of the same signature as the curve."""
+        x = self.x.copy() if isinstance(self.x, np.ndarray) else self.x
+        return function(x, *params)
+
+    def strict(self, params: Array) -> Array:
+        """Evaluate at one parameter vector, letting every exception through."""
+        returned = self.call(self.function, params)
+        if returned is None or np.iscomplexobj(returned):
+            kind = "None" if returned is None else "complex numbers"
+            raise ValueError(f"`model` returned {kind}. Return real predictions.")
+        values = np.array(returned, dtype=float)
+        if values.shape != (self.n_rows,):
+            raise ValueError(
+                f"`model` returned shape {values.shape} for x of shape "
+                f"{np.shape(self.x)}. Return one value a row, of shape "
+                f"({self.n_rows},): the function must be vectorised over x."
+            )
+        return values[self.rows]
+
+    def one(self, params: Array) -> Array:
+        """Evaluate at one parameter vector; outside the domain the result is NaN."""
+        try:
+            return self.strict(params)
+        except (OverflowError, ValueError) as error:
+            if not _is_domain_error(error):
+                raise
+            return np.full(self.n_rows, np.nan)[self.rows]
+
+    def many(self, table: Array) -> Array:
+        """Evaluate at each row of ``table``."""
+        height = BATCH_ENTRIES // self.n_rows
+        if self.broadcasts and min(len(table), height) >= SMALLEST_BATCH:
+            values = self._broadcast(table, height)
+            if values is not None:
+                return values
+            self.broadcasts = False
+        return np.array([self.one(params) for params in table])
+
+    def subset(self, rows: Array, probe: Array) -> "BoundFunction":
+        """Keep only ``rows``, and cut x down too if that changes nothing at ``probe``.
+
+        It does change things where rows depend on each other, as in a cumulative sum.
+        """
+        whole = copy(self)
+        whole.rows = np.arange(self.n_rows)[self.rows][rows]
+        if self.axis is None:
+            return whole
+        x = np.take(self.x, whole.rows, axis=self.axis)
+        part = BoundFunction(self.function, x, len(rows), self.axis)
+        try:
+            values = part.strict(probe)
+        except Exception:
+            return whole
+        return part if _agree(values, whole.one(probe)) else whole
+
+    def _broadcast(self, table: Array, height: int) -> Array | None:
+        """Pass each parameter as a column; return None unless that plainly works."""
+        parts = []
+        for top in range(0, len(table), height):
+            part = table[top : top + height]
+            try:
+                values = self.call(self.function, part.T[:, :, None].copy())
+                if np.shape(values) != (len(part), self.n_rows):
+                    return None
+                parts.append(np.array(values, dtype=float)[:, self.rows])
+            except Exception:
+                # A real fault will be raised again by the single calls.
+                return None
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        # A reduction or a branch inside the function mixes the rows without any error.
+        checked = [0, -1]
+        singles = np.array([self.one(params) for params in table[checked]])
+        return values if _agree(values[checked], singles) else None
+
+
+def _is_domain_error(error: Exception) -> bool:
+    """Say whether the math module raised where NumPy gives NaN or infinity."""
+    signs = ("math domain error", "expected a positive input", "expected a nonnegative")
+    return isinstance(error, OverflowError) or str(error).startswith(signs)
+
+
+def _agree(first: Array, second: Array) -> bool:
+    if (first == second).all():
+        return True
+    finite = np.isfinite(second)
+    size = np.abs(np.where(finite, second, 0.0)).max(axis=-1, keepdims=True)
+    close = np.abs(first - second) <= AGREEMENT * size
+    return bool(np.where(finite, close, ~np.isfinite(first)).all())

@@ -1,0 +1,115 @@
+"""The linear model as a `Problem`."""
+
+from collections.abc import Iterator
+from copy import copy
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from skovo._fitting.algebra import blocks, split_directions, triangle
+from skovo._fitting.design import Design
+from skovo._fitting.problem import Fit, Problem
+from skovo._typing import Array
+
+# Normal equations square the condition number; past this we factor the rows instead.
+WORST_GRAM = 1e-7
+# The design is whitened, so a direction this weak has lost all of its rows.
+RANK_TOLERANCE = 1e-11
+# One more pass restores the digits lost in a step that shrank the sum by this much.
+DISTANT_START = 1e-4
+
+
+class LinearProblem(Problem):
+    """Residuals A θ − b."""
+
+    is_linear = True
+
+    def __init__(
+        self,
+        design: Design,
+        y: Array,
+        root_weights: Array | None,
+        resolution: float,
+        starts: Array,
+    ) -> None:
+        self.matrix, self.target = design.matrix, y
+        if np.any(design.fixed_part):
+            self.target = y - design.fixed_part
+        if root_weights is not None:
+            self.matrix *= root_weights[:, None]
+            self.target = self.target * root_weights
+        self.coordinates, self.axes = design.coordinates, design.axes
+        self.lower, self.upper = design.lower, design.upper
+        self.resolution = resolution
+        self.starts = self.coordinates.from_params(starts)
+
+    def residuals(self, theta: Array) -> Array:
+        residuals = theta @ self.matrix.T
+        residuals -= self.target
+        return residuals
+
+    def jacobian(self, theta: Array, rows: Array) -> Array:
+        return self.matrix
+
+    def linearise(self, thetas: Array) -> tuple[Array, Array]:
+        return self.residuals(thetas), self.matrix
+
+    def subset(self, rows: Array) -> "LinearProblem":
+        part = copy(self)
+        part.matrix, part.target = self.matrix[rows], self.target[rows]
+        return part
+
+    def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
+        gram, moments, before = 0.0, 0.0, 0.0
+        for rows, target in self._parts(mask):
+            errors = rows @ theta - target
+            gram += rows.T @ rows
+            moments += errors @ rows
+            before += errors @ errors
+        strengths, directions = np.linalg.eigh(gram)
+        if strengths[0] > WORST_GRAM * strengths[-1]:
+            root, null = directions / np.sqrt(strengths), directions[:, :0]
+            factor = (directions * np.sqrt(strengths)).T
+            projection = moments @ root
+            step = root @ projection
+        else:
+            joint = triangle(
+                np.column_stack([rows, rows @ theta - target])
+                for rows, target in self._parts(mask)
+            )
+            factor, projection = joint[:, :-1], joint[:, -1]
+            root, null = split_directions(factor, RANK_TOLERANCE, rescale=False)
+            step = root @ (projection @ (factor @ root))
+        reached = theta - step
+        if np.any(reached < self.lower) or np.any(reached > self.upper):
+            reached = self._bounded(factor, factor @ theta - projection)
+        residuals = self.residuals(reached)
+        inside = residuals[mask]
+        rss = float(inside @ inside)
+        if not rough and rss < DISTANT_START * before:
+            return self.least_squares(reached, mask, rough=True)
+        return Fit(reached, mask, residuals, self.matrix, root, null, rss)
+
+    def polish(self, fit: Fit) -> Fit:
+        # On many rows a fit starts from a sample's, so near that no digits were lost.
+        return fit if self.is_crowded else super().polish(fit)
+
+    def _parts(self, mask: Array) -> Iterator[tuple[Array, Array]]:
+        for block in blocks(*self.matrix.shape):
+            chosen = mask[block]
+            yield (
+                self.matrix[block].compress(chosen, axis=0),
+                self.target[block][chosen],
+            )
+
+    def _bounded(self, factor: Array, target: Array) -> Array:
+        # The solver's tolerance is absolute; a power of two rescales without rounding.
+        unit = np.exp2(np.round(np.log2(np.abs(target).max() or 1.0)))
+        box = (self.lower / unit, self.upper / unit)
+        size = np.abs(factor).max()
+        solved = lsq_linear(
+            factor / size, target / unit / size, box, method="bvls", tol=1e-15
+        )
+        theta = np.clip(solved.x * unit, self.lower, self.upper)
+        on_bound = np.where(solved.active_mask < 0, self.lower, self.upper)
+        return np.where(solved.active_mask == 0, theta, on_bound)

@@ -1,0 +1,123 @@
+"""Candidate fits of a linear model, each near a least-trimmed-squares optimum.
+
+Exact fits of k random rows find any majority when k is small. They fail with many
+features, where no draw is clean, and with dummy columns, where none is regular. So a
+few starts are built instead, from the rows that are central in y and in X.
+"""
+
+import numpy as np
+
+from skovo._fitting.algebra import apply, invert, solve_normal
+from skovo._fitting.linear import LinearProblem
+from skovo._fitting.problem import distinct_best, magnitudes, order_statistic
+from skovo._typing import Array
+
+# Random exact fits drawn for each candidate kept; they cost about one refit together.
+DRAWS_PER_CANDIDATE = 8
+# Past this many parameters, a fifth of outliers spoils all but one draw in 800.
+MOST_PARAMS_FOR_DRAWS = 30
+# Refits of every candidate, then of the best few; later ones change little.
+FIRST_REFITS, LATER_REFITS, FINALISTS = 2, 5, 8
+# Rounds of reweighting towards least absolute deviations.
+ABSOLUTE_ROUNDS = 8
+# Rounds of refitting the spread of X to its central half.
+SPREAD_ROUNDS = 3
+# Keeps the spread of X invertible when a dummy column is constant on the central half.
+SPREAD_RIDGE = 1e-3
+# Below this many entries, one product with a table of outer products is the quickest.
+OUTER_TABLE_ENTRIES = 2**16
+# Sums of squares that agree to this share come from the same rows.
+SAME_FIT = 1e-6
+
+
+def built_starts(problem: LinearProblem) -> Array:
+    """Return fits that withstand outliers in y, and at the fringe of X."""
+    everything = np.ones((1, problem.n_rows))
+    central = _central_rows(problem)
+    weights = np.vstack([everything, central])
+    size = np.abs(problem.target - np.median(problem.target))
+    # A sentinel in y would take many rounds to shake off.
+    calm = 1 / (1 + (size / (order_statistic(size, problem.majority) or 1.0)) ** 2)
+    thetas = _refit(problem, np.zeros((len(weights), problem.n_free)), weights * calm)
+    for _ in range(ABSOLUTE_ROUNDS):
+        sizes = magnitudes(problem.residuals(thetas))
+        typical = order_statistic(sizes, problem.majority)[:, None]
+        closeness = np.fmin(typical / sizes, 10.0)
+        thetas = _refit(problem, thetas, weights * closeness)
+    return thetas
+
+
+def explore(
+    problem: LinearProblem, starts: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Return ``starts`` refined, then about ``count`` refined random fits."""
+    thetas = starts
+    if count and problem.n_free <= MOST_PARAMS_FOR_DRAWS:
+        thetas = np.vstack([starts, _best_draws(problem, count, rng)])
+    thetas = concentrate(problem, thetas, problem.majority, FIRST_REFITS)
+    finalists = np.union1d(np.arange(len(starts)), ranked(problem, thetas, FINALISTS))
+    thetas[finalists] = concentrate(
+        problem, thetas[finalists], problem.majority, LATER_REFITS
+    )
+    return thetas
+
+
+def ranked(problem: LinearProblem, thetas: Array, count: int) -> Array:
+    """Return where the ``count`` best distinct fits are, by trimmed sum of squares."""
+    order = problem.majority
+    sizes = np.partition(magnitudes(problem.residuals(thetas)), order - 1, axis=1)
+    sums = np.einsum("ij,ij->i", sizes[:, :order], sizes[:, :order])
+    return distinct_best(np.log(sums), count, SAME_FIT)
+
+
+def concentrate(
+    problem: LinearProblem, thetas: Array, order: int, rounds: int
+) -> Array:
+    """Refit each θ to its ``order`` closest rows (Rousseeuw and Van Driessen, 2006)."""
+    for _ in range(rounds):
+        sizes = magnitudes(problem.residuals(thetas))
+        thetas = _refit(
+            problem, thetas, sizes <= order_statistic(sizes, order)[:, None]
+        )
+    return thetas
+
+
+def _best_draws(problem: LinearProblem, count: int, rng: np.random.Generator) -> Array:
+    size = problem.n_free
+    draws = DRAWS_PER_CANDIDATE * count
+    if problem.n_rows > size**2:
+        rows = rng.integers(problem.n_rows, size=(draws, size))
+    else:
+        rows = np.argsort(rng.random((draws, problem.n_rows)), axis=1)[:, :size]
+    thetas = apply(invert(problem.matrix[rows]), problem.target[rows])
+    thetas = np.clip(thetas, problem.lower, problem.upper)
+    levels = order_statistic(magnitudes(problem.residuals(thetas)), problem.majority)
+    return thetas[np.argsort(levels, kind="stable")[:count]]
+
+
+def _refit(problem: LinearProblem, thetas: Array, weights: Array) -> Array:
+    """Return a weighted least-squares fit for each row of ``weights``."""
+    matrix, size = problem.matrix, problem.n_free
+    if matrix.size * size <= OUTER_TABLE_ENTRIES:
+        outer = (matrix[:, :, None] * matrix[:, None]).reshape(len(matrix), -1)
+        grams = (weights @ outer).reshape(-1, size, size)
+    else:
+        grams = np.array([(matrix.T * row) @ matrix for row in weights])
+    moments = (weights * problem.residuals(thetas)) @ matrix
+    return np.clip(thetas - solve_normal(grams, moments), problem.lower, problem.upper)
+
+
+def _central_rows(problem: LinearProblem) -> Array:
+    """Return masks of the half of the rows nearest the centre of X, by two measures."""
+    matrix, order = problem.matrix, problem.majority
+    masks = []
+    for features in (matrix @ problem.axes, matrix - np.median(matrix, axis=0)):
+        distances = np.einsum("ij,ij->i", features, features)
+        for _ in range(SPREAD_ROUNDS):
+            central = matrix[distances <= order_statistic(distances, order)]
+            strengths, directions = np.linalg.eigh(central.T @ central)
+            strengths = np.maximum(strengths, SPREAD_RIDGE * np.median(strengths))
+            spread = matrix @ (directions / np.sqrt(np.abs(strengths)))
+            distances = np.nan_to_num(np.einsum("ij,ij->i", spread, spread))
+        masks.append(distances <= order_statistic(distances, order))
+    return np.array(masks)

@@ -1,0 +1,121 @@
+"""Bounded nonlinear least squares by the Levenberg–Marquardt method.
+
+A fit makes several short, warm-started solves. SciPy's `least_squares` spends most of
+such a call on set-up, never lands exactly on a bound, and stops on tolerances that
+depend on the units; its MINPACK method takes no bounds.
+"""
+
+import numpy as np
+
+from skovo._fitting.algebra import (
+    blocks,
+    split_directions,
+    triangle,
+)
+from skovo._fitting.problem import SIZING_ROWS, Fit, Problem, thin
+from skovo._solver.subproblem import EPS
+from skovo._typing import Array
+
+# Stop when the step left is this many standard errors long: rough, and in full.
+ROUGH_TOLERANCE = 0.03
+TOLERANCE = 1e-6
+# NIST's slowest problems take a few hundred from a poor start.
+ROUGH_ITERATIONS = 40
+ITERATIONS = 1000
+# Differences carry about ten digits, so a weaker direction can't be told from none.
+RANK_TOLERANCE = 1e-10
+# Damping rises quickly after a failure and falls more slowly after a success.
+FIRST_DAMPING = 1e-6
+RAISE, LOWER = 8.0, 5.0
+# A second-order correction longer than this share of its step is not to be trusted.
+LONGEST_CORRECTION = 0.75
+
+
+def marquardt(
+    problem: Problem, theta: Array, mask: Array, rough: bool, limit: int
+) -> Fit:
+    """Minimise the sum of squared residuals over ``mask``, starting from θ."""
+    residuals = problem.residuals(theta)
+    mask = mask & np.isfinite(residuals)
+    rows = np.flatnonzero(mask)
+    tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
+    limit = ROUGH_ITERATIONS if rough else limit
+    scales, damping = np.zeros(problem.n_free), 0.0
+    for iteration in range(limit + 1):
+        jacobian = problem.jacobian(theta, thin(rows, SIZING_ROWS))
+        model = _LocalModel(problem, theta, residuals, jacobian, rows, scales)
+        scales = model.scales
+        enough = model.rss * max(tolerance**2 / len(rows), 4 * EPS)
+        if iteration == limit or model.gain(0.0) <= enough:
+            break
+        while model.gain(damping) > 4 * EPS * model.rss:
+            if moved := model.attempt(damping):
+                theta, residuals = moved
+                damping /= LOWER
+                break
+            damping = RAISE * damping or FIRST_DAMPING
+        else:
+            break
+    root, null = split_directions(model.factor, RANK_TOLERANCE, rescale=True)
+    converged = iteration < limit or model.gain(0.0) <= enough
+    return Fit(theta, mask, residuals, jacobian, root, null, model.rss, converged)
+
+
+class _LocalModel:
+    """The linearised problem at one θ, factored once for every damping."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        theta: Array,
+        residuals: Array,
+        jacobian: Array,
+        rows: Array,
+        scales: Array,
+    ) -> None:
+        self.problem, self.theta, self.rows = problem, theta, rows
+        self.errors, self.slopes = residuals[rows], jacobian[rows]
+        self.slopes[~np.isfinite(self.slopes)] = 0.0
+        self.rss = float(self.errors @ self.errors)
+        joint = triangle(
+            np.column_stack([self.slopes[block], self.errors[block]])
+            for block in blocks(*self.slopes.shape)
+        )
+        self.factor, projection = joint[:, :-1], joint[:, -1]
+        gradient = projection @ self.factor
+        pinned = np.where(gradient > 0, theta <= problem.lower, theta >= problem.upper)
+        # Remembering a column's size stops a parameter that fades from running off.
+        self.scales = np.maximum(scales / 2, np.abs(self.factor).max(axis=0))
+        inverse = ~pinned / np.where(self.scales > 0, self.scales, 1.0)
+        left, singular, right = np.linalg.svd(self.factor * inverse, False)
+        rank = np.count_nonzero(singular > RANK_TOLERANCE * singular[0])
+        self.squares = singular[:rank] ** 2
+        self.pulls = (projection @ left[:, :rank]) * singular[:rank]
+        self.directions = inverse[:, None] * right[:rank].T
+
+    def gain(self, damping: float) -> float:
+        """Return about how far the damped step should lower the sum."""
+        return float(self.pulls @ (self.pulls / (self.squares + damping)))
+
+    def attempt(self, damping: float) -> tuple[Array, Array] | None:
+        """Return a better θ and its residuals, if this damping gives one."""
+        step = self.pulls / (self.squares + damping)
+        theta, residuals, rss = self._visit(step)
+        if rss > self.rss - self.gain(damping) / 2:
+            # Bend the step by the curvature just seen, to follow a curved valley.
+            bend = (
+                residuals[self.rows] - self.errors - self.slopes @ (theta - self.theta)
+            )
+            extra = (bend @ self.slopes) @ self.directions / (self.squares + damping)
+            if extra @ extra < LONGEST_CORRECTION**2 * (step @ step):
+                bent = self._visit(step + extra)
+                if bent[2] < rss:
+                    theta, residuals, rss = bent
+        return (theta, residuals) if rss < self.rss else None
+
+    def _visit(self, step: Array) -> tuple[Array, Array, float]:
+        theta = self.theta - self.directions @ step
+        theta = np.minimum(np.maximum(theta, self.problem.lower), self.problem.upper)
+        residuals = self.problem.residuals(theta)
+        errors = residuals[self.rows]
+        return theta, residuals, float(errors @ errors)

@@ -1,0 +1,163 @@
+"""What every stage of a fit needs to know about the model and the data."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._solver.subproblem import EPS
+from skovo._typing import Array
+
+# A formula and its fit each lose a few bits; this covers both with room to spare.
+ROUNDING = 32 * EPS
+# Enough rows to tell the size of a typical one.
+SIZING_ROWS = 1000
+# With more rows a parameter than this, an ordinary row has no leverage to speak of.
+CROWDED = 2000
+
+
+class Coordinates(NamedTuple):
+    """The map from the free coordinates θ, in which we fit, to the parameters."""
+
+    offset: Array
+    matrix: Array
+    inverse: Array
+    # The bounds of the parameters.
+    lower: Array
+    upper: Array
+
+    def to_params(self, theta: Array) -> Array:
+        return np.clip(self.offset + theta @ self.matrix.T, self.lower, self.upper)
+
+    def from_params(self, params: Array) -> Array:
+        return (params - self.offset) @ self.inverse.T
+
+
+class Fit(NamedTuple):
+    """A least-squares fit to the rows in ``mask``.
+
+    With J the Jacobian on those rows, ``root @ root.T`` is the pseudo-inverse of JᵀJ,
+    and the columns of ``null`` are the directions that those rows leave open.
+    """
+
+    theta: Array
+    mask: Array
+    residuals: Array
+    jacobian: Array
+    root: Array
+    null: Array
+    rss: float
+    converged: bool = True
+
+    @property
+    def dof(self) -> int:
+        return int(np.count_nonzero(self.mask)) - self.root.shape[1]
+
+    def leverages(self, rows: Array | slice = slice(None)) -> Array:
+        """Return the variance of the fitted value at ``rows``, in units of noise."""
+        spread = self.jacobian[rows] @ self.root
+        return np.einsum("ij,ij->i", spread, spread)
+
+
+class Problem(ABC):
+    """Weighted residuals √w (prediction − y) as a function of θ inside a box."""
+
+    is_linear: bool
+    coordinates: Coordinates
+    lower: Array
+    upper: Array
+    # √w y, and the relative rounding error with which y was stored.
+    target: Array
+    resolution: float
+    # One row for each guess at θ; there may be none.
+    starts: Array
+    # Below 1 if the user has said that the good rows may be a minority.
+    clean_share = 1.0
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.target)
+
+    @property
+    def n_free(self) -> int:
+        return len(self.lower)
+
+    @property
+    def majority(self) -> int:
+        """The order p of the fit that withstands the most outliers."""
+        half = (self.n_rows + self.n_free + 1) // 2
+        clean = max(round(self.clean_share * self.n_rows), self.n_free + 1)
+        return min(half, clean, self.n_rows)
+
+    @property
+    def is_crowded(self) -> bool:
+        return self.n_rows > CROWDED * self.n_free
+
+    @abstractmethod
+    def residuals(self, theta: Array) -> Array:
+        """Return the residuals at θ, or a row of them for each row of θ."""
+
+    @abstractmethod
+    def jacobian(self, theta: Array, rows: Array) -> Array:
+        """Return the Jacobian of all the residuals, accurate at least on ``rows``."""
+
+    @abstractmethod
+    def linearise(self, thetas: Array) -> tuple[Array, Array]:
+        """Return the residuals at each θ, and a rough Jacobian for each or for all."""
+
+    @abstractmethod
+    def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
+        """Fit the rows in ``mask``; if ``rough``, only to well within the noise."""
+
+    @abstractmethod
+    def subset(self, rows: Array) -> "Problem":
+        """Return the problem on some of the rows."""
+
+    def polish(self, fit: Fit) -> Fit:
+        """Return a rough fit at full accuracy."""
+        return self.least_squares(fit.theta, fit.mask)
+
+    def noise(self, theta: Array, jacobian: Array, rows: Array) -> float:
+        """Return the size of residual that rounding alone can cause in ``rows``."""
+        rows = thin(rows, SIZING_ROWS)
+        params = self.coordinates.to_params(theta)
+        terms = np.abs(jacobian[rows] @ self.coordinates.inverse) @ np.abs(params)
+        largest = terms.max(initial=0.0, where=np.isfinite(terms))
+        return float(ROUNDING * (np.abs(self.target[rows]).max() + largest))
+
+
+def thin(rows: Array, count: int) -> Array:
+    """Return at most ``count`` evenly spaced entries of ``rows``."""
+    return rows[:: -(-len(rows) // count) or 1]
+
+
+def magnitudes(residuals: Array) -> Array:
+    """Return |r|, with NaN ranked last as infinity."""
+    sizes = np.abs(residuals)
+    return np.fmin(sizes, np.inf, out=sizes)
+
+
+def order_statistic(sizes: Array, order: int) -> Array:
+    """Return the ``order``-th smallest along the last axis, counting from 1."""
+    return np.partition(sizes, order - 1, axis=-1)[..., order - 1]
+
+
+def distinct_best(scores: Array, count: int, margin: Array | float) -> Array:
+    """Return where the lowest scores are, skipping any within ``margin`` of the last."""
+    ranking = np.argsort(scores, kind="stable")
+    fresh = (
+        np.diff(scores[ranking], prepend=-np.inf)
+        > np.resize(margin, len(scores))[ranking]
+    )
+    fresh[0] = True
+    return ranking[fresh][:count]
+
+
+def closest_rows(residuals: Array, order: int) -> Array:
+    """Return the mask of exactly ``order`` rows that fit best; early rows win ties."""
+    sizes = magnitudes(residuals)
+    limit = order_statistic(sizes, order)
+    mask = sizes <= limit
+    if surplus := np.count_nonzero(mask) - order:
+        mask[np.flatnonzero(sizes == limit)[-surplus:]] = False
+    return mask

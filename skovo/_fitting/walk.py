@@ -1,0 +1,186 @@
+"""Search for the least order value by walking between vertices.
+
+Let h be just below the best |residual| known at order p. A better θ has p rows inside
+the band |r| ≤ h, and the set of such θ has a vertex at which k rows lie on the band's
+edge. A *chain* holds k rows on the edge, releases one, and slides along the line that
+the others leave. Each row is inside the band on one interval of that line, so one sort
+counts the rows inside at all 2m vertices on it. The chain moves to a well-filled one,
+with enough chance to cross plateaus. Whenever p rows are inside, h is lowered.
+
+For a curve the line follows the local Jacobian, and every record is checked against
+the true residuals. All chains move together, in one batch.
+"""
+
+import numpy as np
+
+from skovo._fitting.algebra import apply, invert
+from skovo._fitting.problem import Problem, magnitudes
+from skovo._typing import Array
+
+# The band lies this share below the record, so that a tie doesn't count as a gain.
+MARGIN = 1e-6
+# Random bonus on a vertex's count: a chain may give up one row, but never two.
+CHANCE = 1.5
+# A move shorter than this share of h is standing still, which costs this many rows.
+STANDSTILL, STANDSTILL_COST = 1e-3, 5.0
+# A slope below this share of the released row's is rounding error.
+FLAT = 1e-9
+# A chain whose best vertex holds under this share of p rows starts again.
+LOST = 0.5
+
+
+def walk(
+    problem: Problem,
+    thetas: Array,
+    orders: Array,
+    steps: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Return the best θ found for each order.
+
+    ``thetas`` has shape (orders, chains, k) and holds the start of every chain.
+    """
+    chains = _Chains(problem, thetas, orders)
+    for step in range(steps):
+        chains.settle()
+        chains.tighten()
+        chains.slide(step % problem.n_free, rng)
+    return chains.best
+
+
+class _Chains:
+    """The chains, and the record at each order.
+
+    A chain has k slots. Slot s < m holds row s on the edge ``signs`` · h. Slot m + j
+    holds θ_j where it is, which is how a chain starts and how it rests on a bound.
+    """
+
+    def __init__(self, problem: Problem, thetas: Array, orders: Array) -> None:
+        self.problem, self.orders = problem, orders
+        self.starts = thetas.reshape(-1, problem.n_free)
+        self.thetas = self.starts.copy()
+        self.goal = np.repeat(np.arange(len(orders)), thetas.shape[1])
+        self.each = np.arange(len(self.thetas))
+        self.held = problem.n_rows + np.arange(problem.n_free)
+        self.slots = np.tile(self.held, (len(self.thetas), 1))
+        self.signs = np.zeros(self.slots.shape)
+        self.bounded = np.isfinite([problem.lower, problem.upper]).any()
+        self.best, self.records = thetas[:, 0].copy(), np.full(len(orders), np.inf)
+        self._record(self.thetas, problem.residuals(self.thetas))
+
+    def settle(self) -> None:
+        """Take the Newton step that puts each chain's rows on the edge of the band."""
+        problem, each = self.problem, self.each[:, None]
+        residuals, self.jacobian = problem.linearise(self.thetas)
+        if not problem.is_linear:
+            self._record(self.thetas, residuals)
+        self.band = self.records[self.goal, None] * (1 - MARGIN)
+        on_row = self.slots < problem.n_rows
+        rows = np.where(on_row, self.slots, 0)
+        slopes = self.jacobian[rows] if problem.is_linear else self.jacobian[each, rows]
+        if not on_row.all():
+            slopes[~on_row] = np.eye(problem.n_free)[
+                self.slots[~on_row] - problem.n_rows
+            ]
+        self.inverse = invert(slopes)
+        gaps = np.where(on_row, self.signs * self.band - residuals[each, rows], 0.0)
+        moved = self._inside(self.thetas + apply(self.inverse, gaps))
+        self.residuals = residuals + apply(self.jacobian, moved - self.thetas)
+        self.thetas = moved
+        self.on_edge = (np.broadcast_to(each, rows.shape)[on_row], rows[on_row])
+
+    def tighten(self) -> None:
+        """Narrow the band of each chain that has p rows inside, and note records."""
+        orders = self.orders[self.goal]
+        inside = np.abs(self.residuals) <= self.band * (1 + MARGIN / 2)
+        full = np.flatnonzero(np.count_nonzero(inside, axis=1) >= orders)
+        if not len(full):
+            return
+        inward = -apply(self.inverse[full], self.signs[full])
+        jacobian = self.jacobian if self.problem.is_linear else self.jacobian[full]
+        rates, band, residuals = (
+            apply(jacobian, inward),
+            self.band[full],
+            self.residuals[full],
+        )
+        above = np.where(1 + rates > MARGIN, (band - residuals) / (1 + rates), band)
+        below = np.where(1 - rates > MARGIN, (band + residuals) / (1 - rates), band)
+        exits = np.where(inside[full], np.minimum(above, below), 0.0)
+        narrowing = np.sort(exits, axis=1)[np.arange(len(full)), -orders[full]]
+        thetas = self._inside(self.thetas[full] + narrowing[:, None] * inward)
+        self._record(thetas, self.problem.residuals(thetas))
+
+    def slide(self, slot: int, rng: np.random.Generator) -> None:
+        """Release one slot, and move each chain to a vertex on the line it opens."""
+        count, each = self.problem.n_rows, self.each
+        direction = self.inverse[:, :, slot]
+        rates = apply(self.jacobian, direction)
+        speed = np.abs(rates)
+        unit = np.where(self.slots[:, slot] < count, 1.0, speed.mean(axis=1))[:, None]
+        flat = speed <= FLAT * unit
+        # Rows held on the edge stay inside, whichever way they were rounded.
+        centers = np.where(flat, self.residuals * (1 - MARGIN), self.residuals)
+        rates = np.where(flat, FLAT**2 * unit, rates)
+        middle, reach = -centers / rates, self.band / np.abs(rates)
+        stops = np.concatenate([middle - reach, middle + reach], axis=1)
+        ranking = np.argsort(stops, axis=1)
+        stops = stops[each[:, None], ranking]
+        enters = ranking < count
+        filled = np.cumsum(np.where(enters, 1, -1), axis=1)
+        merit = filled + ~enters + CHANCE * rng.random(stops.shape)
+        distance = np.abs(stops) * unit
+        merit -= STANDSTILL_COST * (distance < STANDSTILL * self.band)
+        merit[~(distance < self.band / FLAT)] = -np.inf
+
+        walls = self._walls(direction) if self.bounded else None
+        if walls is not None:
+            merit[(stops < walls[0][:, :1]) | (stops > walls[0][:, 1:])] = -np.inf
+        pick = merit.argmax(axis=1)
+        length, rows, best = (
+            stops[each, pick],
+            ranking[each, pick] % count,
+            merit[each, pick],
+        )
+        signs = np.where(enters[each, pick], -1.0, 1.0) * np.sign(rates[each, rows])
+        if walls is not None:
+            for wall, variable in zip(walls[0].T, walls[1].T, strict=True):
+                passed = np.count_nonzero(stops < wall[:, None], axis=1)
+                at_wall = filled[each, passed - 1] + CHANCE * rng.random(len(each))
+                wins = np.isfinite(wall) & (at_wall > best)
+                best[wins], length[wins] = at_wall[wins], wall[wins]
+                rows[wins], signs[wins] = count + variable[wins], 0.0
+        self.slots[:, slot], self.signs[:, slot] = rows, signs
+        self.thetas = self._inside(self.thetas + length[:, None] * direction)
+        self._restart(
+            ~(best > self.orders[self.goal] * LOST)
+            | ~np.isfinite(self.thetas).all(axis=1)
+        )
+
+    def _walls(self, direction: Array) -> tuple[Array, Array]:
+        """Return where each line leaves the box, both ways, and by which variable."""
+        box = np.stack([self.problem.lower, self.problem.upper])[:, None]
+        crossings = (box - self.thetas) / direction
+        still = np.abs(direction) <= FLAT * np.abs(self.inverse).max(axis=2)
+        back = np.where(still, -np.inf, crossings.min(axis=0))
+        ahead = np.where(still, np.inf, crossings.max(axis=0))
+        lengths = np.column_stack([back.max(axis=1), ahead.min(axis=1)])
+        return lengths, np.column_stack([back.argmax(axis=1), ahead.argmin(axis=1)])
+
+    def _restart(self, lost: Array) -> None:
+        if lost.any():
+            self.thetas[lost] = self.starts[lost]
+            self.slots[lost], self.signs[lost] = self.held, 0.0
+
+    def _inside(self, thetas: Array) -> Array:
+        if not self.bounded:
+            return thetas
+        return np.minimum(np.maximum(thetas, self.problem.lower), self.problem.upper)
+
+    def _record(self, thetas: Array, residuals: Array) -> None:
+        levels = np.sort(magnitudes(residuals), axis=1)[:, self.orders - 1]
+        winners, lowest = levels.argmin(axis=0), levels.min(axis=0)
+        better = lowest < self.records
+        self.best[better], self.records[better] = (
+            thetas[winners[better]],
+            lowest[better],
+        )

@@ -1,0 +1,56 @@
+"""Run a fit's tasks through joblib, with the same result for any number of jobs."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+
+from skovo._fitting.progress import Progress
+
+Result = TypeVar("Result")
+# Tasks handed out between two updates of the progress bar.
+TASKS_PER_JOB = 4
+
+
+class Workers:
+    """The random generator, the jobs and the progress bar of one fit."""
+
+    def __init__(
+        self, rng: np.random.Generator, n_jobs: int | None, verbose: int
+    ) -> None:
+        self.rng, self.n_jobs, self.progress = rng, n_jobs, Progress(verbose > 0)
+
+    def map(
+        self, tasks: Sequence[Callable[[np.random.Generator], Result]]
+    ) -> list[Result]:
+        """Call each task with a generator of its own, seeded here in order."""
+        seeds = self.rng.integers(2**63, size=len(tasks))
+        jobs = list(zip(tasks, seeds, strict=True))
+        results: Iterable[Result]
+        if self.n_jobs == 1 or (self.n_jobs is None and len(jobs) < 2):
+            results = (_run(*job) for job in jobs)
+        else:
+            # Starting processes for a single task could only cost time.
+            parallel = Parallel(
+                self.n_jobs, prefer="threads" if len(jobs) < 2 else None
+            )
+            # Results come in rounds, since not every backend can yield them singly.
+            size = (
+                TASKS_PER_JOB * effective_n_jobs(self.n_jobs)
+                if self.progress.shown
+                else len(jobs) or 1
+            )
+            results = (
+                result
+                for first in range(0, len(jobs), size)
+                for result in parallel(
+                    delayed(_run)(*job) for job in jobs[first : first + size]
+                )
+            )
+        return list(self.progress.count(results, len(jobs)))
+
+
+def _run(task: Callable[[np.random.Generator], Result], seed: Any) -> Result:
+    with np.errstate(all="ignore"):
+        return task(np.random.default_rng(seed))

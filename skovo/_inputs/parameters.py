@@ -1,0 +1,155 @@
+"""A model's parameters: their names, bounds and starting values."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from skovo._arguments import check_box, require
+from skovo._typing import Array
+from skovo.models import Model
+from skovo.models._builtin import BUILT_IN
+
+Box = tuple[Array, Array]
+
+
+def is_linear(model: Any) -> bool:
+    """Say whether ``model`` names the linear model."""
+    return isinstance(model, str) and model == "linear"
+
+
+def as_model(model: Any) -> Model:
+    """Return the curve that a name, a Model or a function stands for."""
+    if isinstance(model, Model):
+        return model
+    if hasattr(model, "fit") and hasattr(model, "get_params"):
+        raise ValueError(
+            f"model={model!r} is a scikit-learn estimator, but `model` is the formula "
+            "to fit. Use 'linear', after any transformers in a Pipeline, or a "
+            "function f(x, *params)."
+        )
+    if callable(model):
+        return Model(model)
+    known = ", ".join(map(repr, ["linear", *BUILT_IN]))
+    holds = isinstance(model, str) and model in BUILT_IN
+    require(holds, "model", model, f"a function f(x, *params) or one of {known}")
+    return BUILT_IN[model]
+
+
+def parameter_names(function: Callable[..., Any], p0: Any, guess: Any) -> list[str]:
+    """Read the names off the signature, with a start to count any ``*params``."""
+    try:
+        entries = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        entries = [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
+    named = [e for e in entries if e.kind <= e.POSITIONAL_OR_KEYWORD][1:]
+    rest = next((e.name for e in entries if e.kind is e.VAR_POSITIONAL), None)
+    names = [entry.name for entry in named]
+    if p0 is not None and not isinstance(p0, Mapping):
+        count = np.size(p0)
+    elif rest and guess is not None and not isinstance(guess, Mapping):
+        count = np.atleast_1d(guess).shape[-1]
+    elif names:
+        return names
+    else:
+        raise ValueError(
+            "The signature of `model` doesn't say how many parameters it has. "
+            "Name them, as in f(x, a, b), or give `p0` as a sequence."
+        )
+    needed = sum(entry.default is entry.empty for entry in named)
+    if count < max(needed, 1) or (count > len(names) and not rest):
+        raise ValueError(
+            f"`p0` has {count} values, but the model has the parameters {names}. "
+            "Give one value for each."
+        )
+    return names[:count] + [f"{rest}[{j}]" for j in range(count - len(names))]
+
+
+def parameter_box(bounds: Any, names: list[str], natural: Any = None) -> Box:
+    """Return the bounds. Where the user gives none, the ``natural`` ones hold."""
+    lower, upper = (
+        check_box(None, names) if natural is None else parameter_box(natural, names)
+    )
+    if not isinstance(bounds, Mapping):
+        low, high = check_box(bounds, names)
+    else:
+        pairs = [(None, None)] * len(names)
+        for position, pair in _by_position("bounds", bounds, names).items():
+            holds = np.ndim(pair) == 1 and len(pair) == 2
+            require(
+                holds, f"bounds[{names[position]!r}]", pair, "a pair (lower, upper)"
+            )
+            pairs[position] = pair
+        low, high = check_box(tuple(zip(*pairs, strict=True)), names)
+    # A natural bound on an open side gives way rather than cross the user's other side.
+    low = np.where(np.isinf(low) & (lower <= high), lower, low)
+    high = np.where(np.isinf(high) & (upper >= low), upper, high)
+    if (low == high).all():
+        raise ValueError("`bounds` fix every parameter. Leave at least one free.")
+    return low, high
+
+
+def given_start(p0: Any, names: list[str], box: Box) -> Array:
+    """Return the user's start, with NaN where they give none."""
+    start = np.full(len(names), np.nan)
+    if p0 is None:
+        return start
+    remedy = f"finite numbers for {names}, in that order or in a dict by name"
+    if isinstance(p0, Mapping):
+        given = _by_position("p0", p0, names)
+    else:
+        require(np.ndim(p0) <= 1 and np.size(p0) == len(names), "p0", p0, remedy)
+        given = dict(enumerate(np.atleast_1d(p0)))
+    for j, value in given.items():
+        numeric = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf"
+        require(numeric and np.isfinite(value), "p0", p0, remedy)
+        if not box[0][j] <= value <= box[1][j]:
+            raise ValueError(
+                f"`p0` has {names[j]} = {value:g}, outside its bounds "
+                f"[{box[0][j]:g}, {box[1][j]:g}]. Move the start or widen `bounds`."
+            )
+        start[j] = value
+    return start
+
+
+def curve_starts(given: Array, guess: Any, names: list[str], box: Box) -> Array:
+    """Return one row a start: the user's values, then the guess, then ones."""
+    lower, upper = box
+    with np.errstate(invalid="ignore"):
+        # A start on a bound often switches the curve off, so move well inside.
+        inside = np.where(
+            np.isinf(upper), lower + np.maximum(np.abs(lower), 1.0), (lower + upper) / 2
+        )
+        inside = np.where(
+            np.isinf(lower), upper - np.maximum(np.abs(upper), 1.0), inside
+        )
+    table = np.where((lower < 1) & (upper > 1), 1.0, inside)[None]
+    if isinstance(guess, Mapping):
+        for j, value in _by_position("guess", guess, names).items():
+            table[0, j] = value
+    elif guess is not None:
+        guessed = np.atleast_2d(np.asarray(guess, dtype=float))
+        if guessed.ndim != 2 or guessed.shape[1] != len(names):
+            raise ValueError(
+                f"The model's `guess` returned shape {np.shape(guess)}. Return a "
+                f"value for each of {names}, or rows of them."
+            )
+        table = np.where(np.isfinite(guessed), guessed, table)
+    return np.clip(np.where(np.isnan(given), table, given), lower, upper)
+
+
+def _by_position(
+    argument: str, given: Mapping[Any, Any], names: list[str]
+) -> dict[int, Any]:
+    positions = {}
+    for key, value in given.items():
+        if isinstance(key, int | np.integer) and 0 <= key < len(names):
+            positions[int(key)] = value
+        elif key in names:
+            positions[names.index(key)] = value
+        else:
+            raise ValueError(
+                f"`{argument}` names the unknown parameter {key!r}. Use one of {names}."
+            )
+    return positions

@@ -1,0 +1,147 @@
+"""Join a model and checked data into a `Problem`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skovo._arguments import is_bool, require
+from skovo._fitting.curve import CurveProblem
+from skovo._fitting.design import build_design
+from skovo._fitting.function import BoundFunction
+from skovo._fitting.linear import LinearProblem
+from skovo._fitting.problem import Problem, thin
+from skovo._inputs import parameters
+from skovo._inputs.data import Response, check_training_data, refuse_too_many_params
+from skovo._typing import Array
+from skovo.models import Model
+from skovo.models._builtin import BUILT_IN
+
+# A guess needs the shape of the data, not every row of it.
+GUESS_ROWS = 5000
+# What NumPy says when scalar code is handed an array.
+SCALAR_ONLY = ("converted to Python scalar", "truth value of an array")
+
+
+class Task(NamedTuple):
+    """A problem, with what is needed to report on it in the user's terms."""
+
+    problem: Problem
+    response: Response
+    names: list[str]
+    # The parameters that X leaves open, whatever y is.
+    open_params: Array
+
+
+def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
+    """Return the task of an OVORegressor, and record on it the features seen."""
+    linear = parameters.is_linear(estimator.model)
+    model = None if linear else parameters.as_model(estimator.model)
+    jac, intercept = estimator.jac, estimator.fit_intercept
+    require(
+        jac is None or callable(jac), "jac", jac, "None or a function jac(x, *params)"
+    )
+    require(jac is None or not linear, "jac", jac, "None with the linear model")
+    require(is_bool(intercept), "fit_intercept", intercept, "True or False")
+    X, response = check_training_data(estimator, X, y, sample_weight, linear)
+    if model is None:
+        columns = getattr(estimator, "feature_names_in_", None)
+        names = (
+            [f"x{j}" for j in range(X.shape[1])] if columns is None else list(columns)
+        )
+        return _linear_task(
+            X, response, names, bool(intercept), estimator.p0, estimator.bounds
+        )
+    if model in BUILT_IN.values() and X.shape[1] != 1:
+        raise ValueError(
+            f"model={model.name!r} is a curve in one variable, but X has "
+            f"{X.shape[1]} columns. Select one, or give your own function."
+        )
+    function = BoundFunction(model.function, curve_input(X), len(X), axis=0)
+    return curve_task(model, function, response, estimator.p0, estimator.bounds, jac)
+
+
+def curve_input(X: Array) -> Array:
+    """Return X as a curve takes it: a vector if there is one column."""
+    return X[:, 0] if X.shape[1] == 1 else X
+
+
+def curve_task(
+    model: Model,
+    function: BoundFunction,
+    response: Response,
+    p0: Any,
+    bounds: Any,
+    jac: Callable[..., Any] | None,
+) -> Task:
+    """Return the task of fitting ``function``, which is ``model`` bound to x."""
+    if response.rows is not None:
+        function.rows = response.rows
+    listed = p0 is not None and not isinstance(p0, Mapping)
+    guess = None if listed else _guess(model, function, response)
+    names = parameters.parameter_names(model.function, p0, guess)
+    refuse_too_many_params(len(names))
+    box = parameters.parameter_box(bounds, names, model.bounds)
+    given = parameters.given_start(p0, names, box)
+    starts = parameters.curve_starts(given, guess, names, box)
+    if not np.isnan(given).any():
+        starts = starts[:1]
+    _try_out(function, starts[0])
+    problem = CurveProblem(
+        function,
+        jac or model.jac,
+        response.y,
+        response.root_weights,
+        response.resolution,
+        starts,
+        box,
+    )
+    return Task(problem, response, names, np.empty(0, dtype=int))
+
+
+def _linear_task(
+    X: Array,
+    response: Response,
+    names: list[str],
+    intercept: bool,
+    p0: Any,
+    bounds: Any,
+) -> Task:
+    names = ["intercept", *names] if intercept else names
+    refuse_too_many_params(len(names))
+    box = parameters.parameter_box(bounds, names)
+    given = parameters.given_start(p0, names, box)
+    starts = np.clip(np.nan_to_num(given), *box)[None][: p0 is not None]
+    design = build_design(
+        X if response.rows is None else X[response.rows], intercept, *box
+    )
+    problem = LinearProblem(
+        design, response.y, response.root_weights, response.resolution, starts
+    )
+    return Task(problem, response, names, design.open_params)
+
+
+def _guess(model: Model, function: BoundFunction, response: Response) -> Any:
+    if model.guess is None:
+        return None
+    x, rows = function.x, np.arange(len(response.y))
+    if function.axis is not None:
+        rows = thin(rows, GUESS_ROWS) if model in BUILT_IN.values() else rows
+        x = np.take(x, response.positions(rows), axis=function.axis)
+    with np.errstate(all="ignore"):
+        return model.guess(x, response.y[rows])
+
+
+def _try_out(function: BoundFunction, params: Array) -> None:
+    """Call the curve once, so that its faults show before any long work."""
+    try:
+        with np.errstate(all="ignore"):
+            function.one(params)
+    except (TypeError, ValueError) as error:
+        if not any(sign in str(error) for sign in SCALAR_ONLY):
+            raise
+        raise ValueError(
+            f"`model` is not vectorised: given all of x at once, it raised {error!r}. "
+            "Use NumPy functions such as np.exp and np.where in place of `math` and "
+            "`if`, or wrap the call in np.vectorize."
+        ) from error

@@ -1,0 +1,91 @@
+"""Checks of the arguments that say how to fit."""
+
+import inspect
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from skovo import _arguments as arguments
+from skovo._arguments import is_auto, is_integer, is_number, require
+from skovo._fitting.local import LocalSolver
+from skovo._fitting.problem import Problem
+from skovo._fitting.stages import Settings
+from skovo._fitting.workers import Workers
+
+METHODS = ("gauss-newton", "first-order")
+
+
+def check_settings(
+    *,
+    false_discovery_rate: Any,
+    n_starts: Any,
+    n_jobs: Any,
+    random_state: Any,
+    method: Any = "gauss-newton",
+    delta: Any = "auto",
+    refit: Any = True,
+    max_iter: Any = None,
+    tol: Any = None,
+    verbose: Any = 0,
+) -> Settings:
+    """Return the settings of one fit."""
+    holds = isinstance(method, str) and method in METHODS
+    require(holds, "method", method, " or ".join(map(repr, METHODS)))
+    arguments.check_stopping(max_iter, tol)
+    holds = is_auto(n_starts) or (is_integer(n_starts) and n_starts >= 1)
+    require(holds, "n_starts", n_starts, "'auto' or a whole number, 1 or more")
+    require(arguments.is_bool(refit), "refit", refit, "True or False")
+    level = false_discovery_rate
+    holds = is_number(level) and 0 < level < 1
+    require(holds, "false_discovery_rate", level, "a number between 0 and 1")
+    holds = n_jobs is None or (is_integer(n_jobs) and n_jobs != 0)
+    require(holds, "n_jobs", n_jobs, "None, a number of jobs, or -1 for every core")
+    holds = arguments.is_bool(verbose) or (is_integer(verbose) and verbose >= 0)
+    require(holds, "verbose", verbose, "0, 1 or 2")
+    callback = _print_iteration if verbose >= 2 else None
+    return Settings(
+        LocalSolver(method, arguments.check_delta(delta), tol, max_iter, callback),
+        None if is_auto(n_starts) else int(n_starts),
+        bool(refit),
+        float(level),
+        Workers(arguments.check_random_state(random_state), n_jobs, verbose),
+    )
+
+
+def estimator_settings(estimator: Any) -> Settings:
+    """Return the settings of an OVORegressor."""
+    names = inspect.signature(check_settings).parameters
+    return check_settings(**{name: getattr(estimator, name) for name in names})
+
+
+def check_trimming(n_outliers: Any) -> None:
+    """Check what can be checked of ``n_outliers`` without the data."""
+    is_count = is_integer(n_outliers) and n_outliers >= 0
+    is_share = is_number(n_outliers) and 0 <= n_outliers < 1
+    remedy = (
+        "'auto', a count of rows (an int, 0 or more) or a share (a float in [0, 1))"
+    )
+    require(
+        is_auto(n_outliers) or is_count or is_share, "n_outliers", n_outliers, remedy
+    )
+
+
+def outlier_count(n_outliers: Any, problem: Problem) -> int | None:
+    """Return the number of rows to trim, or None for "auto"."""
+    if is_auto(n_outliers):
+        return None
+    total, size = problem.n_rows, problem.n_free
+    count = int(n_outliers if is_integer(n_outliers) else n_outliers * total + 0.5)
+    if count and total - count < size:
+        raise ValueError(
+            f"n_outliers={n_outliers!r} leaves {max(total - count, 0)} of the rows "
+            f"(n_samples={total}), fewer than the {size} parameters. Trim at most "
+            f"{max(total - size, 0)} rows."
+        )
+    return count
+
+
+def _print_iteration(state: OptimizeResult) -> None:
+    print(
+        f"iteration {state.nit:4d}: order value {state.fun:.9g}, sigma {state.sigma:.2g}"
+    )

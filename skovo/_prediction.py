@@ -1,0 +1,52 @@
+"""Evaluate a fitted model, and its standard error, on new rows.
+
+A *form* is the dict that an estimator stores: its ``model``, its ``jac`` and the
+``box`` of its parameters.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from skovo._fitting.curve import CurveProblem
+from skovo._fitting.function import BoundFunction
+from skovo._inputs.parameters import as_model, is_linear
+from skovo._inputs.problems import curve_input
+from skovo._typing import Array
+
+
+def values(form: dict[str, Any], X: Any, params: Array) -> Array:
+    """Return the predictions."""
+    if is_linear(form["model"]):
+        return _times(X, params)
+    with np.errstate(all="ignore"):
+        return _bound(form, X).strict(params)
+
+
+def stderr(form: dict[str, Any], X: Any, params: Array, factor: Array) -> Array:
+    """Return the standard errors of the predictions, given a root of the covariance."""
+    if is_linear(form["model"]):
+        return np.linalg.norm(_times(X, factor), axis=1)
+    jac = form["jac"] or as_model(form["model"]).jac
+    curve = CurveProblem(
+        _bound(form, X), jac, np.zeros(len(X)), None, 0.0, params[None], form["box"]
+    )
+    theta = params[curve.free]
+    with np.errstate(all="ignore"):
+        defined = np.flatnonzero(np.isfinite(curve.predictions(theta)))
+        if not len(defined):
+            return np.full(len(X), np.nan)
+        return np.linalg.norm(
+            curve.jacobian(theta, defined) @ factor[curve.free], axis=1
+        )
+
+
+def _times(X: Any, coefficients: Array) -> Array:
+    """Multiply by coefficients whose first row, if it is extra, is the intercept."""
+    if len(coefficients) == X.shape[1]:
+        return X @ coefficients
+    return X @ coefficients[1:] + coefficients[0]
+
+
+def _bound(form: dict[str, Any], X: Array) -> BoundFunction:
+    return BoundFunction(as_model(form["model"]).function, curve_input(X), len(X), 0)

@@ -1,0 +1,348 @@
+"""The scikit-learn estimator."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skovo import _outcome, _prediction, _summary
+from skovo._arguments import is_auto, is_number, require
+from skovo._fitting import stages
+from skovo._inputs import parameters, settings
+from skovo._inputs.data import check_new_data
+from skovo._inputs.problems import Task, estimator_task
+from skovo._typing import Array
+from skovo.metrics import robust_r2_score
+
+
+class OVORegressor(RegressorMixin, BaseEstimator):
+    """Robust regression and curve fitting by order-value optimisation.
+
+    With m rows and ``n_outliers`` of them bad, the fit minimises the
+    (m − n_outliers)-th smallest squared residual, so the worst-fitted rows can't pull
+    it. By default it ends with least squares on the other rows.
+
+    Parameters
+    ----------
+    model : str, skovo.models.Model or callable, default="linear"
+        ``"linear"``, ``"exponential"``, ``"farrington"``, ``"gaussian"``, ``"hill"``,
+        ``"logistic"``, ``"michaelis_menten"``, or a function ``f(x, *params)`` as for
+        `scipy.optimize.curve_fit`. The function gets float64 ``x``: a vector when X
+        has one column, else (rows, features). Its signature names the parameters.
+    n_outliers : "auto", int or float, default="auto"
+        A count of rows, or a share in [0, 1) rounded to the nearest row. ``"auto"``
+        finds the count with a test.
+    delta : "auto" or float, default="auto"
+        Half-width of the band of near-active f_i = ½ w_i r_i² that shapes each step.
+        ``"auto"`` follows the order value, so the units of y don't matter.
+    p0 : sequence or dict, optional
+        Starting values, in order or by name. The default is the model's guess, or
+        ones moved inside the bounds.
+    bounds : pair, dict or scipy.optimize.Bounds, optional
+        ``(lower, upper)``, or ``{name: (lower, upper)}``. Equal bounds fix a parameter.
+    jac : callable, optional
+        ``jac(x, *params)``, of shape (rows, parameters). The default is the model's
+        own, or finite differences.
+    fit_intercept : bool, default=True
+        Whether the linear model has an intercept.
+    method : {"gauss-newton", "first-order"}, default="gauss-newton"
+        The local solver. ``"first-order"`` with a numeric ``delta`` is Algorithm 2.1
+        of Álvarez and Birgin exactly as published.
+    n_starts : "auto" or int, default="auto"
+        Effort of the global search. 1 is a single local solve from ``p0`` or the
+        model's guess.
+    refit : bool, default=True
+        End with least squares on the inliers. False keeps the order-value solution.
+    false_discovery_rate : float, default=0.01
+        Level of the outlier test.
+    max_iter : int, optional
+        Most iterations of the order-value solver: by default 1000, or 10,000 for the
+        published method.
+    tol : float, optional
+        Its tolerance: by default a relative 1e-5, or the paper's ε = 1e-4 for the
+        published method.
+    n_jobs : int, optional
+        Jobs for the search, through joblib. The result is the same for any number.
+    random_state : int, NumPy generator or None, default=0
+        Seed of the search.
+    verbose : int, default=0
+        1 shows a progress bar, and 2 also prints the solver's iterations.
+
+    Attributes
+    ----------
+    params_ : ndarray of shape (n_params,)
+        What `predict` uses. For the linear model the intercept comes first.
+    param_names_ : list of str
+        The name of each parameter.
+    coef_ : ndarray of shape (n_features,)
+        The slopes; linear model only.
+    intercept_ : float
+        The intercept, or 0.0 without one; linear model only.
+    outlier_mask_, inlier_mask_ : ndarray of bool, shape (n_samples,)
+        The rows flagged, and the others. With a count or a share, the flagged rows are
+        those that ``raw_params_`` fits worst.
+    n_outliers_ : int
+        The number of rows flagged.
+    raw_params_ : ndarray of shape (n_params,)
+        The order-value solution.
+    order_ : int
+        Its order p. Under ``"auto"`` this is ⌊(m + k + 1)/2⌋ for k parameters.
+    order_value_ : float
+        Its objective, the p-th smallest ½ w_i r_i².
+    scale_ : float
+        Standard deviation of the inliers' noise, corrected for trimming. With
+        weights, that of a row of median weight.
+    covariance_ : ndarray of shape (n_params, n_params)
+        Covariance of ``params_``, corrected for trimming.
+    stderr_ : ndarray of shape (n_params,)
+        Standard errors. NaN where they can't be had; `summary` says why.
+    result_ : scipy.optimize.OptimizeResult
+        The solver's result for the winning start.
+    n_iter_ : int
+        Its iterations; 1 if the search had already found a stationary point.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had names that are all strings.
+
+    See Also
+    --------
+    curve_fit : The same fit behind SciPy's interface.
+    outlier_path : The fit at each count of outliers.
+    minimize_order_value : The solver, for any functions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skovo import OVORegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (50, 1))
+    >>> y = 1 + 2 * X[:, 0] + rng.normal(0, 0.1, 50)
+    >>> y[[3, 30]] += 20
+    >>> fit = OVORegressor().fit(X, y)
+    >>> fit.params_.round(1)
+    array([1., 2.])
+    >>> np.flatnonzero(fit.outlier_mask_)
+    array([ 3, 30])
+    """
+
+    def __init__(
+        self,
+        model: Any = "linear",
+        n_outliers: int | float | str = "auto",
+        delta: float | str = "auto",
+        *,
+        p0: Any = None,
+        bounds: Any = None,
+        jac: Callable[..., Any] | None = None,
+        fit_intercept: bool = True,
+        method: str = "gauss-newton",
+        n_starts: int | str = "auto",
+        refit: bool = True,
+        false_discovery_rate: float = 0.01,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.model = model
+        self.n_outliers = n_outliers
+        self.delta = delta
+        self.p0 = p0
+        self.bounds = bounds
+        self.jac = jac
+        self.fit_intercept = fit_intercept
+        self.method = method
+        self.n_starts = n_starts
+        self.refit = refit
+        self.false_discovery_rate = false_discovery_rate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "OVORegressor":
+        """Fit the model and flag the outliers.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
+            The inputs.
+        y : array-like of shape (n_samples,)
+            The observations.
+        sample_weight : array-like of shape (n_samples,), optional
+            Precisions, 1/σ_i². A row of weight 0 is left out and never flagged. A row
+            is trimmed whole, so weight 2 is not the same as two rows.
+
+        Returns
+        -------
+        OVORegressor
+            This estimator. If the fit fails, it is left as it was before.
+        """
+        with _all_or_nothing(self):
+            settings.check_trimming(self.n_outliers)
+            how = settings.estimator_settings(self)
+            task = estimator_task(self, X, y, sample_weight)
+            count = settings.outlier_count(self.n_outliers, task.problem)
+            solution = stages.fit(task.problem, count, how)
+            self._store_solution(task, solution)
+            self._store_uncertainty(task, solution, _row_labels(X, y))
+            _outcome.warn(task, solution, count is None)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Evaluate the fitted model.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
+            The inputs.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The predictions.
+        """
+        return _prediction.values(self._fitted_form(), self._check(X), self.params_)
+
+    def predict_interval(
+        self, X: Any, *, confidence: float = 0.95, kind: str = "prediction"
+    ) -> tuple[Array, Array]:
+        """Return intervals around the predictions.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
+            The inputs.
+        confidence : float, default=0.95
+            The probability that each interval holds its target.
+        kind : {"prediction", "confidence"}, default="prediction"
+            The target: a new inlier (of median weight), or the true curve.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n_samples,)
+            The ends of the intervals; NaN if no rows were left to estimate the noise.
+        """
+        holds = is_number(confidence) and 0 < confidence < 1
+        require(holds, "confidence", confidence, "a number between 0 and 1")
+        holds = kind in ("prediction", "confidence")
+        require(holds, "kind", kind, "'prediction' or 'confidence'")
+        form, X = self._fitted_form(), self._check(X)
+        center = _prediction.values(form, X, self.params_)
+        spread = _prediction.stderr(form, X, self.params_, self._covariance_factor)
+        if kind == "prediction":
+            spread = np.hypot(spread, self.scale_)
+        reach = stdtrit(self._dof, (1 + confidence) / 2) * spread
+        return center - reach, center + reach
+
+    def score(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the robust R², which outliers in ``y`` can't spoil.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
+            The inputs.
+        y : array-like of shape (n_samples,)
+            The observations.
+        sample_weight : array-like of shape (n_samples,), optional
+            Their precisions.
+
+        Returns
+        -------
+        float
+            `skovo.metrics.robust_r2_score` of the predictions.
+        """
+        return robust_r2_score(y, self.predict(X), sample_weight=sample_weight)
+
+    def summary(self) -> _summary.Summary:
+        """Report the parameters, their errors, the flagged rows and any doubts.
+
+        Returns
+        -------
+        report
+            An object that prints as text and shows as HTML in a notebook.
+        """
+        model = self._fitted_form()["model"]
+        name = model if isinstance(model, str) else parameters.as_model(model).name
+        return _summary.Summary(f"OVORegressor: {name} model", **self._report)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _store_solution(self, task: Task, solution: stages.Solution) -> None:
+        coordinates = task.problem.coordinates
+        self.params_ = coordinates.to_params(solution.theta)
+        self.param_names_ = task.names
+        if task.problem.is_linear:
+            self.coef_ = self.params_[int(self.fit_intercept) :].copy()
+            self.intercept_ = float(self.params_[0]) if self.fit_intercept else 0.0
+        self.outlier_mask_ = task.response.outlier_mask(solution.inliers)
+        self.inlier_mask_ = ~self.outlier_mask_
+        self.n_outliers_ = int(np.count_nonzero(self.outlier_mask_))
+        self.result_ = _outcome.solver_result(task, solution.result)
+        self.raw_params_ = self.result_.x.copy()
+        self.order_ = int(solution.order)
+        self.order_value_ = float(self.result_.fun)
+        self.n_iter_ = max(self.result_.nit, 1)
+        # A later `set_params` must not change what these parameters mean.
+        self._form = {
+            "model": self.model,
+            "jac": self.jac,
+            "box": (coordinates.lower, coordinates.upper),
+        }
+
+    def _store_uncertainty(
+        self, task: Task, solution: stages.Solution, index: Any
+    ) -> None:
+        errors = _outcome.errors_of(task, solution)
+        self.scale_ = _summary.typical_noise(task, solution)
+        self.covariance_ = errors.covariance
+        self.stderr_ = np.sqrt(np.diag(errors.covariance))
+        # With large offsets in X, the covariance itself has too few digits for bands.
+        self._covariance_factor = errors.factor
+        self._dof = solution.uncertainty.dof
+        auto = is_auto(self.n_outliers)
+        self._report = _summary.describe(task, solution, errors, auto, index)
+
+    def _fitted_form(self) -> dict[str, Any]:
+        check_is_fitted(self)
+        return self._form
+
+    def _check(self, X: Any) -> Any:
+        return check_new_data(self, X, parameters.is_linear(self._form["model"]))
+
+
+@contextmanager
+def _all_or_nothing(estimator: BaseEstimator) -> Iterator[None]:
+    """Start without the last fit's attributes, and put them back on any failure."""
+    state = vars(estimator)
+    before = dict(state)
+    try:
+        for name in before:
+            if name.endswith("_") and not name.startswith("_"):
+                del state[name]
+        yield
+    except BaseException:
+        state.clear()
+        state.update(before)
+        raise
+
+
+def _row_labels(X: Any, y: Any) -> Any:
+    """Return the pandas index of X or y, if either has one."""
+    return next((data.index for data in (X, y) if hasattr(data, "iloc")), None)

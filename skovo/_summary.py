@@ -1,0 +1,191 @@
+"""The report of a fit, as text and as HTML built from the same fields."""
+
+from dataclasses import dataclass
+from html import escape
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from skovo import _outcome
+from skovo._fitting.stages import Solution
+from skovo._inputs.problems import Task
+from skovo._typing import Array
+
+CONFIDENCE = 0.95
+# Rows named in a report; `outlier_mask_` has them all.
+MOST_ROWS_NAMED = 100
+LINE_WIDTH = 88
+# Digits of an estimate: at least the first, and enough to show its error.
+FEWEST_DIGITS, MOST_DIGITS = 6, 15
+HEADER = ("parameter", "estimate", "std. error", "95% low", "95% high", "")
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A report that prints as text and shows as HTML in a notebook."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    table: list[tuple[str, ...]]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        lines = [self.title, ""]
+        indent = max(len(label) for label, _ in self.facts) + 2
+        lines += [_wrap(f"{label}:".ljust(indent), text) for label, text in self.facts]
+        lines.append("")
+        rows = [HEADER, *self.table]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for name, *numbers, remark in rows:
+            cells = map(str.rjust, numbers, widths[1:])
+            lines.append("  ".join([name.ljust(widths[0]), *cells, remark]).rstrip())
+        if self.notes:
+            lines += ["", *(_wrap("- ", note) for note in self.notes)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        facts = "".join(_row([label], [text], "left") for label, text in self.facts)
+        table = _row(HEADER, [], "right") + "".join(
+            _row(row[:1], row[1:], "right") for row in self.table
+        )
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        # The classes stop MathJax from reading `$` in a name as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{escape(self.title)}</strong></p>"
+            f'<table>{facts}</table><table style="margin-top:1em">{table}</table>'
+            f"<ul>{notes}</ul></div>"
+        )
+
+
+def describe(
+    task: Task, solution: Solution, errors: _outcome.Errors, is_auto: bool, index: Any
+) -> dict[str, Any]:
+    """Return the fields of a Summary but its title, in built-in types that pickle."""
+    coordinates = task.problem.coordinates
+    params = coordinates.to_params(solution.theta)
+    at_bound = ~errors.is_fixed & (
+        (params == coordinates.lower) | (params == coordinates.upper)
+    )
+    flagged = task.response.positions(np.flatnonzero(~solution.inliers))
+    dof = solution.uncertainty.dof
+    converged = solution.result.success and solution.refit_converged
+    facts = [
+        ("Rows", f"{task.problem.n_rows}, of which {len(flagged)} flagged "
+         + ("by the outlier test" if is_auto else "by the fixed count")),
+        ("Flagged rows", _name_rows(flagged, index)),
+        ("Noise", f"{typical_noise(task, solution):.4g} (standard deviation, {dof} degrees of freedom)"),
+        ("Solver", f"{'converged' if converged else 'did not converge'} after {solution.result.nit} iterations"),
+    ]  # fmt: skip
+    stderr = np.sqrt(np.diag(errors.covariance))
+    reach = stdtrit(dof, (1 + CONFIDENCE) / 2) * stderr
+    ends = np.clip(
+        [params - reach, params + reach], coordinates.lower, coordinates.upper
+    )
+    remarks = np.select(
+        [errors.is_fixed, errors.is_open, at_bound],
+        ["fixed", "not identified", "at a bound"],
+        "",
+    )
+    table = [
+        (name, *_numbers(*numbers), str(remark))
+        for name, remark, *numbers in zip(
+            task.names, remarks, params, stderr, *ends, strict=True
+        )
+    ]
+    notes = _parameter_notes(np.array(task.names), errors, at_bound)
+    notes += _fit_notes(task, solution, is_auto, index)
+    return {"facts": facts, "table": table, "notes": notes}
+
+
+def typical_noise(task: Task, solution: Solution) -> float:
+    """Return the noise of a row of median weight, in the units of y."""
+    roots = task.response.root_weights
+    return solution.uncertainty.scale / (
+        1.0 if roots is None else float(np.median(roots))
+    )
+
+
+def _parameter_notes(
+    names: Array, errors: _outcome.Errors, at_bound: Array
+) -> list[str]:
+    kinds = [
+        (errors.is_fixed, "Fixed by equal bounds, so without an error bar: {}."),
+        (
+            at_bound,
+            "At a bound: {}. The data would go further, so the error bar is only a "
+            "rough guide. Widen the bound, or fix the parameter there.",
+        ),
+        (
+            errors.is_open,
+            "The data can't identify {}: other values fit equally well, so there is "
+            "no error bar. Fix a parameter or drop a redundant column.",
+        ),
+    ]
+    return [
+        text.format(", ".join(names[which])) for which, text in kinds if which.any()
+    ]
+
+
+def _fit_notes(task: Task, solution: Solution, is_auto: bool, index: Any) -> list[str]:
+    notes = _outcome.data_cautions(task, solution, is_auto)
+    notes += _outcome.convergence_cautions(solution) or (
+        [] if solution.result.success else [solution.result.message]
+    )
+    if solution.uncertainty.dof < 1:
+        notes.append(
+            "No degrees of freedom are left to estimate the noise, so there are no "
+            "error bars. Add data or use fewer parameters."
+        )
+    if len(solution.missed):
+        rows = _name_rows(task.response.positions(solution.missed), index)
+        notes.append(
+            f"The fixed count has left plain outliers in the fit: rows {rows}. Raise "
+            "`n_outliers`, or use 'auto'."
+        )
+    return notes
+
+
+def _name_rows(positions: Array, index: Any) -> str:
+    shown = positions[:MOST_ROWS_NAMED]
+    names = ", ".join(map(str, shown if index is None else index[shown])) or "none"
+    hidden = len(positions) - len(shown)
+    return f"{names} and {hidden} more" if hidden else names
+
+
+def _numbers(value: float, stderr: float, low: float, high: float) -> tuple[str, ...]:
+    digits = FEWEST_DIGITS
+    if not np.isfinite(stderr):
+        return f"{value:.{digits}g}", "-", "-", "-"
+    if value and stderr:
+        needed = np.log10(abs(value)) - np.log10(stderr) + 3
+        digits = int(np.clip(needed, FEWEST_DIGITS, MOST_DIGITS))
+    return (
+        f"{value:.{digits}g}",
+        f"{stderr:.3g}",
+        f"{low:.{digits}g}",
+        f"{high:.{digits}g}",
+    )
+
+
+def _wrap(lead: str, text: str) -> str:
+    return fill(
+        text,
+        LINE_WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _row(heads: Any, cells: Any, align: str) -> str:
+    style = f'style="text-align:{align};padding:0.15em 0.6em"'
+    tagged = [("th", head) for head in heads] + [("td", cell) for cell in cells]
+    return (
+        "<tr>"
+        + "".join(f"<{tag} {style}>{escape(text)}</{tag}>" for tag, text in tagged)
+        + "</tr>"
+    )

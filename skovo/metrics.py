@@ -1,0 +1,95 @@
+"""Scores that outliers in the test data can't spoil."""
+
+import warnings as _warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.utils.validation import check_consistent_length, column_or_1d
+
+from skovo._fitting.problem import ROUNDING, magnitudes
+from skovo._inputs.data import check_weights, require_finite
+from skovo._typing import Array
+
+__all__ = ["robust_r2_score"]
+
+# Bisquare constants: the first withstands half of the rows being outliers, and the
+# second makes the scale 95% as efficient as the standard deviation on Gaussian data.
+_ROBUST_WIDTH = 1.5476
+_EFFICIENT_WIDTH = 6.08
+
+
+def robust_r2_score(
+    y_true: ArrayLike, y_pred: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> float:
+    """Return R² with the bisquare τ-scale in place of the standard deviation.
+
+    The score is 1 − (τ(y_true − y_pred) / τ(y_true − median y_true))². Held-out data
+    has outliers too, and the ordinary R² would favour a fit that leans towards them.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_samples,)
+        The observed values.
+    y_pred : array-like of shape (n_samples,)
+        The predictions. One that is not finite counts as a gross error.
+    sample_weight : array-like of shape (n_samples,), optional
+        Precisions: each deviation is multiplied by the root of its weight, and rows
+        of weight 0 are left out.
+
+    Returns
+    -------
+    float
+        At most 1, and 0 for always predicting the median. If half or more of
+        ``y_true`` is one value, 1 for predicting that half exactly and otherwise 0.
+
+    Examples
+    --------
+    >>> from skovo.metrics import robust_r2_score
+    >>> round(robust_r2_score([1, 2, 3, 4, 500], [1.1, 1.9, 3.1, 3.9, 5.0]), 2)
+    1.0
+    """
+    observed = column_or_1d(np.asarray(y_true, dtype=float))
+    predicted = column_or_1d(np.asarray(y_pred, dtype=float))
+    check_consistent_length(observed, predicted)
+    require_finite("y_true", observed)
+    weights = check_weights(sample_weight, len(observed))
+    roots = np.ones(len(observed)) if weights is None else np.sqrt(weights)
+    observed, predicted, roots = (
+        part[roots > 0] for part in (observed, predicted, roots)
+    )
+    if len(observed) < 2:
+        message = "The robust R² needs at least two rows, so the score is NaN."
+        _warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
+        return float("nan")
+    with np.errstate(all="ignore"):
+        unexplained = _tau_scale(roots * (observed - predicted))
+        total = _tau_scale(roots * (observed - np.median(observed)))
+        if total == 0:
+            return float(unexplained <= ROUNDING * np.median(roots * np.abs(observed)))
+        return float(1 - np.square(unexplained / total))
+
+
+def _tau_scale(deviations: Array) -> float:
+    """Return the τ-scale of Yohai and Zamar (1988), up to a constant factor."""
+    sizes = magnitudes(deviations)
+    if np.mean(sizes > 0) <= 0.5:
+        return 0.0
+    if np.mean(np.isinf(sizes)) >= 0.5:
+        return np.inf
+    logs = np.log(sizes)
+
+    def excess(log_scale: float) -> float:
+        return _mean_loss(np.exp(logs - log_scale) / _ROBUST_WIDTH) - 0.5
+
+    finite = logs[np.isfinite(logs)]
+    # Every loss is 1 at the first end; at the second the finite ones are negligible.
+    ends = (finite.min() - 1, finite.max() + 1 + np.log(len(sizes)))
+    scale = np.exp(brentq(excess, *ends, xtol=1e-14))
+    return scale * np.sqrt(_mean_loss(sizes / scale / _EFFICIENT_WIDTH))
+
+
+def _mean_loss(ratios: Array) -> float:
+    squares = np.minimum(ratios, 1.0) ** 2
+    return float(np.mean(squares * (3 - squares * (3 - squares))))

@@ -1,0 +1,92 @@
+"""Starts for the built-in curves.
+
+Each guess is a grid over the parameters that shape the curve, laid out from the
+quantiles of x. Levels and amplitudes get rough values from quantiles of y; the search
+solves for them robustly at every grid point and keeps the best.
+"""
+
+import numpy as np
+
+from skovo._typing import Array
+
+# The range of x or y leaves out this share at each end, where sentinels lie.
+TAIL = 0.1
+# Widths as shares of the range of x, from a spike of a few rows to a gentle bend.
+WIDTHS = np.geomspace(1 / 64, 1 / 2, 6)
+# exp overflows at 709, and the amplitude has to make up for it.
+LARGEST_EXPONENT = 600.0
+
+
+def _ends(values: Array) -> tuple[float, float]:
+    ordered = np.sort(values)
+    skip = int(TAIL * len(ordered))
+    return ordered[skip], ordered[-1 - skip]
+
+
+def _span(x: Array) -> float:
+    low, high = _ends(np.unique(x))
+    return (high - low) / (1 - 2 * TAIL) or abs(high) or 1.0
+
+
+def _positive(x: Array) -> Array:
+    return x[x > 0] if (x > 0).any() else np.ones(1)
+
+
+def _trend(x: Array, y: Array) -> float:
+    """Return +1 if y mostly rises with x, else -1."""
+    ordered = y[np.argsort(x, kind="stable")]
+    third = max(len(y) // 3, 1)
+    return 1.0 if np.median(ordered[-third:]) >= np.median(ordered[:third]) else -1.0
+
+
+def _places_and_widths(x: Array, spacing: float) -> tuple[Array, Array]:
+    """Pair each width with places along x that lie ``spacing`` widths apart."""
+    levels = np.unique(x)
+    counts = np.minimum(
+        np.ceil(1 / (spacing * WIDTHS)).astype(int) + 1, 2 * len(levels)
+    )
+    shares = np.concatenate([np.linspace(0, 1, count + 2)[1:-1] for count in counts])
+    places = np.interp(shares, np.linspace(0, 1, len(levels)), levels)
+    return places, np.repeat(WIDTHS * _span(x), counts)
+
+
+def _table(*columns: Array | float) -> Array:
+    return np.column_stack([part.ravel() for part in np.broadcast_arrays(*columns)])
+
+
+def farrington(x: Array, y: Array) -> Array:
+    age = np.median(_positive(x))
+    rate, total, late = np.meshgrid(
+        np.geomspace(0.5, 20, 6) / age, np.geomspace(0.25, 8, 6), [0.03, 0.3, 1.5]
+    )
+    # a / b² is the total force of infection in childhood.
+    return _table(total * rate**2, rate, late / age)
+
+
+def exponential(x: Array, y: Array) -> Array:
+    low, high = _ends(y)
+    decays = np.concatenate([np.geomspace(0.2, 100, 20), -np.geomspace(0.2, 30, 12)])
+    center = np.median(x)
+    limit = LARGEST_EXPONENT / (abs(center) + _span(x))
+    rates = np.clip(decays / _span(x), -limit, limit)
+    return _table(((high - low) or 1.0) * np.exp(rates * center), rates, low)
+
+
+def logistic(x: Array, y: Array) -> Array:
+    places, widths = _places_and_widths(x, spacing=3.0)
+    return _table(*_ends(y), places, _trend(x, y) * widths)
+
+
+def hill(x: Array, y: Array) -> Array:
+    places, widths = _places_and_widths(np.log(_positive(x)), spacing=3.0)
+    return _table(*_ends(y), np.exp(places), _trend(x, y) / widths)
+
+
+def michaelis_menten(x: Array, y: Array) -> Array:
+    low, high = _ends(_positive(x))
+    return _table(np.median(y), np.geomspace(low / 10, high * 10, 24))
+
+
+def gaussian(x: Array, y: Array) -> Array:
+    low, high = _ends(y)
+    return _table(high - low, *_places_and_widths(x, spacing=1.0), np.median(y))
