@@ -34,6 +34,7 @@ class FeasibleSet:
     ) -> None:
         size = len(lower)
         self.lower, self.upper = lower, upper
+        no_rows: tuple[Array, Array, Array]
         no_rows = (np.empty((0, size)), np.empty(0), np.empty(0))
         self.matrix, self.row_lower, self.row_upper = rows or no_rows
         low = np.concatenate([lower, self.row_lower])

@@ -1,4 +1,4 @@
-"""The public front end of the solver: check the input, pick a step, descend."""
+"""The public front end of the solver: check the input, pick a step, descend, search."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,10 +10,11 @@ from scipy.optimize import LinearConstraint, OptimizeResult
 from scipy.sparse import issparse
 
 from skovo import _arguments as arguments
-from skovo._solver.descent import Callback, Objective, Schedule, Step, descend
+from skovo._solver.descent import Callback, Objective, descend
 from skovo._solver.differences import difference_jacobian
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
+from skovo._solver.multistart import ENDS_SEARCH, search
 from skovo._solver.published import PublishedStep
 from skovo._typing import Array
 
@@ -41,27 +42,168 @@ def minimize_order_value(
     random_state: Any = 0,
     options: Mapping[str, float | None] | None = None,
 ) -> OptimizeResult:
-    """Minimise the p-th smallest of m functions."""
+    """Minimise the p-th smallest of m smooth functions.
+
+    With ``order=m`` this is a minimax problem. A lower order ignores the
+    ``m - order`` largest functions, whichever they are: the outliers of a fit, or
+    the scenarios beyond a value at risk.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x)`` returns the m values f_i(x). A NaN ranks above every number.
+    x0 : array_like of shape (n,)
+        The start. If it is infeasible, the nearest feasible point is used.
+    order : int
+        The rank p of the value to minimise, from 1 (the smallest) to m.
+    jac : callable, optional
+        ``jac(x)`` returns the (m, n) Jacobian. The default is finite differences,
+        which stay inside `bounds` but may step slightly outside `constraints`.
+    bounds : tuple, list or scipy.optimize.Bounds, optional
+        ``(lower, upper)``, each a number or n numbers, as for ``curve_fit``. Unless
+        n is 2, one ``(low, high)`` pair a variable works too. None or infinity
+        leaves a side open, and equal bounds fix a variable.
+    constraints : scipy.optimize.LinearConstraint or list of them, optional
+        Linear equalities and inequalities. Every iterate satisfies them.
+    delta : "auto" or float, default="auto"
+        Half-width of the band of functions that count as active. ``"auto"`` takes
+        steps that depend neither on the units of f nor on a constant added to it.
+        A number, in the units of f, runs Algorithm 2.1 of [1]_ as published.
+    n_starts : int, default=1
+        The number of descents. The first is from `x0`; the others start at random
+        feasible points and near the best results so far.
+    tol : float, optional
+        The ε of the optimality condition. With ``delta="auto"`` it is relative to
+        the size of the gradients, and 1e-5 by default. With a numeric `delta` it is
+        absolute, and 1e-4 by default.
+    max_iter : int, optional
+        The limit for each descent: by default 1,000, or 10,000 with a numeric `delta`.
+    callback : callable, optional
+        Called after each iteration with an ``OptimizeResult`` that holds that
+        descent's ``x``, ``fun``, ``nit``, ``nfev``, ``njev`` and ``sigma``. Return
+        True or raise ``StopIteration`` to end the whole search.
+    random_state : int, numpy.random.Generator or None, default=0
+        Seeds the search. None gives a different one each time.
+    options : dict, optional
+        The constants of the loop: ``sigma_min``, the first regularisation σ;
+        ``alpha``, the decrease that a step needs; ``gamma``, the factor that raises
+        σ; and ``sigma_fraction``, the share of the last σ that an iteration starts
+        from, or None to start from ``sigma_min``. With a numeric `delta` the
+        defaults are the paper's: 0.1, 1e-8, 5 and None.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        The best descent, with these fields.
+
+        x, fun
+            The point and its order value.
+        success, status, message
+            How it ended: 0 converged, 1 iteration limit, 2 stalled, 3 stopped by
+            the callback, 4 unbounded, 5 Jacobian not finite. Only 0 is a success.
+        nit, sigma
+            Its iterations and its last σ.
+        nfev, njev
+            Evaluations of the functions and of the Jacobian, over all starts. A
+            Jacobian by differences counts once, in ``njev``.
+        delta, active, multipliers
+            The half-width of the band, the indices of the functions in it, and
+            their weights, which sum to 1.
+        lower_multipliers, upper_multipliers
+            One for each variable, and zero unless it is at that bound.
+        constraint_multipliers
+            One for each row of `constraints`: positive only at its upper limit and
+            negative only at its lower limit.
+        optimality
+            The norm of ``multipliers @ jac(x)[active] + upper_multipliers -
+            lower_multipliers + constraint_multipliers @ A``, with A the stacked rows.
+
+    Raises
+    ------
+    ValueError
+        If an argument is not valid, the feasible set is empty, or the order value
+        is not finite at the start.
+    TypeError
+        If a constraint is not a ``LinearConstraint``.
+
+    See Also
+    --------
+    OVORegressor : Fits a model to data with outliers on this solver.
+
+    Notes
+    -----
+    The problem is not convex for p < m, even if every f_i is linear. The result is
+    a stationary point, the best of those found, and not a proved global minimum.
+
+    References
+    ----------
+    .. [1] G. Q. Álvarez and E. G. Birgin, "A first-order regularized approach to the
+       order-value optimization problem", 2023.
+
+    Examples
+    --------
+    The centre of the smallest circle that holds three of four points:
+
+    >>> import numpy as np
+    >>> from skovo import minimize_order_value
+    >>> points = np.array([[0, 1], [2, 1], [1, 1.5], [9, 9]])
+    >>> def squared_distances(x):
+    ...     return ((points - x) ** 2).sum(axis=1)
+    >>> result = minimize_order_value(squared_distances, [5, 5], order=3, n_starts=10)
+    >>> result.x.round(3), round(result.fun, 3)
+    (array([1., 1.]), 1.0)
+
+    The first two points hold the circle, with equal weight:
+
+    >>> result.active.tolist(), result.multipliers.round(3)
+    ([0, 1], array([0.5, 0.5]))
+
+    The same with the centre on the line x + y = 3:
+
+    >>> from scipy.optimize import LinearConstraint
+    >>> line = LinearConstraint([1, 1], 3, 3)
+    >>> minimize_order_value(squared_distances, [0, 0], 3, constraints=line).x.round(3)
+    array([1., 2.])
+    """
     start = _check_start(x0)
-    names = [f"x[{j}]" for j in range(len(start))]
     feasible = FeasibleSet(
-        *arguments.check_box(bounds, names), _check_constraints(constraints, len(start))
+        *_check_bounds(bounds, len(start)), _check_constraints(constraints, len(start))
     )
     band = arguments.check_delta(delta)
     arguments.check_stopping(max_iter, tol)
+    holds = arguments.is_integer(n_starts) and n_starts >= 1
+    arguments.require(holds, "n_starts", n_starts, "a whole number, 1 or more")
+    holds = callback is None or callable(callback)
+    arguments.require(holds, "callback", callback, "a function or None")
+    changes = _check_options(options)
+    rng = arguments.check_random_state(random_state)
     start = feasible.project(start)
     objective = _build_objective(fun, jac, order, start, feasible)
 
-    def new_step() -> Step:
+    def solve(objective: Objective, x: Array) -> OptimizeResult:
         step = (
             FirstOrderStep(objective, tol)
             if band is None
             else PublishedStep(objective, band, tol)
         )
-        step.schedule = _apply_options(step.schedule, options or {})
-        return step
+        step.schedule = replace(step.schedule, **changes)
+        return descend(step, x, max_iter, callback)
 
-    return descend(new_step(), start, max_iter, callback)
+    def explore(objective: Objective, x: Array) -> OptimizeResult:
+        return descend(FirstOrderStep(objective, None), x, max_iter, callback)
+
+    first = solve(objective, start)
+    if n_starts == 1 or first.status in ENDS_SEARCH:
+        return first
+    if band is None:
+        return search(objective, solve, start, first, n_starts, rng)
+    # The published step is too slow to search with, but the certificate must be its.
+    best = search(objective, explore, start, first, n_starts, rng)
+    if best.status in ENDS_SEARCH:
+        return best
+    last = solve(objective, best.x)
+    last.update(nfev=best.nfev + last.nfev, njev=best.njev + last.njev)
+    return last
 
 
 def _check_start(x0: ArrayLike) -> Array:
@@ -69,6 +211,15 @@ def _check_start(x0: ArrayLike) -> Array:
     holds = start.ndim == 1 and start.size > 0 and np.isfinite(start).all()
     arguments.require(holds, "x0", x0, "a vector of finite numbers")
     return start
+
+
+def _check_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
+    """Also read one (low, high) pair a variable, where that is unambiguous."""
+    listed = isinstance(bounds, list | tuple | np.ndarray) and np.iterable(bounds)
+    pairs = listed and len(bounds) == size != 2
+    if pairs and all(np.shape(pair) == (2,) for pair in bounds):
+        bounds = tuple(zip(*bounds, strict=True))
+    return arguments.check_box(bounds, [f"x[{j}]" for j in range(size)])
 
 
 def _check_constraints(given: Any, size: int) -> tuple[Array, Array, Array] | None:
@@ -102,7 +253,10 @@ def _check_constraints(given: Any, size: int) -> tuple[Array, Array, Array] | No
     return table[:, :size], table[:, size], table[:, size + 1]
 
 
-def _apply_options(schedule: Schedule, options: Mapping[str, Any]) -> Schedule:
+def _check_options(options: Any) -> dict[str, Any]:
+    """Return the changes to the step's own schedule."""
+    options = {} if options is None else options
+    arguments.require(isinstance(options, Mapping), "options", options, "a dict")
     for name, value in options.items():
         known = f"only the keys {', '.join(OPTION_RANGES)}"
         arguments.require(name in OPTION_RANGES, "options", dict(options), known)
@@ -112,7 +266,7 @@ def _apply_options(schedule: Schedule, options: Mapping[str, Any]) -> Schedule:
         holds = arguments.is_number(value) and low < value < high
         remedy = f"a number above {low:g} and below {high:g}"
         arguments.require(holds, f"options[{name!r}]", value, remedy)
-    return replace(schedule, **options)
+    return dict(options)
 
 
 def _build_objective(
@@ -136,9 +290,12 @@ def _build_objective(
             f"{order} of the functions are finite."
         )
 
+    unused = [first]
+
     def values(x: Array) -> Array:
-        if np.array_equal(x, start):
-            return first
+        # The trial above serves as the descent's first evaluation.
+        if unused and np.array_equal(x, start):
+            return unused.pop()
         return _check_shape("fun", np.atleast_1d(fun(x.copy())), (count,))
 
     def stacked(points: Array) -> Array:

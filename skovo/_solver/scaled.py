@@ -47,6 +47,7 @@ class ScaledStep(Step):
     # Typical descents take under 30.
     max_iter = 1000
 
+    point: Point
     # Set by `measure`: one unit of height in the units of the output, ...
     unit: float
     # ... and in the units of f: the whole height, the band's scale, rounding error.
