@@ -172,9 +172,9 @@ def main():
         time_iterations([200, 400], assets=5)
         return
     compare_with_rivals(2000, [4, 20], [0.95, 0.99], draws=200_000, n_starts=100)
-    shapes = [(4, 0.95), (4, 0.9), (8, 0.95), (8, 0.9)]
-    compare_with_optimum(60, shapes, seeds=18, n_starts=100)
-    time_iterations([2500, 10_000, 40_000, 160_000], assets=50)
+    shapes = [(4, 0.95), (8, 0.9)]
+    compare_with_optimum(60, shapes, seeds=20, n_starts=100)
+    time_iterations([2500, 10_000, 40_000], assets=50)
 
 
 if __name__ == "__main__":

@@ -34,9 +34,10 @@ class FeasibleSet:
     ) -> None:
         size = len(lower)
         self.lower, self.upper = lower, upper
-        no_rows: tuple[Array, Array, Array]
-        no_rows = (np.empty((0, size)), np.empty(0), np.empty(0))
-        self.matrix, self.row_lower, self.row_upper = rows or no_rows
+        rows = rows or (np.empty((0, size)), np.empty(0), np.empty(0))
+        self.matrix: Array = rows[0]
+        self.row_lower: Array = rows[1]
+        self.row_upper: Array = rows[2]
         low = np.concatenate([lower, self.row_lower])
         high = np.concatenate([upper, self.row_upper])
         sides = np.stack([-low, high])
