@@ -1,6 +1,6 @@
 """Robust regression and curve fitting by order-value optimisation."""
 
-from skovo import datasets, metrics, models
+from skovo import datasets, metrics, models, plot
 from skovo._curve_fit import curve_fit
 from skovo._path import outlier_path
 from skovo._regressor import OVORegressor
@@ -15,6 +15,7 @@ __all__ = [
     "minimize_order_value",
     "models",
     "outlier_path",
+    "plot",
 ]
 
 # Pickles name a class by its module, and only the public path is stable.

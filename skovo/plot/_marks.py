@@ -1,0 +1,133 @@
+"""Draw rows: as markers, as a density when they are many, and at the edge when far."""
+
+from typing import Any
+
+import numpy as np
+
+from skovo._typing import Array
+from skovo.plot._canvas import FLAG_COLOR, ROW_COLOR
+
+# Beyond this many, dots merge into a blot and a density says more.
+MOST_DOTS = 5000
+# Beyond this many, crosses hide each other and the rows under them.
+MOST_CROSSES = 600
+# More than this many triangles on one edge merge into a bar.
+MOST_TRIANGLES = 20
+# Up to this many rows, full-sized markers seldom overlap.
+FEW_ROWS = 200
+# Cells along each axis of the density: about three pixels each in a default figure.
+DENSITY_CELLS = 180
+# Enough steps of shade to look smooth.
+SHADES = 16
+# The fullest cells, such as those of a dose of 0, must not bleach the others.
+DARKEST_QUANTILE = 0.98
+# Still plain on white, so that a lone row shows in the density.
+PALEST = "#b5d7ec"
+# Cells along each axis when markers are thinned: about two markers wide.
+MARKER_CELLS = 30
+
+
+def draw_rows(
+    ax: Any, x: Array, y: Array, flagged: Array, flag_label: str
+) -> tuple[Any, Any, list[Any]]:
+    """Draw within the limits of ``ax``; return the plain, flagged and edge artists."""
+    is_inside = _is_inside(ax, x, y)
+    size = np.clip(5 * (FEW_ROWS / max(len(x), 1)) ** 0.25, 2.5, 5)
+    style = {"ls": "", "marker": "o", "ms": size, "mew": 0, "color": ROW_COLOR}
+    plain = is_inside & ~flagged
+    if plain.sum() > MOST_DOTS:
+        points = _draw_density(ax, x[plain], y[plain])
+        ax.plot([], [], "s", color=ROW_COLOR, label="data (darker is denser)")
+    else:
+        (points,) = ax.plot(x[plain], y[plain], alpha=0.8, label="data", **style)
+
+    rows = np.flatnonzero(is_inside & flagged)
+    shown = rows[_thin(ax, x[rows], y[rows], MOST_CROSSES)]
+    count = f"{flagged.sum():,}"
+    if len(shown) < len(rows):
+        count += f"; {len(shown):,} drawn"
+    style |= {"marker": "x", "ms": 1.4 * size, "mew": size / 3, "color": FLAG_COLOR}
+    label = f"{flag_label} ({count})" if flagged.any() else None
+    (crosses,) = ax.plot(x[shown], y[shown], zorder=3, label=label, **style)
+    return points, crosses, draw_off_scale(ax, x, y, flagged)
+
+
+def draw_off_scale(ax: Any, x: Array, y: Array, flagged: Array) -> list[Any]:
+    """Put a triangle, pointing outwards, on the edge for each row beyond the limits."""
+    is_off = ~(_is_inside(ax, x, y) | np.isnan(x) | np.isnan(y))
+    x, y, flagged = x[is_off], y[is_off], flagged[is_off]
+    edge_x, edge_y = np.clip(x, *ax.get_xlim()), np.clip(y, *ax.get_ylim())
+    markers = np.select([y > edge_y, y < edge_y, x > edge_x], ["^", "v", ">"], "<")
+    lines: list[Any] = []
+    for color, group in ((FLAG_COLOR, flagged), (ROW_COLOR, ~flagged)):
+        for marker in "^v><":
+            rows = np.flatnonzero(group & (markers == marker))
+            if not len(rows):
+                continue
+            rows = rows[_thin(ax, edge_x[rows], edge_y[rows], MOST_TRIANGLES)]
+            lines += ax.plot(
+                edge_x[rows],
+                edge_y[rows],
+                marker,
+                color=color,
+                # Hollow, so that unflagged rows differ by more than their colour.
+                mfc=color if group is flagged else "white",
+                ms=7,
+                clip_on=False,
+                in_layout=False,
+                zorder=4.5,
+                label=None if lines else f"off the scale ({len(x):,})",
+            )
+    return lines
+
+
+def _is_inside(ax: Any, x: Array, y: Array) -> Array:
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    return (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
+
+
+def _draw_density(ax: Any, x: Array, y: Array) -> Any:
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import LinearSegmentedColormap
+    from matplotlib.path import Path
+
+    cells, x_edges, y_edges = _cells(ax, x, y, DENSITY_CELLS)
+    counts = np.bincount(cells)
+    occupied = np.flatnonzero(counts)
+    row, column = np.divmod(occupied[:, None], DENSITY_CELLS)
+    squares = np.dstack([x_edges[column + [0, 1, 1, 0]], y_edges[row + [0, 0, 1, 1]]])
+    shares = counts[occupied] / np.quantile(counts[occupied], DARKEST_QUANTILE)
+    shades = np.ceil(SHADES * np.sqrt(shares.clip(max=1)))
+    # One path for each shade: a legend takes many seconds to dodge a mesh on log axes.
+    levels = np.unique(shades)
+    paths: list[Any] = [
+        Path.make_compound_path_from_polys(squares[shades == s]) for s in levels
+    ]
+    colors = LinearSegmentedColormap.from_list("rows", [PALEST, ROW_COLOR])
+    density = PolyCollection(
+        [], facecolors=colors(levels / SHADES), lw=0, antialiased=False, rasterized=True
+    )
+    density.set_verts_and_codes([p.vertices for p in paths], [p.codes for p in paths])
+    return ax.add_collection(density, autolim=False)
+
+
+def _thin(ax: Any, x: Array, y: Array, size: int) -> Array:
+    """Pick ``size`` rows at random, and one more in every cell that they miss."""
+    if len(x) <= size:
+        return np.arange(len(x))
+    order = np.random.default_rng(0).permutation(len(x))
+    cells = _cells(ax, x[order], y[order], MARKER_CELLS)[0]
+    firsts = np.unique(cells, return_index=True)[1]
+    return order[np.union1d(np.arange(size), firsts)]
+
+
+def _cells(ax: Any, x: Array, y: Array, size: int) -> tuple[Array, Array, Array]:
+    """Return each row's cell in an even grid over the picture, and the grid's edges."""
+    places, edges = [], []
+    for axis, values in ((ax.xaxis, x), (ax.yaxis, y)):
+        scale = axis.get_transform()
+        low, high = scale.transform(axis.get_view_interval())
+        shares = (scale.transform(values) - low) / (high - low)
+        places.append(np.clip((size * shares).astype(int), 0, size - 1))
+        edges.append(scale.inverted().transform(np.linspace(low, high, size + 1)))
+    return places[1] * size + places[0], edges[0], edges[1]

@@ -1,0 +1,163 @@
+"""The picture of the residuals."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skovo.plot import _canvas, _marks, _rows, _view
+
+# Standard deviations always in view, so that rows on the edge stand clear of the band.
+LEAST_RANGE = 5
+# Clean residuals make a narrow strip; this keeps outliers up to about 50σ in view.
+REACH = 10
+
+
+class ResidualDisplay:
+    """Observed minus predicted values, with the noise level and the flagged rows.
+
+    The residuals stand against the input if there is one numeric column, and else
+    against the predictions. Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    x, residuals : array-like of shape (n_samples,)
+        The inputs or predictions, and the residuals.
+    flagged : array-like of bool, shape (n_samples,)
+        The rows to mark.
+    noise : float, default=nan
+        The standard deviation of the noise. The band is twice that on each side.
+    xlabel, ylabel : str, default="x" and "residual"
+        The labels of the axes, drawn as literal text.
+    flag_label : str, default="flagged"
+        What the legend calls the marked rows.
+
+    Attributes
+    ----------
+    ax_ : matplotlib.axes.Axes
+        The axes drawn on.
+    figure_ : matplotlib.figure.Figure
+        Their figure.
+    line_ : matplotlib.lines.Line2D
+        The line at zero.
+    band_ : matplotlib.collections.PolyCollection or None
+        Its band; None if the fit has no estimate of the noise.
+    points_ : matplotlib.lines.Line2D or matplotlib.collections.PolyCollection
+        The unmarked rows, or their density if there are more than 5,000.
+    flagged_points_ : matplotlib.lines.Line2D
+        The marked rows, thinned if there are more than 600.
+    edge_points_ : list of matplotlib.lines.Line2D
+        Triangles on the edge, for rows beyond the limits.
+
+    See Also
+    --------
+    FitDisplay : The data and the curve of the same fit.
+
+    Examples
+    --------
+    >>> from skovo import OVORegressor
+    >>> from skovo.datasets import load_serology
+    >>> from skovo.plot import ResidualDisplay
+    >>> X, y = load_serology(contaminated=True, return_X_y=True)
+    >>> fit = OVORegressor("farrington", n_outliers=4).fit(X, y)
+    >>> display = ResidualDisplay.from_estimator(fit, X, y)
+    >>> display.residuals[display.flagged].round(1)
+    array([-0.4, -0.4, -0.4, -0.4])
+    """
+
+    def __init__(
+        self,
+        *,
+        x: ArrayLike,
+        residuals: ArrayLike,
+        flagged: ArrayLike,
+        noise: float = np.nan,
+        xlabel: str = "x",
+        ylabel: str = "residual",
+        flag_label: str = "flagged",
+    ) -> None:
+        self.x = np.asarray(x, dtype=float)
+        self.residuals = np.asarray(residuals, dtype=float)
+        self.flagged = np.asarray(flagged, dtype=bool)
+        self.noise = noise
+        self.xlabel = xlabel
+        self.ylabel = ylabel
+        self.flag_label = flag_label
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: ArrayLike,
+        *,
+        sample_weight: ArrayLike | None = None,
+        ax: Any = None,
+    ) -> "ResidualDisplay":
+        """Draw the residuals of a fitted estimator.
+
+        On its training data the marked rows are those of ``outlier_mask_``. On other
+        data they are those outside the 99.9% prediction interval, and the legend
+        says so.
+
+        Parameters
+        ----------
+        estimator : OVORegressor, or a Pipeline or search that ends in one
+            The fitted model.
+        X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
+            The inputs.
+        y : array-like of shape (n_samples,)
+            The observations.
+        sample_weight : array-like of shape (n_samples,), optional
+            The weights given to ``fit``. Each residual is scaled to a row of median
+            weight, and rows of weight 0 are not drawn.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        ResidualDisplay
+            The display, drawn.
+        """
+        rows = _rows.collect(estimator, X, y, sample_weight)
+        kind = "residual" if sample_weight is None else "weighted residual"
+        return cls(
+            x=rows.predicted if rows.x is None else rows.x,
+            residuals=rows.residuals,
+            flagged=rows.flagged,
+            noise=rows.noise,
+            xlabel=f"predicted {rows.y_name}" if rows.x is None else rows.x_name,
+            ylabel=f"{kind} of {rows.y_name}",
+            flag_label=rows.flag_label,
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> "ResidualDisplay":
+        """Draw the stored values.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        ResidualDisplay
+            This display.
+        """
+        ax = _canvas.axes(ax)
+        band = 2 * self.noise * np.array([[-1, -1], [1, 1]])
+        least = LEAST_RANGE * self.noise * np.array([-1, 1])
+        _view.set_views(
+            ax,
+            _view.input_view(self.x, self.flagged),
+            _view.linear_view(self.residuals, self.flagged, least, REACH),
+        )
+        self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
+            ax, self.x, self.residuals, self.flagged, self.flag_label
+        )
+        self.line_, self.band_ = _canvas.draw_model(
+            ax, ax.get_xlim(), np.zeros(2), band, None, "±2 standard deviations"
+        )
+        _canvas.annotate(ax, self.xlabel, self.ylabel)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self

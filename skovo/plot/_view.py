@@ -1,0 +1,115 @@
+"""Choose the scale and range of an axis so that stray values can't flatten it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skovo._typing import Array
+
+# The share of distinct values at each end that may be sentinels such as 1e30.
+TAIL = 0.05
+# Real tails seldom lie this many times the width of the bulk away from it.
+SENTINEL_DISTANCE = 1000
+# Far rows stay in view up to this many widths of the others, which keep 1/9 of it.
+LINEAR_REACH = 4
+# On a log axis, one more width already holds anything that is not a sentinel.
+LOG_REACH = 1
+# A log axis needs two decades to be worth reading...
+LOG_RATIO = 100
+# ...and pays when a linear one would crowd half of the values into this share of it.
+LOG_CROWDING = 0.15
+# Room at each end for whole markers, as matplotlib leaves by default.
+MARGIN = 0.05
+# Matplotlib's transforms overflow near the largest float.
+LARGEST = 1e300
+
+
+class View(NamedTuple):
+    """The range of values that an axis shows, and its scale."""
+
+    low: float
+    high: float
+    scale: str = "linear"
+    # Where a symlog axis turns from linear to logarithmic.
+    threshold: float = 1.0
+
+    def grid(self, size: int) -> Array:
+        """Return rising values across the view, close together on its scale."""
+        if self.scale == "linear":
+            return np.linspace(self.low, self.high, size)
+        if self.scale == "log":
+            return np.geomspace(self.low, self.high, size)
+        near_zero = np.linspace(self.low, self.threshold, size // 4, endpoint=False)
+        return np.append(near_zero, np.geomspace(self.threshold, self.high, size))
+
+
+def linear_view(
+    values: Array, flagged: Array, nearby: Any = (), reach: float = LINEAR_REACH
+) -> View:
+    """Show the unflagged values, and the others and ``nearby`` where they are near."""
+    others = _drawable(np.append(values, nearby))
+    return View(*_extend(_bulk(values, flagged), others, reach))
+
+
+def input_view(values: Array, flagged: Array) -> View:
+    """Return a linear view, or a logarithmic one for values spread over decades."""
+    core = _bulk(values, flagged)
+    positive = core[core > 0]
+    if core[0] < 0 or not _spans_decades(positive):
+        return View(*_extend(core, _drawable(values), LINEAR_REACH))
+    shown = _drawable(values[values > 0])
+    ends = _extend(np.log10(positive), np.log10(shown), LOG_REACH)
+    low, high = 10 ** np.array(ends)
+    if (values == 0).any():
+        return View(0.0, high, "symlog", 10 ** np.floor(ends[0]))
+    return View(low, high, "log")
+
+
+def set_views(ax: Any, x_view: View, y_view: View) -> None:
+    """Set the scales and limits, keeping in sight whatever the axes already show."""
+    for axis, view, set_scale, set_limits, shared in (
+        (ax.xaxis, x_view, ax.set_xscale, ax.set_xlim, ax.get_shared_x_axes()),
+        (ax.yaxis, y_view, ax.set_yscale, ax.set_ylim, ax.get_shared_y_axes()),
+    ):
+        if view.scale == "symlog":
+            set_scale("symlog", linthresh=view.threshold)
+        elif view.scale == "log":
+            set_scale("log")
+        transform = axis.get_transform()
+        ends = axis.get_major_locator().nonsingular(view.low, view.high)
+        low, high = transform.transform(np.array(ends, dtype=float))
+        margin = MARGIN * (high - low)
+        limits = transform.inverted().transform(np.array([low - margin, high + margin]))
+        if any(other.has_data() for other in shared.get_siblings(ax)):
+            limits = np.append(limits, axis.get_view_interval())
+        set_limits(limits.min(), limits.max())
+
+
+def _drawable(values: Array) -> Array:
+    return values[np.abs(values) < LARGEST]
+
+
+def _bulk(values: Array, flagged: Array) -> Array:
+    """Return the distinct unflagged values, rising, without any sentinels."""
+    distinct = np.unique(_drawable(values if flagged.all() else values[~flagged]))
+    if len(distinct) < 3:
+        return distinct if len(distinct) else np.zeros(1)
+    tail = int(np.ceil(TAIL * len(distinct)))
+    low, high = distinct[tail], distinct[-1 - tail]
+    distance = SENTINEL_DISTANCE * (high - low or abs(high) or np.inf)
+    return distinct[(distinct >= low - distance) & (distinct <= high + distance)]
+
+
+def _spans_decades(rising: Array) -> bool:
+    if len(rising) < 3:
+        return False
+    top = rising[-1 - int(TAIL * len(rising))]
+    return top >= LOG_RATIO * rising[0] and np.median(rising) <= LOG_CROWDING * top
+
+
+def _extend(core: Array, values: Array, reach: float) -> tuple[float, float]:
+    """Return the range of ``core`` and of the values within ``reach`` widths of it."""
+    low, high = core.min(), core.max()
+    distance = reach * (high - low or abs(high) or 1.0)
+    near = values[(values >= low - distance) & (values <= high + distance)]
+    return float(near.min(initial=low)), float(near.max(initial=high))
