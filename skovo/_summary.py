@@ -46,16 +46,20 @@ class Summary:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        facts = "".join(_row([label], [text], "left") for label, text in self.facts)
-        table = _row(HEADER, [], "right") + "".join(
-            _row(row[:1], row[1:], "right") for row in self.table
+        facts = "".join(
+            f"<tr>{_cell('th', label, 'white-space:nowrap')}{_cell('td', text)}</tr>"
+            for label, text in self.facts
+        )
+        table = _row(HEADER, "th", "border-bottom:1px solid") + "".join(
+            _row(row, "td") for row in self.table
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         # The classes stop MathJax from reading `$` in a name as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><strong>{escape(self.title)}</strong></p>"
-            f'<table>{facts}</table><table style="margin-top:1em">{table}</table>'
+            f"<table>{facts}</table>"
+            f'<table style="margin-top:1em;border-collapse:collapse">{table}</table>'
             f"<ul>{notes}</ul></div>"
         )
 
@@ -181,11 +185,14 @@ def _wrap(lead: str, text: str) -> str:
     )
 
 
-def _row(heads: Any, cells: Any, align: str) -> str:
-    style = f'style="text-align:{align};padding:0.15em 0.6em"'
-    tagged = [("th", head) for head in heads] + [("td", cell) for cell in cells]
-    return (
-        "<tr>"
-        + "".join(f"<{tag} {style}>{escape(text)}</{tag}>" for tag, text in tagged)
-        + "</tr>"
-    )
+def _row(texts: tuple[str, ...], tag: str, style: str = "") -> str:
+    """Return a row of the table of parameters: words to the left, numbers right."""
+    name, *numbers, remark = texts
+    cells = [_cell("th", name, style)]
+    cells += [_cell(tag, number, style, "right") for number in numbers]
+    return f"<tr>{''.join(cells)}{_cell(tag, remark, style)}</tr>"
+
+
+def _cell(tag: str, text: str, style: str = "", align: str = "left") -> str:
+    style = f"text-align:{align};vertical-align:top;padding:0.15em 0.6em;{style}"
+    return f'<{tag} style="{style}">{escape(text)}</{tag}>'
