@@ -1,14 +1,15 @@
 """A nonlinear model as a `Problem`."""
 
 from collections.abc import Callable
-from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from skovo._fitting.function import BoundFunction
+from skovo._fitting.leverage import remote_rows
 from skovo._fitting.marquardt import ITERATIONS, marquardt
-from skovo._fitting.problem import Coordinates, Fit, Problem
+from skovo._fitting.problem import Coordinates, Fit, Problem, order_statistic
 from skovo._solver.differences import difference_jacobian
 from skovo._typing import Array
 
@@ -57,6 +58,23 @@ class CurveProblem(Problem):
             function.n_rows,
         )
         self.positions = function.x[function.rows] if one_dimension else None
+
+    @cached_property
+    def remote(self) -> Array:
+        if self.positions is None:
+            return np.zeros(self.n_rows, dtype=bool)
+        offsets = self.positions - np.median(self.positions)
+        reach = order_statistic(np.abs(offsets), self.majority) or 1.0
+        line = np.column_stack(
+            [np.ones(self.n_rows), np.clip(offsets / reach, -1e100, 1e100)]
+        )
+        return remote_rows(line, np.abs(offsets) <= reach)
+
+    @cached_property
+    def orderings(self) -> Array:
+        if self.positions is None:
+            return np.empty((0, self.n_rows), dtype=int)
+        return np.argsort(self.positions, kind="stable")[None]
 
     def predictions(self, theta: Array) -> Array:
         """Return √w f at θ, or a row of them for each row of θ."""
@@ -133,7 +151,7 @@ class CurveProblem(Problem):
         return marquardt(self, theta, mask, rough, self.refit_iterations)
 
     def subset(self, rows: Array) -> "CurveProblem":
-        part = copy(self)
+        part = self.blank_copy()
         # Unequal values, lest a neutral start hide how the rows depend on each other.
         uneven = self.starts[0] + self.typical / np.arange(7.0, 7 + self.n_free)
         probe = self._params(np.clip(uneven, self.lower, self.upper))

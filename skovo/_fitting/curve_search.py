@@ -26,6 +26,10 @@ RUNS_LIMIT = 2.5
 PROBES = 3
 # Later draws are mutations of the starts and of this many leaders.
 PARENTS = 4
+# Descents to one curve end within this log-likelihood of each other.
+TWIN_LOSS = 2.0
+# Relative distances from the start that differ by less than this are noise.
+KINSHIP = 0.25
 
 
 def explore(problem: CurveProblem, n_starts: int | None, workers: Workers) -> Array:
@@ -113,20 +117,24 @@ def _ranked(swarm: Swarm, found: Scored) -> Array:
     Swapped peaks or a flipped sign give the same curve, and users expect the one
     that their start points to.
     """
+    ranking = np.argsort(found.losses, kind="stable")
+    thetas, losses = found.thetas[ranking], found.losses[ranking]
+    near_best = np.count_nonzero(losses <= losses[0] + TWIN_LOSS)
+    strangers = _strangers(swarm, thetas[: near_best or 1])
+    thetas, losses = np.delete(thetas, strangers, axis=0), np.delete(losses, strangers)
+    return thetas[distinct_best(losses, len(losses), SETTLED)]
+
+
+def _strangers(swarm: Swarm, thetas: Array) -> Array:
+    """Return the fits that draw the first one's curve, but far from any start."""
     problem = swarm.problem
-    thetas = found.thetas[np.argsort(found.losses, kind="stable")]
-    residuals = problem.residuals(
-        thetas[: np.count_nonzero(found.losses <= found.losses.min() + 4 * TIE) or 1]
-    )
+    residuals = problem.residuals(thetas)
     noise = order_statistic(magnitudes(residuals[0]), problem.majority) + swarm.floor
     gaps = np.nan_to_num(np.abs(residuals - residuals[0])).mean(axis=1)
     twins = np.flatnonzero(gaps <= noise / 2)
     if len(twins) < 2:
-        return thetas
-    starts = problem.starts
-    apart = np.abs(thetas[twins, None] - starts) / (
-        np.abs(thetas[twins, None]) + np.abs(starts)
-    )
+        return twins[:0]
+    pairs, starts = thetas[twins, None], problem.starts
+    apart = np.abs(pairs - starts) / (np.abs(pairs) + np.abs(starts))
     distance = np.nan_to_num(apart).sum(axis=2).min(axis=1)
-    strangers = twins[distance > distance.min() + 0.25]
-    return np.delete(thetas, strangers, axis=0)
+    return twins[distance > distance.min() + KINSHIP]

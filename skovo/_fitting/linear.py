@@ -1,13 +1,14 @@
 """The linear model as a `Problem`."""
 
 from collections.abc import Iterator
-from copy import copy
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from skovo._fitting.algebra import blocks, split_directions, triangle
 from skovo._fitting.design import Design
+from skovo._fitting.leverage import central_rows, remote_rows
 from skovo._fitting.problem import Fit, Problem
 from skovo._typing import Array
 
@@ -17,6 +18,8 @@ WORST_GRAM = 1e-7
 RANK_TOLERANCE = 1e-11
 # One more pass restores the digits lost in a step that shrank the sum by this much.
 DISTANT_START = 1e-4
+# Blocks of outliers along a feature are looked for up to this many parameters.
+MOST_PARAMS_TO_ORDER = 12
 
 
 class LinearProblem(Problem):
@@ -43,6 +46,23 @@ class LinearProblem(Problem):
         self.resolution = resolution
         self.starts = self.coordinates.from_params(starts)
 
+    @cached_property
+    def central(self) -> Array:
+        """Masks of the majority nearest the centre of X, from two starts."""
+        matrix = self.matrix
+        views = (matrix @ self.axes, matrix - np.median(matrix, axis=0))
+        return np.array([central_rows(matrix, view, self.majority) for view in views])
+
+    @cached_property
+    def remote(self) -> Array:
+        masks = [remote_rows(self.matrix, central) for central in self.central]
+        return max(masks, key=np.count_nonzero)
+
+    @cached_property
+    def orderings(self) -> Array:
+        axes = self.axes if self.n_free <= MOST_PARAMS_TO_ORDER else self.axes[:, :0]
+        return np.argsort((self.matrix @ axes).T, axis=1, kind="stable")
+
     def residuals(self, theta: Array) -> Array:
         residuals = theta @ self.matrix.T
         residuals -= self.target
@@ -55,7 +75,7 @@ class LinearProblem(Problem):
         return self.residuals(thetas), self.matrix
 
     def subset(self, rows: Array) -> "LinearProblem":
-        part = copy(self)
+        part = self.blank_copy()
         part.matrix, part.target = self.matrix[rows], self.target[rows]
         return part
 

@@ -9,7 +9,12 @@ import numpy as np
 
 from skovo._fitting.algebra import apply, invert, solve_normal
 from skovo._fitting.linear import LinearProblem
-from skovo._fitting.problem import distinct_best, magnitudes, order_statistic
+from skovo._fitting.problem import (
+    closest_rows,
+    distinct_best,
+    magnitudes,
+    order_statistic,
+)
 from skovo._typing import Array
 
 # Random exact fits drawn for each candidate kept; they cost about one refit together.
@@ -20,10 +25,8 @@ MOST_PARAMS_FOR_DRAWS = 30
 FIRST_REFITS, LATER_REFITS, FINALISTS = 2, 5, 8
 # Rounds of reweighting towards least absolute deviations.
 ABSOLUTE_ROUNDS = 8
-# Rounds of refitting the spread of X to its central half.
-SPREAD_ROUNDS = 3
-# Keeps the spread of X invertible when a dummy column is constant on the central half.
-SPREAD_RIDGE = 1e-3
+# A residual this many times the majority's is wild for any rival too.
+GROSS = 100.0
 # Below this many entries, one product with a table of outer products is the quickest.
 OUTER_TABLE_ENTRIES = 2**16
 # Sums of squares that agree to this share come from the same rows.
@@ -33,8 +36,7 @@ SAME_FIT = 1e-6
 def built_starts(problem: LinearProblem) -> Array:
     """Return fits that withstand outliers in y, and at the fringe of X."""
     everything = np.ones((1, problem.n_rows))
-    central = _central_rows(problem)
-    weights = np.vstack([everything, central])
+    weights = np.vstack([everything, problem.central])
     size = np.abs(problem.target - np.median(problem.target))
     # A sentinel in y would take many rounds to shake off.
     calm = 1 / (1 + (size / (order_statistic(size, problem.majority) or 1.0)) ** 2)
@@ -45,6 +47,22 @@ def built_starts(problem: LinearProblem) -> Array:
         closeness = np.fmin(typical / sizes, 10.0)
         thetas = _refit(problem, thetas, weights * closeness)
     return thetas
+
+
+def rival_starts(problem: LinearProblem, thetas: Array) -> Array:
+    """Return fits that stay clear of a block or a tight cluster of outliers.
+
+    A cluster of nearly half the rows can hold the best trimmed fit, and then the rows
+    that this fit leaves out are the good ones.
+    """
+    best = thetas[ranked(problem, thetas, 1)]
+    weights = ~closest_rows(problem.residuals(best[0]), problem.majority)[None]
+    lower_halves = np.argsort(problem.orderings, axis=1) < problem.n_rows // 2
+    weights = np.vstack([weights, lower_halves, ~lower_halves])
+    sizes = magnitudes(problem.residuals(best))
+    calm = sizes <= GROSS * order_statistic(sizes, problem.majority)
+    rivals = _refit(problem, np.repeat(best, len(weights), axis=0), weights & calm)
+    return concentrate(problem, rivals, problem.majority, FIRST_REFITS)
 
 
 def explore(
@@ -105,19 +123,3 @@ def _refit(problem: LinearProblem, thetas: Array, weights: Array) -> Array:
         grams = np.array([(matrix.T * row) @ matrix for row in weights])
     moments = (weights * problem.residuals(thetas)) @ matrix
     return np.clip(thetas - solve_normal(grams, moments), problem.lower, problem.upper)
-
-
-def _central_rows(problem: LinearProblem) -> Array:
-    """Return masks of the half of the rows nearest the centre of X, by two measures."""
-    matrix, order = problem.matrix, problem.majority
-    masks = []
-    for features in (matrix @ problem.axes, matrix - np.median(matrix, axis=0)):
-        distances = np.einsum("ij,ij->i", features, features)
-        for _ in range(SPREAD_ROUNDS):
-            central = matrix[distances <= order_statistic(distances, order)]
-            strengths, directions = np.linalg.eigh(central.T @ central)
-            strengths = np.maximum(strengths, SPREAD_RIDGE * np.median(strengths))
-            spread = matrix @ (directions / np.sqrt(np.abs(strengths)))
-            distances = np.nan_to_num(np.einsum("ij,ij->i", spread, spread))
-        masks.append(distances <= order_statistic(distances, order))
-    return np.array(masks)

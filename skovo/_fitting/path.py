@@ -33,8 +33,8 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
     with np.errstate(all="ignore"), progress.running(stages=2):
         with progress.stage("search"):
             found = search.survey(problem, settings.n_starts, settings.workers)
-            verdict = stages.find_verdict(
-                problem, found, found.candidates[:0], settings.level
+            verdict = outlier_test.find_inliers(
+                found.sample, problem, found.contenders, settings.level
             )
             if counts is None:
                 counts = _default_counts(problem, verdict.residuals)

@@ -1,7 +1,8 @@
 """What every stage of a fit needs to know about the model and the data."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ ROUNDING = 32 * EPS
 SIZING_ROWS = 1000
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 CROWDED = 2000
+
+Kind = TypeVar("Kind", bound="Problem")
 
 
 class Coordinates(NamedTuple):
@@ -73,6 +76,8 @@ class Problem(ABC):
     starts: Array
     # Below 1 if the user has said that the good rows may be a minority.
     clean_share = 1.0
+    # The x of a curve in one variable.
+    positions: Array | None = None
 
     @property
     def n_rows(self) -> int:
@@ -93,6 +98,16 @@ class Problem(ABC):
     def is_crowded(self) -> bool:
         return self.n_rows > CROWDED * self.n_free
 
+    @property
+    @abstractmethod
+    def remote(self) -> Array:
+        """The mask of the rows that lie far out in X."""
+
+    @property
+    @abstractmethod
+    def orderings(self) -> Array:
+        """The rows in order of each feature, if there are few features."""
+
     @abstractmethod
     def residuals(self, theta: Array) -> Array:
         """Return the residuals at θ, or a row of them for each row of θ."""
@@ -112,6 +127,13 @@ class Problem(ABC):
     @abstractmethod
     def subset(self, rows: Array) -> "Problem":
         """Return the problem on some of the rows."""
+
+    def blank_copy(self: Kind) -> Kind:
+        """Return a shallow copy without what was cached about these rows."""
+        twin = copy(self)
+        for name in ("central", "remote", "orderings"):
+            vars(twin).pop(name, None)
+        return twin
 
     def polish(self, fit: Fit) -> Fit:
         """Return a rough fit at full accuracy."""

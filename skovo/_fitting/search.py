@@ -25,26 +25,33 @@ LINEAR_SWEEPS, CURVE_SWEEPS = 9, 7
 FEWEST_CHAINS, MOST_PARAMS_TO_WALK = 4, 20
 # Neighbouring orders on a path feed each other, so each needs this share of the chains.
 PATH_SHARE = 0.4
+# The best fits that the outlier test gets to see.
+LEADERS, CURVE_CONTENDERS = 3, 24
 
 
 class Survey(NamedTuple):
-    """The rows searched, their share of all, and robust candidates, best first."""
+    """The rows searched, their share of all, and the robust fits found on them.
+
+    The candidates come best first. The contenders are the starts of the outlier test.
+    """
 
     sample: Problem
     share: float
     candidates: Array
+    contenders: Array
 
 
 def survey(problem: Problem, n_starts: int | None, workers: Workers) -> Survey:
     """Search with the effort ``n_starts``, or the default effort if it is None."""
     sample = _sample(problem, workers.rng)
     if isinstance(sample, LinearProblem):
-        candidates = _linear_candidates(sample, n_starts, workers)
+        candidates, contenders = _linear_candidates(sample, n_starts, workers)
     else:
         assert isinstance(sample, CurveProblem)
         candidates = curve_search.explore(sample, n_starts, workers)
+        contenders = candidates[:CURVE_CONTENDERS]
     require_finite(sample, candidates, sample.majority)
-    return Survey(sample, sample.n_rows / problem.n_rows, candidates)
+    return Survey(sample, sample.n_rows / problem.n_rows, candidates, contenders)
 
 
 def walk_to(
@@ -80,18 +87,31 @@ def _sample(problem: Problem, rng: np.random.Generator) -> Problem:
 
 def _linear_candidates(
     problem: LinearProblem, n_starts: int | None, workers: Workers
-) -> Array:
+) -> tuple[Array, Array]:
     if n_starts == 1 and len(problem.starts):
-        return problem.starts
+        return problem.starts, problem.starts
     built = np.vstack([problem.starts, linear_search.built_starts(problem)])
     if n_starts == 1:
-        return built[linear_search.ranked(problem, built, 1)]
+        guess = built[linear_search.ranked(problem, built, 1)]
+        return guess, guess
     count = n_starts or int(np.clip(LINEAR_WORK // problem.n_rows, 8, TASK_SIZE))
     tasks = [
         partial(linear_search.explore, problem, built, size) for size in _split(count)
     ]
     thetas = np.vstack(workers.map(tasks))
-    return thetas[linear_search.ranked(problem, thetas, len(thetas))]
+    # The built starts lead each task's fits, and they may be right without ranking high.
+    special = np.vstack(
+        [thetas[: len(built)], linear_search.rival_starts(problem, thetas)]
+    )
+    thetas = np.vstack([special, thetas])
+    ranking = linear_search.ranked(problem, thetas, len(thetas))
+    contenders = np.vstack(
+        [
+            thetas[ranking[:LEADERS]],
+            special[linear_search.ranked(problem, special, len(special))],
+        ]
+    )
+    return thetas[ranking], contenders
 
 
 def _walk(

@@ -14,8 +14,6 @@ from skovo._fitting.uncertainty import Uncertainty, assess
 from skovo._fitting.workers import Workers
 from skovo._typing import Array
 
-# Candidates besides the order-value solution from which the outlier test starts.
-TEST_STARTS = 4
 # Restoring one category can expose another, but seldom twice.
 RESTORING_ROUNDS = 3
 # Sums of squares that agree to this share belong to equally good fits.
@@ -58,7 +56,10 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             found = search.survey(problem, settings.n_starts, settings.workers)
             starts = search.walk_to(found, orders, settings.n_starts, settings.workers)
         with progress.stage("test"):
-            verdict = find_verdict(problem, found, starts, settings.level)
+            contenders = np.vstack([found.contenders, starts])
+            verdict = outlier_test.find_inliers(
+                found.sample, problem, contenders, settings.level
+            )
         with progress.stage("solve"):
             (start,) = best_starts(problem, starts, verdict, orders, settings)
             result = solve(problem, start, order, settings)
@@ -81,17 +82,6 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         missed=np.flatnonzero(final.mask & ~verdict.mask),
         is_exact=final.rss <= final.dof * floor**2,
     )
-
-
-def find_verdict(
-    problem: Problem, found: search.Survey, starts: Array, level: float
-) -> Fit:
-    """Run the outlier test on the rows searched, then on all rows."""
-    starts = np.vstack([starts, found.candidates[:TEST_STARTS]])
-    verdict = outlier_test.find_inliers(found.sample, starts, level)
-    if found.sample is problem:
-        return verdict
-    return outlier_test.extend(problem, verdict, level)
 
 
 def best_starts(
