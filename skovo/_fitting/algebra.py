@@ -7,7 +7,7 @@ import numpy as np
 from skovo._typing import Array
 
 # Entries in a block of rows: it stays in the cache, and its temporaries stay small.
-BLOCK_ENTRIES = 2**17
+BLOCK_ENTRIES = 2**15
 # Makes a singular system solvable while leaving a regular one at 12 digits.
 RIDGE = 1e-12
 

@@ -38,7 +38,7 @@ def draw(
     # Reflect rather than clip: a parameter on its bound often switches the curve off.
     thetas = np.where(thetas < problem.lower, 2 * problem.lower - thetas, thetas)
     thetas = np.where(thetas > problem.upper, 2 * problem.upper - thetas, thetas)
-    return np.clip(thetas, problem.lower, problem.upper)
+    return problem.inside(thetas)
 
 
 def _like_x(x: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:

@@ -8,7 +8,7 @@ from skovo._fitting.curve import CurveProblem
 from skovo._fitting.curve_draws import draw
 from skovo._fitting.problem import distinct_best, magnitudes, order_statistic
 from skovo._fitting.projection import linear_parameters
-from skovo._fitting.swarm import SETTLED, Scored, Swarm
+from skovo._fitting.swarm import SETTLED, TIE, Scored, Swarm
 from skovo._fitting.workers import Workers
 from skovo._typing import Array
 
@@ -18,8 +18,8 @@ DRAWS_PER_DESCENT = 8
 FIRST_ITERATIONS, LATER_ITERATIONS = 16, 48
 # Later waves have this many tasks. They stop after this many without a gain, or in all.
 TASKS_PER_WAVE, PATIENCE, MOST_WAVES = 2, 2, 8
-# This many descents that end within `TIE` in log-likelihood make a fit convincing, ...
-AGREEING, TIE = 4, 0.5
+# This many descents that tie for the lead make a fit convincing, ...
+AGREEING = 4
 # ... unless neighbouring residuals share their sign this many deviations too often.
 RUNS_LIMIT = 2.5
 # Points at which the curve is tried for linear parameters.
@@ -94,7 +94,11 @@ def _wave(
         problem.tune_steps(screened.thetas[screened.losses.argmin()])
     best = distinct_best(screened.losses, count - 1, 0.0)
     lead = screened.thetas[:1] if is_first else parents[:1]
-    return swarm.refine(np.vstack([lead, screened.thetas[best]]), iterations, 1)
+    return swarm.refine(
+        np.vstack([lead, screened.thetas[best]]),
+        iterations,
+        AGREEING + 1 if is_first else None,
+    )
 
 
 def _convincing(problem: CurveProblem, found: Scored) -> bool:

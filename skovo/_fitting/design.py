@@ -61,15 +61,19 @@ class _Standardiser:
         self.backward[0] += self.centers
 
     def _columns(self, rows: Array | slice) -> Array:
-        part = self.X[rows]
-        if self.intercept:
-            part = np.column_stack([np.ones(len(part)), part])
+        """Return a copy of the raw columns, each contiguous, which NumPy does fastest."""
+        features = self.X[rows]
+        part = np.ones((len(features), features.shape[1] + self.intercept), order="F")
+        part[:, self.intercept :] = features
         return part if len(self.free) == part.shape[1] else part[:, self.free]
 
     def __call__(self, rows: Array | slice) -> Array:
-        part = self._columns(rows) - self.centers
-        part /= self.scales
-        return np.clip(part, -FARTHEST, FARTHEST, out=part)
+        part = self._columns(rows)
+        part -= self.centers
+        part *= 1 / self.scales
+        if part.max() > FARTHEST or part.min() < -FARTHEST:
+            np.clip(part, -FARTHEST, FARTHEST, out=part)
+        return part
 
     def factor(self, rows: Array) -> Array:
         """Return an R with RᵀR the mean square of ``rows``, far rows shortened."""

@@ -16,9 +16,10 @@ TAIL_DOF = 6.0
 # ... up to this many scales, so that a sentinel costs every fit the same.
 FARTHEST = 100.0
 # Rows that share a remote place are suspect before y is seen, by up to this much.
-SUSPICION = 5
+SUSPICION = 4
 # Scales the median absolute deviation to a standard deviation.
 MAD_TO_SD = 1.4826
+ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
 def plausible_count(
@@ -61,34 +62,45 @@ def description_lengths(
 ) -> Array:
     """Return minus the log-likelihood of each row of ``residuals``.
 
-    The rows in its mask are Gaussian. The others are heavy-tailed, around the curve
-    or around a common shift, and we also pay for saying which rows they are.
+    The rows in its mask are Gaussian. We also pay for saying which the others are,
+    and for their residuals, with the remote ones as a group of their own.
     """
-    counts = np.count_nonzero(masks, axis=1)
-    outside = problem.n_rows - counts
     squares = np.where(masks, residuals**2, 0.0).sum(axis=1)
-    dof = np.maximum(counts - problem.n_free, 1)
+    dof = np.maximum(np.count_nonzero(masks, axis=1) - problem.n_free, 1)
     scales = np.sqrt(squares / dof)
     least = np.maximum(scales, max(floor, np.finfo(float).tiny))
-    lengths = dof * (np.log(least * np.sqrt(2 * np.pi)) + (scales / least) ** 2 / 2)
-    far = np.count_nonzero(problem.remote & ~masks, axis=1)
-    groups = _log_groups(problem.n_rows, outside, np.count_nonzero(problem.remote), far)
+    inliers = dof * (np.log(least * ROOT_TWO_PI) + (scales / least) ** 2 / 2)
 
     huge = np.sqrt(np.finfo(float).max)
-    residuals = np.maximum(np.fmin(residuals, huge), -huge)
-    centers = _median_outside(residuals, masks, outside)
-    scattered, _ = _tail_lengths(residuals, masks, outside, least)
-    shifted, widths = _tail_lengths(residuals - centers[:, None], masks, outside, least)
-    alike = np.where(masks, 0.0, ((residuals - centers[:, None]) / least[:, None]) ** 2)
-    shifted = np.fmin(
-        shifted, outside * np.log(least * np.sqrt(2 * np.pi)) + alike.sum(axis=1) / 2
-    )
-    # A cluster must pay for saying where it is.
-    shifted += np.log(2 + 4 * np.abs(centers) / widths * np.sqrt(outside))
-    shifted += np.minimum(groups, _log_blocks(problem, masks))
-    shifted -= np.clip(far - 1, 0, SUSPICION)
-    lengths += np.where(outside > 0, np.fmin(scattered + groups, shifted), 0.0)
-    return np.fmin(lengths, np.inf)
+    residuals, flags = np.maximum(np.fmin(residuals, huge), -huge), ~masks
+    blocks = _log_blocks(problem, masks)
+    outliers = _group_lengths(residuals, flags, least, blocks)
+    if (remote := problem.remote).any():
+        near = _group_lengths(residuals[:, ~remote], flags[:, ~remote], least, blocks)
+        far = _group_lengths(residuals[:, remote], flags[:, remote], least, blocks)
+        suspicion = np.clip(
+            np.count_nonzero(flags[:, remote], axis=1) - 2, -1, SUSPICION
+        )
+        outliers = np.fmin(outliers, near + far - suspicion)
+    return np.fmin(inliers + outliers, np.inf)
+
+
+def _group_lengths(
+    residuals: Array, flags: Array, scales: Array, blocks: Array | float
+) -> Array:
+    """Describe the flagged rows as scattered about the curve, or as one cluster."""
+    counts = np.count_nonzero(flags, axis=1)
+    choice = _log_choose(flags.shape[1], counts)
+    centers = _flagged_median(residuals, flags, counts)
+    deviations = residuals - centers[:, None]
+    scattered, _ = _tail_lengths(residuals, flags, counts, scales)
+    loose, widths = _tail_lengths(deviations, flags, counts, scales)
+    squares = np.where(flags, (deviations / scales[:, None]) ** 2, 0.0).sum(axis=1)
+    tight = counts * np.log(scales * ROOT_TWO_PI) + squares / 2
+    # A cluster must pay for saying where it is, to the precision that its rows need.
+    place = np.log(2 + 4 * np.abs(centers) / widths * np.sqrt(counts))
+    clustered = np.fmin(loose, tight) + place + np.minimum(choice, blocks)
+    return np.where(counts > 0, np.fmin(scattered + choice, clustered), 0.0)
 
 
 def _log_groups(
@@ -124,19 +136,18 @@ def _log_choose(total: Array | int, count: Array) -> Array:
     return gammaln(total + 1) - gammaln(count + 1) - gammaln(total - count + 1)
 
 
-def _median_outside(values: Array, masks: Array, outside: Array) -> Array:
-    ordered = np.sort(np.where(masks, np.inf, values), axis=1)
-    return ordered[np.arange(len(values)), outside // 2]
+def _flagged_median(values: Array, flags: Array, counts: Array) -> Array:
+    ordered = np.sort(np.where(flags, values, np.inf), axis=1)
+    return ordered[np.arange(len(values)), counts // 2]
 
 
 def _tail_lengths(
-    deviations: Array, masks: Array, outside: Array, least: Array
+    deviations: Array, flags: Array, counts: Array, least: Array
 ) -> tuple[Array, Array]:
     sizes = np.abs(deviations)
-    widths = np.maximum(MAD_TO_SD * _median_outside(sizes, masks, outside), least)
-    z = np.where(masks, 0.0, np.fmin(sizes / widths[:, None], FARTHEST))
+    widths = np.maximum(MAD_TO_SD * _flagged_median(sizes, flags, counts), least)
+    z = np.where(flags, np.fmin(sizes / widths[:, None], FARTHEST), 0.0)
     power = (TAIL_DOF + 1) / 2
     peak = gammaln(power) - gammaln(TAIL_DOF / 2) - np.log(TAIL_DOF * np.pi) / 2
-    return outside * (np.log(widths) - peak) + power * np.log1p(z**2 / TAIL_DOF).sum(
-        axis=1
-    ), widths
+    tails = power * np.log(1 + z**2 / TAIL_DOF).sum(axis=1)
+    return counts * (np.log(widths) - peak) + tails, widths

@@ -10,8 +10,10 @@ from skovo._typing import Array
 
 # Entries of one broadcast call: its temporaries then stay in the cache.
 BATCH_ENTRIES = 2**15
-# Checking a batch costs two single calls, so a smaller one saves nothing.
-SMALLEST_BATCH = 6
+# Checking a batch costs a single call, so a smaller one saves nothing.
+SMALLEST_BATCH = 4
+# Rows of the first batch checked against single calls; later ones check one, in turn.
+FIRST_CHECKS = 6
 # SIMD loops may round differently from scalar ones; more is a different formula.
 AGREEMENT = 1e-13
 
@@ -29,6 +31,7 @@ class BoundFunction:
         self.function, self.x, self.n_rows, self.axis = function, x, n_rows, axis
         self.rows: Array | slice = slice(None)
         self.broadcasts = isinstance(x, np.ndarray)
+        self.batches = 0
 
     def call(self, function: Callable[..., Any], params: Any) -> Any:
         """Call a function of the same signature as the curve."""
@@ -101,9 +104,11 @@ class BoundFunction:
                 return None
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         # A reduction or a branch inside the function mixes the rows without any error.
-        checked = [0, -1]
-        singles = np.array([self.one(params) for params in table[checked]])
-        return values if _agree(values[checked], singles) else None
+        count = 1 if self.batches else FIRST_CHECKS
+        self.batches += 1
+        checked = (self.batches + np.arange(count) * len(table) // count) % len(table)
+        agreed = all(_agree(values[j], self.one(table[j])) for j in checked)
+        return values if agreed else None
 
 
 def _is_domain_error(error: Exception) -> bool:

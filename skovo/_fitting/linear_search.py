@@ -55,7 +55,7 @@ def rival_starts(problem: LinearProblem, thetas: Array) -> Array:
     A cluster of nearly half the rows can hold the best trimmed fit, and then the rows
     that this fit leaves out are the good ones.
     """
-    best = thetas[ranked(problem, thetas, 1)]
+    best = ranked(problem, thetas)[:1]
     weights = ~closest_rows(problem.residuals(best[0]), problem.majority)[None]
     lower_halves = np.argsort(problem.orderings, axis=1) < problem.n_rows // 2
     weights = np.vstack([weights, lower_halves, ~lower_halves])
@@ -73,15 +73,19 @@ def explore(
     if count and problem.n_free <= MOST_PARAMS_FOR_DRAWS:
         thetas = np.vstack([starts, _best_draws(problem, count, rng)])
     thetas = concentrate(problem, thetas, problem.majority, FIRST_REFITS)
-    finalists = np.union1d(np.arange(len(starts)), ranked(problem, thetas, FINALISTS))
+    finalists = np.union1d(np.arange(len(starts)), _ranking(problem, thetas, FINALISTS))
     thetas[finalists] = concentrate(
         problem, thetas[finalists], problem.majority, LATER_REFITS
     )
     return thetas
 
 
-def ranked(problem: LinearProblem, thetas: Array, count: int) -> Array:
-    """Return where the ``count`` best distinct fits are, by trimmed sum of squares."""
+def ranked(problem: LinearProblem, thetas: Array) -> Array:
+    """Return the distinct fits, best first by trimmed sum of squares."""
+    return thetas[_ranking(problem, thetas, len(thetas))]
+
+
+def _ranking(problem: LinearProblem, thetas: Array, count: int) -> Array:
     order = problem.majority
     sizes = np.partition(magnitudes(problem.residuals(thetas)), order - 1, axis=1)
     sums = np.einsum("ij,ij->i", sizes[:, :order], sizes[:, :order])
@@ -108,7 +112,7 @@ def _best_draws(problem: LinearProblem, count: int, rng: np.random.Generator) ->
     else:
         rows = np.argsort(rng.random((draws, problem.n_rows)), axis=1)[:, :size]
     thetas = apply(invert(problem.matrix[rows]), problem.target[rows])
-    thetas = np.clip(thetas, problem.lower, problem.upper)
+    thetas = problem.inside(thetas)
     levels = order_statistic(magnitudes(problem.residuals(thetas)), problem.majority)
     return thetas[np.argsort(levels, kind="stable")[:count]]
 
@@ -122,4 +126,4 @@ def _refit(problem: LinearProblem, thetas: Array, weights: Array) -> Array:
     else:
         grams = np.array([(matrix.T * row) @ matrix for row in weights])
     moments = (weights * problem.residuals(thetas)) @ matrix
-    return np.clip(thetas - solve_normal(grams, moments), problem.lower, problem.upper)
+    return problem.inside(thetas - solve_normal(grams, moments))

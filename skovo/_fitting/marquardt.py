@@ -114,8 +114,7 @@ class _LocalModel:
         return (theta, residuals) if rss < self.rss else None
 
     def _visit(self, step: Array) -> tuple[Array, Array, float]:
-        theta = self.theta - self.directions @ step
-        theta = np.minimum(np.maximum(theta, self.problem.lower), self.problem.upper)
+        theta = self.problem.inside(self.theta - self.directions @ step)
         residuals = self.problem.residuals(theta)
         errors = residuals[self.rows]
         return theta, residuals, float(errors @ errors)

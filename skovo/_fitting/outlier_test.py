@@ -22,7 +22,7 @@ from skovo._typing import Array
 # The flags settle in two to four rounds; this only guards against a cycle.
 MOST_ROUNDS = 30
 # Rounds that change under this share of the rows no longer move the fit.
-NEGLIGIBLE_CHANGE = 1e-4
+NEGLIGIBLE_CHANGE = 1e-3
 # Starts followed to the end, if within this log-likelihood a row of the best start.
 MOST_STARTS, CONTENDING = 3, 0.3
 # Starts whose flags differ on under this share of the rows end alike.
@@ -142,7 +142,7 @@ class _Test:
             changed = np.count_nonzero(mask != fit.mask)
             fit = problem.least_squares(theta, mask, rough=True)
             seen.append(mask)
-            if changed < NEGLIGIBLE_CHANGE * problem.n_rows:
+            if problem.is_crowded and changed < NEGLIGIBLE_CHANGE * problem.n_rows:
                 break
         return fit
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from skovo._typing import Array
 # A formula and its fit each lose a few bits; this covers both with room to spare.
 ROUNDING = 32 * EPS
 # Enough rows to tell the size of a typical one.
-SIZING_ROWS = 1000
+SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 CROWDED = 2000
 
@@ -94,6 +95,10 @@ class Problem(ABC):
         clean = max(round(self.clean_share * self.n_rows), self.n_free + 1)
         return min(half, clean, self.n_rows)
 
+    @cached_property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper]).any())
+
     @property
     def is_crowded(self) -> bool:
         return self.n_rows > CROWDED * self.n_free
@@ -127,6 +132,12 @@ class Problem(ABC):
     @abstractmethod
     def subset(self, rows: Array) -> "Problem":
         """Return the problem on some of the rows."""
+
+    def inside(self, theta: Array) -> Array:
+        """Return θ moved into the box."""
+        if not self.is_bounded:
+            return theta
+        return np.minimum(np.maximum(theta, self.lower), self.upper)
 
     def blank_copy(self: Kind) -> Kind:
         """Return a shallow copy without what was cached about these rows."""

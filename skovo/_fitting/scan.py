@@ -17,6 +17,9 @@ MOST_LEVERAGE = 1e6
 SUSPECT = 2.0
 # Passes that set aside the rows too close to fail, so that fewer need sorting.
 SHORTCUT_ROUNDS = 4
+# Gross outliers say little about a borderline row, yet they loosen its level. So rows
+# this many times further out count towards its rank only with this weight.
+NEIGHBOURHOOD, GROSS_WEIGHT = 2.0, 0.25
 
 
 def plain_inliers(
@@ -57,12 +60,12 @@ def _scan(
     level: float,
     floor: float,
 ) -> Array:
-    total = problem.n_rows
+    total, lenient = problem.n_rows, -ndtri(level / 2)
     safe = order_statistic(sizes, problem.majority)
     sure = sizes <= safe
     for _ in range(SHORTCUT_ROUNDS if problem.is_crowded else 0):
         deviation = np.sqrt(squares.compress(sure).mean())
-        safe = max(safe, -ndtri(level / 2) * deviation)
+        safe = max(safe, lenient * deviation)
         sure = sizes <= safe
     rest = np.flatnonzero(~sure)
     if not len(rest):
@@ -75,9 +78,16 @@ def _scan(
     )
     least = max(floor, np.finfo(float).tiny)
     ratios = sizes[rest] / np.maximum(np.sqrt(sums / dof), least)
+    # Student's distribution is slow, so it is asked only where the answer is in doubt.
     beyond_doubt = ~(ratios < -stdtrit(dof[0], level / (2 * total)))
     end = beyond_doubt.argmax() if beyond_doubt.any() else len(rest)
-    chances = 2 * stdtr(dof[:end], -ratios[:end])
-    fails = chances <= level * (total - counts[:end]) / total
-    sure[rest[: fails.argmax() if fails.any() else end]] = True
+    doubtful = np.flatnonzero(ratios[:end] > lenient)
+    chances = 2 * stdtr(dof[doubtful], -ratios[doubtful])
+    ordered = sizes[rest]
+    near = (
+        np.searchsorted(ordered, NEIGHBOURHOOD * ordered[doubtful], "right") - doubtful
+    )
+    ranks = near + GROSS_WEIGHT * (len(rest) - doubtful - near)
+    fails = doubtful[chances <= level * ranks / total]
+    sure[rest[: fails[0] if len(fails) else end]] = True
     return sure

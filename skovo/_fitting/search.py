@@ -8,13 +8,13 @@ import numpy as np
 from skovo._fitting import curve_search, linear_search
 from skovo._fitting.curve import CurveProblem
 from skovo._fitting.linear import LinearProblem
-from skovo._fitting.problem import Problem, closest_rows, magnitudes, order_statistic
+from skovo._fitting.problem import Problem, magnitudes
 from skovo._fitting.walk import walk
 from skovo._fitting.workers import Workers
 from skovo._typing import Array
 
 # Rows searched. They place a fit well within the noise, and all rows then finish it.
-LINEAR_SAMPLE, CURVE_SAMPLE, SAMPLE_PER_PARAM = 1500, 500, 30
+LINEAR_SAMPLE, CURVE_SAMPLE, SAMPLE_PER_PARAM = 1000, 500, 30
 # Linear candidates in one task, and rows × candidates at the default effort.
 TASK_SIZE, LINEAR_WORK = 64, 40_000
 # Rows × chains of the walk at the default effort, and the most chains.
@@ -23,6 +23,8 @@ LINEAR_WALK, CURVE_WALK, MOST_CHAINS = 6000, 1500, 80
 LINEAR_SWEEPS, CURVE_SWEEPS = 9, 7
 # A walk gains little over refitting when it has fewer chains or more parameters.
 FEWEST_CHAINS, MOST_PARAMS_TO_WALK = 4, 20
+# On more rows, a walk would triple a curve's time and not change the test's verdict.
+FEW_ROWS = 64
 # Neighbouring orders on a path feed each other, so each needs this share of the chains.
 PATH_SHARE = 0.4
 # The best fits that the outlier test gets to see.
@@ -55,13 +57,25 @@ def survey(problem: Problem, n_starts: int | None, workers: Workers) -> Survey:
 
 
 def walk_to(
-    found: Survey, orders: Array, n_starts: int | None, workers: Workers
+    found: Survey,
+    orders: Array,
+    n_starts: int | None,
+    workers: Workers,
+    decisive: bool = True,
 ) -> Array:
-    """Return, for each order, the θ of least order value that the search can find."""
+    """Return, for each order, the θ of least order value that the search can find.
+
+    That θ is not ``decisive`` when the outlier test has the last word.
+    """
     sample, pool = found.sample, found.candidates
     orders = np.maximum(np.round(orders * found.share).astype(int), 1)
-    if found.share == 1:
-        pool = np.vstack([pool, _walk(sample, pool, orders, n_starts, workers)])
+    chains = n_starts or _default_chains(sample, decisive)
+    if len(orders) > 1:
+        chains = int(np.ceil(PATH_SHARE * chains))
+    is_convex = sample.is_linear and orders.min() == sample.n_rows
+    worthwhile = chains >= FEWEST_CHAINS and sample.n_free <= MOST_PARAMS_TO_WALK
+    if worthwhile and found.share == 1 and not is_convex:
+        pool = np.vstack([pool, *_walks(sample, pool, orders, chains, workers)])
     return pool[levels(sample, pool, orders).argmin(axis=0)]
 
 
@@ -76,10 +90,20 @@ def require_finite(problem: Problem, thetas: Array, order: int) -> None:
         )
 
 
+def require_squares(problem: Problem, theta: Array, order: int) -> None:
+    """Refuse a start at which the order value overflows."""
+    (level,) = levels(problem, theta[None], np.array([order]))[0]
+    if not np.isfinite(level**2):
+        raise ValueError(
+            f"A residual of {level:g} is too large to square, and `n_outliers` keeps "
+            "it in the fit. Trim more rows, or rescale y."
+        )
+
+
 def _sample(problem: Problem, rng: np.random.Generator) -> Problem:
     size = LINEAR_SAMPLE if problem.is_linear else CURVE_SAMPLE
     size = max(size, SAMPLE_PER_PARAM * problem.n_free)
-    if problem.n_rows <= 2 * size:
+    if problem.n_rows <= 1.5 * size:
         return problem
     rows = rng.choice(problem.n_rows, size, replace=False, shuffle=False)
     return problem.subset(np.sort(rows))
@@ -92,55 +116,47 @@ def _linear_candidates(
         return problem.starts, problem.starts
     built = np.vstack([problem.starts, linear_search.built_starts(problem)])
     if n_starts == 1:
-        guess = built[linear_search.ranked(problem, built, 1)]
+        guess = linear_search.ranked(problem, built)[:1]
         return guess, guess
     count = n_starts or int(np.clip(LINEAR_WORK // problem.n_rows, 8, TASK_SIZE))
     tasks = [
         partial(linear_search.explore, problem, built, size) for size in _split(count)
     ]
     thetas = np.vstack(workers.map(tasks))
-    # The built starts lead each task's fits, and they may be right without ranking high.
-    special = np.vstack(
-        [thetas[: len(built)], linear_search.rival_starts(problem, thetas)]
-    )
-    thetas = np.vstack([special, thetas])
-    ranking = linear_search.ranked(problem, thetas, len(thetas))
-    contenders = np.vstack(
-        [
-            thetas[ranking[:LEADERS]],
-            special[linear_search.ranked(problem, special, len(special))],
-        ]
-    )
-    return thetas[ranking], contenders
+    # The built starts lead each task's fits, and may be right without ranking high.
+    rivals = linear_search.rival_starts(problem, thetas)
+    special = linear_search.ranked(problem, np.vstack([thetas[: len(built)], rivals]))
+    candidates = linear_search.ranked(problem, np.vstack([special, thetas]))
+    return candidates, np.vstack([candidates[:LEADERS], special])
 
 
-def _walk(
-    problem: Problem,
-    candidates: Array,
-    orders: Array,
-    n_starts: int | None,
-    workers: Workers,
-) -> Array:
-    """Return what walks from the best candidates find, if walking is worthwhile."""
-    work = LINEAR_WALK if problem.is_linear else CURVE_WALK
-    chains = n_starts or min(work // problem.n_rows, MOST_CHAINS)
-    if len(orders) > 1:
-        chains = int(np.ceil(PATH_SHARE * chains))
-    if chains >= FEWEST_CHAINS and problem.n_free <= MOST_PARAMS_TO_WALK:
-        steps = problem.n_free * (LINEAR_SWEEPS if problem.is_linear else CURVE_SWEEPS)
-        ranking = np.argsort(levels(problem, candidates, orders), axis=0, kind="stable")
-        thetas = candidates[np.resize(ranking, (chains, len(orders))).T]
-        tasks = [
-            partial(walk, problem, part, orders, steps)
-            for part in np.array_split(thetas, -(-chains // MOST_CHAINS), axis=1)
-        ]
-        return np.vstack(workers.map(tasks))
-    return candidates[:0]
+def _default_chains(problem: Problem, decisive: bool) -> int:
+    if problem.is_linear:
+        return min(LINEAR_WALK // problem.n_rows, MOST_CHAINS)
+    if decisive or problem.n_rows <= FEW_ROWS:
+        return min(CURVE_WALK // problem.n_rows, MOST_CHAINS)
+    return 0
+
+
+def _walks(
+    problem: Problem, candidates: Array, orders: Array, chains: int, workers: Workers
+) -> list[Array]:
+    """Start ``chains`` chains for each order from its best candidates."""
+    steps = problem.n_free * (LINEAR_SWEEPS if problem.is_linear else CURVE_SWEEPS)
+    ranking = np.argsort(levels(problem, candidates, orders), axis=0, kind="stable")
+    thetas = candidates[np.resize(ranking, (chains, len(orders))).T]
+    parts = np.array_split(thetas, -(-chains // MOST_CHAINS), axis=1)
+    return workers.map([partial(walk, problem, part, orders, steps) for part in parts])
 
 
 def levels(problem: Problem, thetas: Array, orders: Array) -> Array:
     """Return the |residual| at each order (columns) for each θ (rows)."""
-    return np.sort(magnitudes(problem.residuals(thetas)), axis=1)[:, orders - 1]
+    sizes = magnitudes(problem.residuals(thetas))
+    if len(orders) == 1:
+        sizes.partition(orders[0] - 1, axis=1)
+    else:
+        sizes.sort(axis=1)
+    return sizes[:, orders - 1]
 
 
 def _split(count: int) -> list[int]:

@@ -54,7 +54,9 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
     with np.errstate(all="ignore"), progress.running(stages=4):
         with progress.stage("search"):
             found = search.survey(problem, settings.n_starts, settings.workers)
-            starts = search.walk_to(found, orders, settings.n_starts, settings.workers)
+            starts = search.walk_to(
+                found, orders, settings.n_starts, settings.workers, count is not None
+            )
         with progress.stage("test"):
             contenders = np.vstack([found.contenders, starts])
             verdict = outlier_test.find_inliers(
@@ -101,6 +103,7 @@ def solve(
     """Descend to a stationary point at which no category is left to a single row."""
     if not problem.is_linear:
         search.require_finite(problem, start[None], order)
+    search.require_squares(problem, start, order)
     result = settings.solver.solve(problem, start, order)
     if not problem.is_linear or problem.is_crowded or settings.n_starts == 1:
         return result

@@ -26,6 +26,8 @@ FIRST_DAMPING, MOST_DAMPING = 1e-2, 1e4
 RAISE, LOWER = 10.0, 8.0
 # A gain in log-likelihood below this is no evidence for anything.
 SETTLED = 0.02
+# Candidates within this log-likelihood of each other are as good as each other.
+TIE = 0.5
 # Every so many iterations, the worse half of the moving candidates stops.
 CULL_EVERY = 4
 FEWEST_MOVING = 3
@@ -38,12 +40,21 @@ class Scored(NamedTuple):
     losses: Array
 
 
+class _State(NamedTuple):
+    """Candidates, their predictions, and their slopes in the linear parameters."""
+
+    thetas: Array
+    values: Array
+    columns: Array
+
+
 class Swarm:
     """Screens and refines candidates for one problem."""
 
     def __init__(self, problem: CurveProblem, linear: Array) -> None:
         self.problem, self.linear = problem, linear
         self.curved = np.setdiff1d(np.arange(problem.n_free), linear)
+        self.layout = np.argsort(np.concatenate([linear, self.curved]))
         target = problem.target
         self.floor = ROUNDING * np.median(np.abs(target)) + np.finfo(float).tiny ** 0.5
         # Before any fit, only rows that stand far out in y are doubted.
@@ -67,95 +78,81 @@ class Swarm:
             weights = _weights(sizes, STEP_WIDTH * self._scale(sizes))
         return self.score(self._project(thetas, basis, weights))
 
-    def refine(self, thetas: Array, iterations: int, protected: int) -> Scored:
-        """Descend from each θ. The first ``protected`` are never culled."""
-        problem, linear, curved = self.problem, self.linear, self.curved
-        final = thetas.copy()
+    def refine(self, thetas: Array, iterations: int, quorum: int | None) -> Scored:
+        """Descend from each θ, the first for as long as it gains.
+
+        Stop early once ``quorum`` candidates have tied for the lead.
+        """
+        final, losses = thetas.copy(), np.full(len(thetas), np.inf)
         moving = np.arange(len(thetas))
-        values = problem.predictions(thetas)
-        columns = self._columns(basis_at(problem, thetas, linear))
+        state = self._visit(thetas, None)
         damping = np.full(len(thetas), FIRST_DAMPING)
-        layout = np.concatenate([linear, curved])
         for iteration in range(1, iterations + 1):
-            residuals = values - problem.target
-            sizes = magnitudes(residuals)
+            sizes = magnitudes(state.values - self.problem.target)
             scale = STEP_WIDTH * self._scale(sizes)
-            weights = _weights(sizes, scale)
-            slopes = (
-                np.hstack([columns, problem.slopes(thetas, values, curved)])
-                if len(curved)
-                else columns
-            )
-            trials = thetas.copy()
-            trials[:, layout] -= self._step(
-                thetas[:, layout], slopes, residuals, weights, damping, layout
-            )
-            trials = np.minimum(np.maximum(trials, problem.lower), problem.upper)
-            trial_columns = columns
-            if len(linear):
-                basis = basis_at(problem, trials, linear)
-                trials, trial_columns = (
-                    self._project(trials, basis, weights),
-                    self._columns(basis),
-                )
-            trial_values = problem.predictions(trials)
-            trial_sizes = magnitudes(trial_values - problem.target)
-            cost = _cost(sizes, scale)
-            gain = cost - _cost(trial_sizes, scale)
+            weights, cost = _weights(sizes, scale), _cost(sizes, scale)
+            trial = self._visit(self._step(state, weights, damping), weights)
+            gain = cost - _cost(magnitudes(trial.values - self.problem.target), scale)
             better = gain > 0
-            thetas = np.where(better[:, None], trials, thetas)
-            values = np.where(better[:, None], trial_values, values)
-            columns = np.where(better[:, None, None], trial_columns, columns)
-            final[moving] = thetas
-            settled = (np.abs(gain) < SETTLED) & (damping < FIRST_DAMPING) | (
-                damping > MOST_DAMPING
-            )
+            for old, new in zip(state, trial, strict=True):
+                old[better] = new[better]
+            final[moving] = state.thetas
+            gained = np.fmax(gain, 0.0)
+            losses[moving] = cost - gained + sizes.shape[1] * np.log(scale[:, 0])
+
+            settled = (np.abs(gain) < SETTLED) & (damping < FIRST_DAMPING)
+            going = ~settled & (damping < MOST_DAMPING)
             damping = np.where(better, damping / LOWER, damping * RAISE)
-            going = ~settled
             if iteration % CULL_EVERY == 0:
-                outlook = (
-                    cost
-                    + len(problem.target) * np.log(scale[:, 0])
-                    - CULL_EVERY * np.maximum(gain, 0)
-                )
+                outlook = losses[moving] - CULL_EVERY * gained
                 rank = np.argsort(np.argsort(outlook))
-                going &= (rank < max(len(moving) // 2, FEWEST_MOVING)) | (
-                    moving < protected
-                )
+                going &= (rank < max(len(moving) // 2, FEWEST_MOVING)) | (moving == 0)
+            tied = np.count_nonzero(losses < losses.min() + TIE)
+            if not going.any() or (quorum and tied >= quorum and gained.max() < TIE):
+                break
             if not going.all():
-                moving, thetas, values, columns, damping = (
-                    part[going] for part in (moving, thetas, values, columns, damping)
-                )
-                if not len(moving):
-                    break
+                moving, damping = moving[going], damping[going]
+                state = _State(*(part[going] for part in state))
         return self.score(final)
 
-    def _step(
-        self,
-        thetas: Array,
-        slopes: Array,
-        residuals: Array,
-        weights: Array,
-        damping: Array,
-        layout: Array,
-    ) -> Array:
-        weighted = slopes * weights[:, None]
-        gradient = apply(weighted, np.where(weights > 0, residuals, 0.0))
-        lower, upper = self.problem.lower[layout], self.problem.upper[layout]
-        free = np.where(gradient > 0, thetas > lower, thetas < upper)
-        gram = weighted @ slopes.transpose(0, 2, 1) * (free[:, None] & free[:, :, None])
-        damped = np.arange(len(layout)) >= len(self.linear)
-        return solve_normal(gram, gradient * free, damping[:, None] * damped)
+    def _visit(self, thetas: Array, weights: Array | None) -> _State:
+        """Evaluate at each θ, first solving for its linear part if given weights."""
+        problem = self.problem
+        if not len(self.linear):
+            columns = np.empty((len(thetas), 0, problem.n_rows))
+            return _State(thetas.copy(), problem.predictions(thetas), columns)
+        basis = basis_at(problem, thetas, self.linear)
+        thetas = (
+            thetas.copy() if weights is None else self._project(thetas, basis, weights)
+        )
+        return _State(
+            thetas, problem.predictions(thetas), basis.columns / basis.units[:, :, None]
+        )
 
-    def _columns(self, basis: Basis) -> Array:
-        return basis.columns / basis.units[:, :, None]
+    def _step(self, state: _State, weights: Array, damping: Array) -> Array:
+        """Return each θ after a reweighted step, damped where the curve is nonlinear."""
+        problem, slopes = self.problem, state.columns
+        if len(self.curved):
+            curved = problem.slopes(state.thetas, state.values, self.curved)
+            slopes = np.concatenate([slopes, curved], axis=1)[:, self.layout]
+        weighted = slopes * weights[:, None]
+        gradient = apply(
+            weighted, np.where(weights > 0, state.values - problem.target, 0.0)
+        )
+        gram = weighted @ slopes.transpose(0, 2, 1)
+        if problem.is_bounded:
+            free = np.where(
+                gradient > 0, state.thetas > problem.lower, state.thetas < problem.upper
+            )
+            gram, gradient = gram * (free[:, None] & free[:, :, None]), gradient * free
+        damped = damping[:, None] * (self.layout >= len(self.linear))
+        return problem.inside(state.thetas - solve_normal(gram, gradient, damped))
 
     def _project(self, thetas: Array, basis: Basis, weights: Array) -> Array:
-        problem, thetas = self.problem, thetas.copy()
-        thetas[:, self.linear] = basis.origin + basis.units * basis.solve(
-            problem.target, weights
-        )
-        return np.minimum(np.maximum(thetas, problem.lower), problem.upper)
+        thetas = thetas.copy()
+        coefficients = basis.solve(self.problem.target, weights)
+        thetas[:, self.linear] = basis.origin + basis.units * coefficients
+        return self.problem.inside(thetas)
 
     def _scale(self, sizes: Array) -> Array:
         return np.maximum(order_statistic(sizes, self.problem.majority), self.floor)[

@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from skovo._fitting.algebra import column_lengths
 from skovo._fitting.problem import Fit, Problem
+from skovo._fitting.scan import GROSS_WEIGHT
 from skovo._typing import Array
 
 # A parameter is open if it makes up this share of a direction that no row decides.
@@ -53,7 +54,8 @@ def _variance_kept(total: int, inliers: int, level: float) -> float:
     """Return the variance of a standard normal cut where the outlier test cuts it."""
     if inliers == total:
         return 1.0
-    cut = -ndtri(level * (total - inliers) / (2 * total))
+    rank = 1 + GROSS_WEIGHT * (total - inliers)
+    cut = -ndtri(level * rank / (2 * total))
     density = np.exp(-(cut**2) / 2) / np.sqrt(2 * np.pi)
     return float(1 - 2 * cut * density / (2 * ndtr(cut) - 1))
 

@@ -64,7 +64,6 @@ class _Chains:
         self.held = problem.n_rows + np.arange(problem.n_free)
         self.slots = np.tile(self.held, (len(self.thetas), 1))
         self.signs = np.zeros(self.slots.shape)
-        self.bounded = np.isfinite([problem.lower, problem.upper]).any()
         self.best, self.records = thetas[:, 0].copy(), np.full(len(orders), np.inf)
         self._record(self.thetas, problem.residuals(self.thetas))
 
@@ -84,10 +83,9 @@ class _Chains:
             ]
         self.inverse = invert(slopes)
         gaps = np.where(on_row, self.signs * self.band - residuals[each, rows], 0.0)
-        moved = self._inside(self.thetas + apply(self.inverse, gaps))
+        moved = self.problem.inside(self.thetas + apply(self.inverse, gaps))
         self.residuals = residuals + apply(self.jacobian, moved - self.thetas)
         self.thetas = moved
-        self.on_edge = (np.broadcast_to(each, rows.shape)[on_row], rows[on_row])
 
     def tighten(self) -> None:
         """Narrow the band of each chain that has p rows inside, and note records."""
@@ -107,7 +105,7 @@ class _Chains:
         below = np.where(1 - rates > MARGIN, (band + residuals) / (1 - rates), band)
         exits = np.where(inside[full], np.minimum(above, below), 0.0)
         narrowing = np.sort(exits, axis=1)[np.arange(len(full)), -orders[full]]
-        thetas = self._inside(self.thetas[full] + narrowing[:, None] * inward)
+        thetas = self.problem.inside(self.thetas[full] + narrowing[:, None] * inward)
         self._record(thetas, self.problem.residuals(thetas))
 
     def slide(self, slot: int, rng: np.random.Generator) -> None:
@@ -132,7 +130,7 @@ class _Chains:
         merit -= STANDSTILL_COST * (distance < STANDSTILL * self.band)
         merit[~(distance < self.band / FLAT)] = -np.inf
 
-        walls = self._walls(direction) if self.bounded else None
+        walls = self._walls(direction) if self.problem.is_bounded else None
         if walls is not None:
             merit[(stops < walls[0][:, :1]) | (stops > walls[0][:, 1:])] = -np.inf
         pick = merit.argmax(axis=1)
@@ -150,7 +148,7 @@ class _Chains:
                 best[wins], length[wins] = at_wall[wins], wall[wins]
                 rows[wins], signs[wins] = count + variable[wins], 0.0
         self.slots[:, slot], self.signs[:, slot] = rows, signs
-        self.thetas = self._inside(self.thetas + length[:, None] * direction)
+        self.thetas = self.problem.inside(self.thetas + length[:, None] * direction)
         self._restart(
             ~(best > self.orders[self.goal] * LOST)
             | ~np.isfinite(self.thetas).all(axis=1)
@@ -170,11 +168,6 @@ class _Chains:
         if lost.any():
             self.thetas[lost] = self.starts[lost]
             self.slots[lost], self.signs[lost] = self.held, 0.0
-
-    def _inside(self, thetas: Array) -> Array:
-        if not self.bounded:
-            return thetas
-        return np.minimum(np.maximum(thetas, self.problem.lower), self.problem.upper)
 
     def _record(self, thetas: Array, residuals: Array) -> None:
         levels = np.sort(magnitudes(residuals), axis=1)[:, self.orders - 1]

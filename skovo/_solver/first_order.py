@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skovo._solver.descent import ENDLESS_DECREASE, Objective, Point, Status, Trial
+from skovo._solver.descent import ENDLESS_DECREASE, Objective, Status, Trial
 from skovo._solver.scaled import ROUNDING_ALLOWANCE, SLOPE_MEMORY, ScaledStep
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
@@ -21,13 +21,6 @@ class FirstOrderStep(ScaledStep):
     def __init__(self, objective: Objective, tol: float | None) -> None:
         super().__init__(objective, None, tol)
         self.start: tuple[float, float] | None = None
-
-    def linearise(self, point: Point) -> Status | None:
-        status = super().linearise(point)
-        if status not in (None, Status.CONVERGED):
-            return status
-        self.tie = self.certificate.delta
-        return None if self._release_ties() else status
 
     def propose(self, sigma: float) -> Trial | Status:
         trial = super().propose(sigma)
@@ -60,23 +53,6 @@ class FirstOrderStep(ScaledStep):
 
     def heights(self, output: Array) -> Array:
         return 1.0 + (output - self.point.value) / self.unit
-
-    def _release_ties(self) -> bool:
-        """Leave out of the model the tied functions beyond p that hold it up most.
-
-        A step often ends with more than p functions at or below the order value.
-        Such a point may satisfy C(δ, ε) and yet be no local minimum.
-        """
-        point, certificate = self.point, self.certificate
-        kept = np.flatnonzero(point.values <= point.value + self.tie)
-        surplus = len(kept) - self.objective.order
-        if not surplus:
-            return False
-        count = min(surplus, np.count_nonzero(certificate.multipliers))
-        heaviest = np.argsort(-certificate.multipliers)[:count]
-        self.kept = self.modelled = np.setdiff1d(kept, certificate.active[heaviest])
-        self.working = self._highest(self.modelled, point.values)
-        return True
 
     def _is_flat_beside_neighbour(self) -> bool:
         """Judge stationarity by the slopes a short way off.

@@ -110,7 +110,12 @@ class ScaledStep(Step):
         stationary = self._certify(self.sizes, 1.0)
         if not finite:
             return status or Status.NOT_FINITE
-        return Status.CONVERGED if stationary else status
+        self.tie = self.certificate.delta
+        if status is None and self._release_ties():
+            return None
+        if status is None and stationary:
+            return Status.CONVERGED
+        return status
 
     def propose(self, sigma: float) -> Trial | Status:
         self.axes, self.corrections, self.overshoot = self._axes(sigma), 0, np.inf
@@ -158,6 +163,23 @@ class ScaledStep(Step):
         trial = feasible.land(x, move, feasible.walls[solution.limit_weights > 0])
         length = np.linalg.norm(self.scales * move) / self.unit
         return Trial(trial, self.worth * length**2), level
+
+    def _release_ties(self) -> bool:
+        """Leave out of the model the tied functions beyond p that hold it up most.
+
+        A step often ends with more than p functions at or below the order value.
+        Such a point may satisfy C(δ, ε) and yet be no local minimum.
+        """
+        point, certificate = self.point, self.certificate
+        kept = np.flatnonzero(point.values <= point.value + self.tie)
+        surplus = len(kept) - self.objective.order
+        if not surplus:
+            return False
+        count = min(surplus, np.count_nonzero(certificate.multipliers))
+        heaviest = np.argsort(-certificate.multipliers)[:count]
+        self.kept = self.modelled = np.setdiff1d(kept, certificate.active[heaviest])
+        self.working = self._highest(self.modelled, point.values)
+        return True
 
     def _axes(self, sigma: float) -> Array:
         """Return feasible directions in which the quadratic term is ½‖z‖²."""
