@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -10,27 +9,11 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from skovo import _outcome
-from skovo._arguments import require
 from skovo._fitting import stages
 from skovo._fitting.curve import CurveProblem
-from skovo._fitting.function import BoundFunction
-from skovo._inputs import settings
-from skovo._inputs.data import (
-    Response,
-    refuse_text_and_dates,
-    require_finite,
-    resolution_of,
-    weigh,
-)
-from skovo._inputs.parameters import as_model
-from skovo._inputs.problems import curve_task
+from skovo._inputs import scipy_call, settings
+from skovo._inputs.problems import Task
 from skovo._typing import Array
-
-# These only steer how SciPy's optimisers reach the optimum, which we reach regardless.
-SCIPY_TUNING = frozenset(
-    {"ftol", "xtol", "gtol", "epsfcn", "factor", "diag", "x_scale", "diff_step"}
-    | {"tr_solver", "tr_options", "jac_sparsity", "workers"}
-)
 
 
 def curve_fit(
@@ -137,16 +120,9 @@ def curve_fit(
         random_state=random_state,
         verbose=verbose,
     )
-    max_nfev = kwargs.pop("max_nfev", None)
-    jac = _check_jac(jac, kwargs.pop("col_deriv", False))
-    _check_scipy_options(method, {"maxfev": maxfev, "max_nfev": max_nfev}, kwargs)
-    x, response, present = _check_data(xdata, ydata, sigma, check_finite, nan_policy)
-    model = as_model(f)
-    counted = _Counted(model.function, response.n_given)
-    function = BoundFunction(
-        counted, x, response.n_given, _row_axis(x, response.n_given)
-    )
-    task = curve_task(model, function, response, p0, bounds, jac)
+    jac, max_nfev = scipy_call.check_options(method, jac, maxfev, kwargs)
+    data = scipy_call.check_data(xdata, ydata, sigma, check_finite, nan_policy)
+    task, counted = scipy_call.build_task(f, data, p0, bounds, jac)
     problem = task.problem
     assert isinstance(problem, CurveProblem)
     if maxfev or max_nfev:
@@ -162,146 +138,23 @@ def curve_fit(
         )
     _outcome.warn(task, solution, count is None)
     popt = problem.coordinates.to_params(solution.theta)
-    pcov = _scipy_covariance(
-        _outcome.errors_of(task, solution, 1.0 if absolute_sigma else None)
-    )
+    errors = _outcome.errors_of(task, solution, 1.0 if absolute_sigma else None)
+    pcov = _scipy_covariance(errors)
     if not full_output:
         return popt, pcov
+    infodict = _details(task, solution, data.present) | {"nfev": counted.calls}
+    flagged = np.count_nonzero(~solution.inliers)
+    return popt, pcov, infodict, f"Converged, with {flagged} outliers.", 1
+
+
+def _details(task: Task, solution: stages.Solution, present: Array) -> dict[str, Any]:
+    problem, response = task.problem, task.response
     outliers, fvec = np.zeros(len(present), dtype=bool), np.zeros(response.n_given)
     outliers[present] = response.outlier_mask(solution.inliers)
     with np.errstate(all="ignore"):
-        fvec[response.positions(np.arange(problem.n_rows))] = problem.residuals(
-            solution.theta
-        )
-    infodict = {"outlier_mask": outliers, "fvec": fvec, "nfev": counted.calls}
-    return popt, pcov, infodict, f"Converged, with {outliers.sum()} outliers.", 1
-
-
-class _Counted:
-    """Counts the calls of f, and spreads a constant over the points as SciPy does."""
-
-    def __init__(self, function: Callable[..., Any], size: int) -> None:
-        self.function, self.size, self.calls = function, size, 0
-
-    def __call__(self, x: Any, *params: Any) -> Any:
-        self.calls += 1
-        values = self.function(x, *params)
-        constant = np.isscalar(values) or np.shape(values) == (1,)
-        return np.broadcast_to(values, self.size) if constant else values
-
-
-def _check_jac(jac: Any, transposed: bool) -> Callable[..., Any] | None:
-    if not callable(jac):
-        holds = jac in (None, "2-point", "3-point", "cs")
-        require(holds, "jac", jac, "a function jac(xdata, *params), or None")
-        return None
-    if not transposed:
-        return jac
-    return wraps(jac)(lambda *args: np.transpose(jac(*args)))
-
-
-def _check_scipy_options(
-    method: Any, limits: dict[str, Any], options: dict[str, Any]
-) -> None:
-    holds = method in (None, "lm", "trf", "dogbox")
-    require(holds, "method", method, "None, 'lm', 'trf' or 'dogbox'")
-    for name, limit in limits.items():
-        holds = limit is None or (
-            np.isscalar(limit) and float(limit).is_integer() and limit >= 0
-        )
-        require(holds, name, limit, "None or a whole number")
-    if options.pop("loss", "linear") != "linear" or "f_scale" in options:
-        raise ValueError(
-            "`loss` and `f_scale` can't be honoured: outliers are dropped here, not "
-            "down-weighted. Remove them, and set `n_outliers` if need be."
-        )
-    if unknown := sorted(set(options) - SCIPY_TUNING):
-        raise TypeError(
-            f"curve_fit() can't honour the arguments {unknown}. Remove them."
-        )
-
-
-def _check_data(
-    xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any
-) -> tuple[Any, Response, Array]:
-    """Return x and the response without omitted points, and the mask of those kept."""
-    holds = nan_policy in (None, "raise", "omit")
-    require(holds, "nan_policy", nan_policy, "None, 'raise' or 'omit'")
-    x, y = xdata, _as_floats("ydata", ydata)
-    if (
-        isinstance(x, list | tuple | range | np.ndarray)
-        or len(getattr(x, "shape", ())) == 1
-    ):
-        x = _as_floats("xdata", x)
-    if y.ndim != 1 or not y.size:
-        raise ValueError(
-            f"`ydata` has shape {y.shape}. Give a vector that is not empty."
-        )
-    weights = _weights(sigma, len(y))
-    present = np.ones(len(y), dtype=bool)
-    axis = _row_axis(x, len(y))
-    if nan_policy == "omit" and not check_finite:
-        present = ~np.isnan(y)
-        if axis is not None:
-            present &= ~np.isnan(np.moveaxis(x, axis, 0).reshape(len(y), -1)).any(
-                axis=1
-            )
-            x = np.compress(present, x, axis=axis)
-        elif not present.all():
-            raise ValueError(
-                "nan_policy='omit' needs `xdata` to be an array with an entry for each "
-                "point. Drop the points with NaN yourself."
-            )
-        require(
-            present.any(), "nan_policy", nan_policy, "data with a point that is not NaN"
-        )
-        y, weights = y[present], None if weights is None else weights[present]
-    remedy = "Drop those points; nan_policy='omit' does so for NaN."
-    require_finite("ydata", y, remedy)
-    if isinstance(x, np.ndarray) and (check_finite is not False or nan_policy):
-        require_finite("xdata", x, remedy)
-    if weights is not None and not (np.isfinite(weights).all() and weights.any()):
-        raise ValueError(
-            "`sigma` holds 0 or NaN, or only infinities. Give values above 0."
-        )
-    return x, weigh(y, weights, resolution_of(ydata)), present
-
-
-def _as_floats(name: str, data: Any) -> Array:
-    refuse_text_and_dates(name, data)
-    if np.iscomplexobj(data):
-        raise ValueError(
-            f"`{name}` is complex. Fit its real and imaginary parts, stacked."
-        )
-    if hasattr(data, "iloc"):
-        return data.to_numpy(dtype=float, na_value=np.nan)
-    return np.asarray(data, dtype=float)
-
-
-def _weights(sigma: Any, size: int) -> Array | None:
-    if sigma is None:
-        return None
-    sigma = np.asarray(sigma, dtype=float)
-    if sigma.size == 1 or sigma.shape == (size,):
-        variances = np.broadcast_to(sigma.ravel() ** 2, size)
-    elif sigma.shape != (size, size):
-        raise ValueError(
-            f"`sigma` has shape {sigma.shape}. Give a number or shape ({size},)."
-        )
-    elif np.count_nonzero(sigma) > np.count_nonzero(variances := np.diag(sigma)):
-        raise ValueError(
-            "`sigma` is a full covariance matrix, which can't be honoured: correlated "
-            "errors mix the points, so no single one can be trimmed. Give "
-            "np.sqrt(np.diag(sigma)) if the correlations are weak."
-        )
-    with np.errstate(divide="ignore"):
-        return 1 / np.maximum(variances, 0.0)
-
-
-def _row_axis(x: Any, size: int) -> int | None:
-    """Return the axis of x that runs over the points, if one does."""
-    shape = x.shape if isinstance(x, np.ndarray) else ()
-    return next((axis for axis in (-1, 0) if shape and shape[axis] == size), None)
+        residuals = problem.residuals(solution.theta)
+    fvec[response.positions(np.arange(problem.n_rows))] = residuals
+    return {"outlier_mask": outliers, "fvec": fvec}
 
 
 def _scipy_covariance(errors: _outcome.Errors) -> Array:

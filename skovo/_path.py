@@ -32,7 +32,7 @@ def outlier_path(
     Parameters
     ----------
     estimator : OVORegressor, or a Pipeline that ends in one
-        The model and its settings; its own ``n_outliers`` is ignored. It is not changed.
+        The model and its settings; its ``n_outliers`` is ignored. It is not changed.
     X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
         The inputs.
     y : array-like of shape (n_samples,)

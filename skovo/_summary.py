@@ -76,13 +76,17 @@ def describe(
     flagged = task.response.positions(np.flatnonzero(~solution.inliers))
     dof = solution.uncertainty.dof
     converged = solution.result.success and solution.refit_converged
+    how = "outlier test" if is_auto else "fixed count"
+    noise = typical_noise(task, solution)
     facts = [
-        ("Rows", f"{task.problem.n_rows}, of which {len(flagged)} flagged "
-         + ("by the outlier test" if is_auto else "by the fixed count")),
+        (
+            "Rows",
+            f"{task.problem.n_rows}, of which {len(flagged)} flagged by the {how}",
+        ),
         ("Flagged rows", _name_rows(flagged, index)),
-        ("Noise", f"{typical_noise(task, solution):.4g} (standard deviation, {dof} degrees of freedom)"),
-        ("Solver", f"{'converged' if converged else 'did not converge'} after {solution.result.nit} iterations"),
-    ]  # fmt: skip
+        ("Noise", f"{noise:.4g} (standard deviation, {dof} degrees of freedom)"),
+        ("Solver", "converged" if converged else "did not converge"),
+    ]
     stderr = np.sqrt(np.diag(errors.covariance))
     reach = stdtrit(dof, (1 + CONFIDENCE) / 2) * stderr
     ends = np.clip(
@@ -138,6 +142,7 @@ def _fit_notes(task: Task, solution: Solution, is_auto: bool, index: Any) -> lis
     notes += _outcome.convergence_cautions(solution) or (
         [] if solution.result.success else [solution.result.message]
     )
+    notes = [note.replace("`", "") for note in notes]
     if solution.uncertainty.dof < 1:
         notes.append(
             "No degrees of freedom are left to estimate the noise, so there are no "
@@ -147,7 +152,7 @@ def _fit_notes(task: Task, solution: Solution, is_auto: bool, index: Any) -> lis
         rows = _name_rows(task.response.positions(solution.missed), index)
         notes.append(
             f"The fixed count has left plain outliers in the fit: rows {rows}. Raise "
-            "`n_outliers`, or use 'auto'."
+            "n_outliers, or use 'auto'."
         )
     return notes
 

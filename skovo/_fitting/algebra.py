@@ -20,12 +20,11 @@ def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
 
 def triangle(parts: Iterable[Array]) -> Array:
     """Return the R of the QR factorisation of the stacked ``parts``."""
-    factor = None
+    factors: list[Array] = []
     for part in parts:
-        stacked = part if factor is None else np.vstack([factor, part])
-        factor = np.linalg.qr(stacked, mode="r") if len(stacked) else stacked
-    assert factor is not None
-    return factor
+        stacked = np.vstack([*factors, part]) if factors else part
+        factors = [np.asarray(np.linalg.qr(stacked, mode="r"))] if len(stacked) else []
+    return factors[0]
 
 
 def column_lengths(matrix: Array) -> Array:

@@ -70,11 +70,11 @@ class CurveProblem(Problem):
         )
         return remote_rows(line, np.abs(offsets) <= reach)
 
-    @cached_property
-    def orderings(self) -> Array:
+    @property
+    def features(self) -> Array:
         if self.positions is None:
-            return np.empty((0, self.n_rows), dtype=int)
-        return np.argsort(self.positions, kind="stable")[None]
+            return np.empty((self.n_rows, 0))
+        return self.positions[:, None]
 
     def predictions(self, theta: Array) -> Array:
         """Return √w f at θ, or a row of them for each row of θ."""

@@ -61,7 +61,7 @@ class _Standardiser:
         self.backward[0] += self.centers
 
     def _columns(self, rows: Array | slice) -> Array:
-        """Return a copy of the raw columns, each contiguous, which NumPy does fastest."""
+        """Return a copy of the raw columns, each contiguous for speed."""
         features = self.X[rows]
         part = np.ones((len(features), features.shape[1] + self.intercept), order="F")
         part[:, self.intercept :] = features
@@ -116,8 +116,11 @@ def build_design(X: Array, intercept: bool, lower: Array, upper: Array) -> Desig
             :, bounded
         ]
     fixed_part = X @ offset[intercept:] + intercept * offset[0] if offset.any() else 0.0
+    features = axes[:, int(intercept and not fixed[0]) :]
     coordinates = Coordinates(offset, forward, inverse, lower, upper)
-    return Design(matrix, coordinates, *box, fixed_part, axes, free[open_free])
+    return Design(
+        matrix, coordinates, box[0], box[1], fixed_part, features, free[open_free]
+    )
 
 
 def _typical_sizes(deviations: Array) -> Array:
@@ -131,7 +134,7 @@ def _whiten(
     factor: Array, bounded: Array, columns: _Standardiser
 ) -> tuple[Array, Array, Array]:
     """Return the map from θ to coefficients, a left inverse, and the null space."""
-    size, count = len(bounded), np.count_nonzero(bounded)
+    size, count = len(bounded), int(bounded.sum())
     left, singular, right = np.linalg.svd(factor[:, ~bounded])
     # Centring exposes the rounding error that a large offset had.
     offsets = (np.abs(columns.centers) / columns.scales)[~bounded]
@@ -156,7 +159,7 @@ def _whiten(
 def _shortest_solution(
     columns: _Standardiser, transform: Array, null: Array, centred: bool
 ) -> tuple[Array, Array]:
-    """Map θ to the parameters of least norm, and mark those that X leaves open.
+    """Map θ to the parameters of least norm, and list those that X leaves open.
 
     As in scikit-learn's LinearRegression, the intercept doesn't count in the norm.
     """
@@ -166,4 +169,4 @@ def _shortest_solution(
         excess = np.linalg.lstsq(idle[slopes], to_free[slopes], rcond=None)[0]
         to_free = to_free - idle @ excess
     cancelled = NULL_NOISE * np.abs(columns.forward) @ np.abs(null)
-    return to_free, (np.abs(idle) > cancelled).any(axis=1)
+    return to_free, np.flatnonzero((np.abs(idle) > cancelled).any(axis=1))

@@ -15,8 +15,8 @@ OVERCOUNT = 5.0
 TAIL_DOF = 6.0
 # ... up to this many scales, so that a sentinel costs every fit the same.
 FARTHEST = 100.0
-# Rows that share a remote place are suspect before y is seen, by up to this much.
-SUSPICION = 4
+# A remote cluster is one suspect, so its shift costs what a t test at 1% asks: t²/2.
+REMOTE_PLACE = 3.5
 # Scales the median absolute deviation to a standard deviation.
 MAD_TO_SD = 1.4826
 ROOT_TWO_PI = np.sqrt(2 * np.pi)
@@ -65,28 +65,36 @@ def description_lengths(
     The rows in its mask are Gaussian. We also pay for saying which the others are,
     and for their residuals, with the remote ones as a group of their own.
     """
+    blocks = _log_blocks(problem, masks)
+    # A fit would gain more by passing through one sentinel than by any other merit.
+    tame = ~problem.wild
+    residuals, masks, remote = residuals[:, tame], masks[:, tame], problem.remote[tame]
     squares = np.where(masks, residuals**2, 0.0).sum(axis=1)
     dof = np.maximum(np.count_nonzero(masks, axis=1) - problem.n_free, 1)
     scales = np.sqrt(squares / dof)
     least = np.maximum(scales, max(floor, np.finfo(float).tiny))
     inliers = dof * (np.log(least * ROOT_TWO_PI) + (scales / least) ** 2 / 2)
 
-    huge = np.sqrt(np.finfo(float).max)
+    huge = FARTHEST * max(
+        np.ptp(problem.target[tame]), least[np.isfinite(least)].max(initial=0.0)
+    )
     residuals, flags = np.maximum(np.fmin(residuals, huge), -huge), ~masks
-    blocks = _log_blocks(problem, masks)
     outliers = _group_lengths(residuals, flags, least, blocks)
-    if (remote := problem.remote).any():
+    if remote.any():
         near = _group_lengths(residuals[:, ~remote], flags[:, ~remote], least, blocks)
-        far = _group_lengths(residuals[:, remote], flags[:, remote], least, blocks)
-        suspicion = np.clip(
-            np.count_nonzero(flags[:, remote], axis=1) - 2, -1, SUSPICION
+        far = _group_lengths(
+            residuals[:, remote], flags[:, remote], least, blocks, REMOTE_PLACE
         )
-        outliers = np.fmin(outliers, near + far - suspicion)
+        outliers = np.fmin(outliers, near + far)
     return np.fmin(inliers + outliers, np.inf)
 
 
 def _group_lengths(
-    residuals: Array, flags: Array, scales: Array, blocks: Array | float
+    residuals: Array,
+    flags: Array,
+    scales: Array,
+    blocks: Array | float,
+    place: Array | float | None = None,
 ) -> Array:
     """Describe the flagged rows as scattered about the curve, or as one cluster."""
     counts = np.count_nonzero(flags, axis=1)
@@ -97,8 +105,9 @@ def _group_lengths(
     loose, widths = _tail_lengths(deviations, flags, counts, scales)
     squares = np.where(flags, (deviations / scales[:, None]) ** 2, 0.0).sum(axis=1)
     tight = counts * np.log(scales * ROOT_TWO_PI) + squares / 2
-    # A cluster must pay for saying where it is, to the precision that its rows need.
-    place = np.log(2 + 4 * np.abs(centers) / widths * np.sqrt(counts))
+    if place is None:
+        # A cluster pays for saying where it is, to the precision that its rows need.
+        place = np.log(2 + 4 * np.abs(centers) / widths * np.sqrt(counts))
     clustered = np.fmin(loose, tight) + place + np.minimum(choice, blocks)
     return np.where(counts > 0, np.fmin(scattered + choice, clustered), 0.0)
 

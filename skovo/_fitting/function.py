@@ -35,7 +35,7 @@ class BoundFunction:
 
     def call(self, function: Callable[..., Any], params: Any) -> Any:
         """Call a function of the same signature as the curve."""
-        x = self.x.copy() if isinstance(self.x, np.ndarray) else self.x
+        x = self.x.copy() if hasattr(self.x, "copy") else self.x
         return function(x, *params)
 
     def strict(self, params: Array) -> Array:

@@ -18,8 +18,6 @@ WORST_GRAM = 1e-7
 RANK_TOLERANCE = 1e-11
 # One more pass restores the digits lost in a step that shrank the sum by this much.
 DISTANT_START = 1e-4
-# Blocks of outliers along a feature are looked for up to this many parameters.
-MOST_PARAMS_TO_ORDER = 12
 
 
 class LinearProblem(Problem):
@@ -50,7 +48,7 @@ class LinearProblem(Problem):
     def central(self) -> Array:
         """Masks of the majority nearest the centre of X, from two starts."""
         matrix = self.matrix
-        views = (matrix @ self.axes, matrix - np.median(matrix, axis=0))
+        views = (self.features, matrix - np.median(matrix, axis=0))
         return np.array([central_rows(matrix, view, self.majority) for view in views])
 
     @cached_property
@@ -58,10 +56,9 @@ class LinearProblem(Problem):
         masks = [remote_rows(self.matrix, central) for central in self.central]
         return max(masks, key=np.count_nonzero)
 
-    @cached_property
-    def orderings(self) -> Array:
-        axes = self.axes if self.n_free <= MOST_PARAMS_TO_ORDER else self.axes[:, :0]
-        return np.argsort((self.matrix @ axes).T, axis=1, kind="stable")
+    @property
+    def features(self) -> Array:
+        return self.matrix @ self.axes
 
     def residuals(self, theta: Array) -> Array:
         residuals = theta @ self.matrix.T

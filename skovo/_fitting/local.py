@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._fitting.problem import SIZING_ROWS, Problem, closest_rows, magnitudes, thin
+from skovo._fitting.problem import Problem, magnitudes
 from skovo._solver.descent import Callback, Objective, Step, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
@@ -50,7 +50,7 @@ class LocalSolver:
             [first, order - 1, first + width - 1]
         ]
         rows = np.flatnonzero((sizes >= low) & (sizes <= high))
-        below = np.count_nonzero(sizes < low)
+        below = int(np.count_nonzero(sizes < low))
         result = self._descend(problem.subset(rows), theta, order - below, 0)
         gained = np.count_nonzero(np.abs(problem.residuals(result.x)) <= level) >= order
         return (result.x if gained else theta), result

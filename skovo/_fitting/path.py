@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from skovo._fitting import outlier_test, search, stages
 from skovo._fitting.problem import Problem, closest_rows, magnitudes
@@ -30,7 +31,7 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
     total, progress = problem.n_rows, settings.workers.progress
     if counts is not None:
         problem.clean_share = 1 - counts[-1] / total
-    with np.errstate(all="ignore"), progress.running(stages=2):
+    with np.errstate(all="ignore"), progress.running(stages=3):
         with progress.stage("search"):
             found = search.survey(problem, settings.n_starts, settings.workers)
             verdict = outlier_test.find_inliers(
@@ -42,37 +43,47 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
             starts = search.walk_to(found, orders, settings.n_starts, settings.workers)
             starts = stages.best_starts(problem, starts, verdict, orders, settings)
         with progress.stage("solve"):
-            results, thetas, inliers = [], [], []
-            for order, start in progress.count(
-                zip(orders, starts, strict=True), len(orders)
-            ):
-                if results:
-                    # The last solution is a start too, so the value can't rise.
-                    pair = np.stack([start, results[-1].x])
-                    start = pair[
-                        search.levels(problem, pair, np.array([order])).argmin()
-                    ]
-                result = stages.solve(problem, start, order, settings)
-                results.append(result)
-                inliers.append(closest_rows(problem.residuals(result.x), order))
-                thetas.append(
-                    stages.refit(problem, result.x, order, verdict.theta).theta
-                    if settings.refit
-                    else result.x
-                )
+            results = _solve_in_turn(problem, starts, orders, settings)
+        with progress.stage("refit"):
+            thetas = [
+                stages.refit(problem, result.x, order, verdict.theta).theta
+                if settings.refit
+                else result.x
+                for result, order in zip(results, orders, strict=True)
+            ]
+        inliers = [
+            closest_rows(problem.residuals(result.x), order)
+            for result, order in zip(results, orders, strict=True)
+        ]
         values = np.array([result.fun for result in results])
-        # A fall from one rounding error to another is no drop.
-        floor = 0.5 * outlier_test.noise_floor(problem, verdict) ** 2
-        drops = -np.diff(
-            np.log(np.maximum(values, max(floor, np.finfo(float).tiny))), prepend=np.nan
-        )
-    largest = counts[np.nan_to_num(drops).argmax()]
-    unfinished = [
-        int(c)
-        for c, r in zip(counts, results, strict=True)
-        if r.status == Status.MAX_ITER
-    ]
-    return Path(counts, values, np.array(thetas), inliers, int(largest), unfinished)
+        largest = _largest_drop(values, outlier_test.noise_floor(problem, verdict))
+    unfinished = counts[[result.status == Status.MAX_ITER for result in results]]
+    return Path(
+        counts,
+        values,
+        np.array(thetas),
+        inliers,
+        int(counts[largest]),
+        unfinished.tolist(),
+    )
+
+
+def _solve_in_turn(
+    problem: Problem, starts: Array, orders: Array, settings: stages.Settings
+) -> list[OptimizeResult]:
+    """Solve each order from its start or the last solution, so no value can rise."""
+    results: list[OptimizeResult] = []
+    for j in settings.workers.progress.count(range(len(orders)), len(orders)):
+        options = np.vstack([starts[j], *(result.x for result in results[-1:])])
+        start = options[search.levels(problem, options, orders[j : j + 1]).argmin()]
+        results.append(stages.solve(problem, start, orders[j], settings))
+    return results
+
+
+def _largest_drop(values: Array, noise: float) -> int:
+    """Return where the values fall most; a fall within rounding error is none."""
+    logs = np.log(np.maximum(values, max(0.5 * noise**2, np.finfo(float).tiny)))
+    return int(np.argmin(np.diff(logs, prepend=logs[0])))
 
 
 def _default_counts(problem: Problem, residuals: Array) -> Array:

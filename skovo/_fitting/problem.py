@@ -16,6 +16,10 @@ ROUNDING = 32 * EPS
 SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 CROWDED = 2000
+# A value is wild if it lies this many times further out than this share of the rows.
+WILD, BULK = 100.0, 0.75
+# Blocks of outliers along a feature are looked for up to this many features.
+MOST_FEATURES_TO_ORDER = 12
 
 Kind = TypeVar("Kind", bound="Problem")
 
@@ -103,15 +107,32 @@ class Problem(ABC):
     def is_crowded(self) -> bool:
         return self.n_rows > CROWDED * self.n_free
 
+    @cached_property
+    def wild(self) -> Array:
+        """The mask of the rows whose x or y is of another magnitude than the rest."""
+        values = np.column_stack([self.target, self.features])
+        deviations = np.abs(values - np.median(values, axis=0)).T
+        bulk = order_statistic(deviations, int(np.ceil(BULK * self.n_rows)))[:, None]
+        wild = ((deviations > WILD * bulk) & (bulk > 0)).any(axis=0)
+        return wild & (wild.mean() <= 1 - BULK)
+
+    @cached_property
+    def orderings(self) -> Array:
+        """The rows in order of each feature, if there are few features."""
+        features = self.features
+        if features.shape[1] > MOST_FEATURES_TO_ORDER:
+            features = features[:, :0]
+        return np.argsort(features.T, axis=1, kind="stable")
+
+    @property
+    @abstractmethod
+    def features(self) -> Array:
+        """The columns of X, in any units, as far as they are known."""
+
     @property
     @abstractmethod
     def remote(self) -> Array:
         """The mask of the rows that lie far out in X."""
-
-    @property
-    @abstractmethod
-    def orderings(self) -> Array:
-        """The rows in order of each feature, if there are few features."""
 
     @abstractmethod
     def residuals(self, theta: Array) -> Array:
@@ -142,7 +163,7 @@ class Problem(ABC):
     def blank_copy(self: Kind) -> Kind:
         """Return a shallow copy without what was cached about these rows."""
         twin = copy(self)
-        for name in ("central", "remote", "orderings"):
+        for name in ("central", "remote", "orderings", "wild"):
             vars(twin).pop(name, None)
         return twin
 
@@ -176,7 +197,7 @@ def order_statistic(sizes: Array, order: int) -> Array:
 
 
 def distinct_best(scores: Array, count: int, margin: Array | float) -> Array:
-    """Return where the lowest scores are, skipping any within ``margin`` of the last."""
+    """Return where the lowest scores are, but for repeats within ``margin``."""
     ranking = np.argsort(scores, kind="stable")
     fresh = (
         np.diff(scores[ranking], prepend=-np.inf)

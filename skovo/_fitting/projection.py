@@ -18,7 +18,7 @@ STRAIGHT = 1e-8
 
 
 class Basis(NamedTuple):
-    """The curve at each θ as ``base + Σ c_j columns_j``, with θ_j = origin_j + c_j unit_j."""
+    """The curve as ``base + Σ c_j columns_j``, where θ_j = origin_j + c_j units_j."""
 
     base: Array
     columns: Array
@@ -59,7 +59,7 @@ def linear_parameters(problem: CurveProblem, probes: Array) -> Array:
     bent[first, second] = ((np.abs(bends) > allowed) | broken).any(axis=(0, 2))
     alive = (np.abs(changes) > np.sqrt(ROUNDING) * np.abs(here)).any(axis=(0, 2))
     chosen: list[int] = []
-    for j in np.flatnonzero(alive):
+    for j in np.flatnonzero(alive).tolist():
         if not bent[[*chosen, j], j].any():
             chosen.append(j)
     return np.array(chosen, dtype=int)

@@ -14,7 +14,7 @@ from skovo._typing import Array
 # Misfit is small if its standard deviation is within this share of the range of y.
 SMALL_MISFIT = 0.01
 # That range leaves out values this many spreads from the median, such as sentinels.
-WILD = 5.0
+FAR_OUT = 5.0
 # In a drift no step is above this share of the furthest residual; at a jump one is.
 LARGEST_STEP = 0.6
 # Drifts must make up this share of the disputed rows' squared residuals, ...
@@ -30,15 +30,16 @@ def coarse_scale(problem: Problem, fit: Fit) -> float | None:
     if problem.positions is None:
         return None
     flagged = ~fit.mask[problem.orderings[0]]
+    if not (flagged[1:] & flagged[:-1]).any():
+        return None
     low, middle, high = np.quantile(problem.target, [0.1, 0.5, 0.9])
-    tame = problem.target[np.abs(problem.target - middle) <= WILD * (high - low)]
+    tame = problem.target[np.abs(problem.target - middle) <= FAR_OUT * (high - low)]
     scale = SMALL_MISFIT * np.ptp(tame) if len(tame) else 0.0
-    precise = fit.rss < fit.dof * scale**2
-    return scale if precise and (flagged[1:] & flagged[:-1]).any() else None
+    return scale if fit.rss < fit.dof * scale**2 else None
 
 
 def misfit_scale(problem: Problem, close: Fit, wide: Fit) -> float | None:
-    """Return a noise that keeps the rows that only ``wide`` has, if they merely drift."""
+    """Return a noise that keeps the rows only in ``wide``, if they merely drift."""
     (rows,) = problem.orderings
     rows = rows[wide.mask[rows]]
     residuals, disputed = close.residuals[rows], ~close.mask[rows]

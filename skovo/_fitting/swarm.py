@@ -130,7 +130,7 @@ class Swarm:
         )
 
     def _step(self, state: _State, weights: Array, damping: Array) -> Array:
-        """Return each θ after a reweighted step, damped where the curve is nonlinear."""
+        """Return each θ after a reweighted step, damped in its nonlinear part."""
         problem, slopes = self.problem, state.columns
         if len(self.curved):
             curved = problem.slopes(state.thetas, state.values, self.curved)

@@ -40,7 +40,7 @@ class Uncertainty(NamedTuple):
 
 def assess(problem: Problem, theta: Array, reference: Fit, level: float) -> Uncertainty:
     """Return the uncertainty of θ."""
-    kept = _variance_kept(problem.n_rows, np.count_nonzero(reference.mask), level)
+    kept = _variance_kept(problem.n_rows, int(reference.mask.sum()), level)
     dof = reference.dof
     scale = np.sqrt(reference.rss / dof / kept) if dof > 0 else np.nan
     matrix = problem.coordinates.matrix

@@ -106,7 +106,7 @@ def check_weights(sample_weight: Any, n_rows: int) -> Array | None:
         )
     if not weights.any():
         raise ValueError(
-            "`sample_weight` is zero for every row. Give at least one weight above zero."
+            "`sample_weight` is zero for every row. Give some weight above zero."
         )
     return weights
 
@@ -150,7 +150,7 @@ def refuse_too_many_params(count: int) -> None:
 
 
 def _refuse_oversized(X: Any, linear: bool) -> None:
-    shape = getattr(X, "shape", ())
+    shape: tuple[int, ...] = getattr(X, "shape", ())
     if len(shape) != 2:
         return
     if linear:

@@ -86,6 +86,4 @@ def outlier_count(n_outliers: Any, problem: Problem) -> int | None:
 
 
 def _print_iteration(state: OptimizeResult) -> None:
-    print(
-        f"iteration {state.nit:4d}: order value {state.fun:.9g}, sigma {state.sigma:.2g}"
-    )
+    print(f"iteration {state.nit:4d}: order value {state.fun:.9g}")

@@ -1,0 +1,143 @@
+"""Recover simulated curves with 25% outliers, by model name and with no start.
+
+Curves rise or fall, x is shuffled and sometimes replicated, doses span decades and
+include 0, and the units of x and y are drawn from 1e-9 to 1e9. Recovery is judged as
+in nist.py.
+"""
+
+import warnings
+
+import numpy as np
+from common import options, show, timed
+from scipy.optimize import least_squares
+from scipy.special import expit
+
+from skovo import OVORegressor
+
+RUNS = 200
+
+
+def farrington(x, a, b, c):
+    decay = np.exp(-b * x)
+    return 1 - np.exp(a / b * x * decay + (a / b - c) / b * (decay - 1) - c * x)
+
+
+def even(rng, rows):
+    return rng.uniform(0, 10, rows) if rng.random() < 0.5 else np.linspace(0, 10, rows)
+
+
+def doses(rng, rows):
+    return np.append(0, np.geomspace(1e-3, 1e3, rows - 1))
+
+
+def ages(rng, rows):
+    return np.geomspace(1, 60, rows)
+
+
+def sign(rng):
+    return rng.choice([-1, 1])
+
+
+# For each model: its formula, its layout of x, and a draw of its parameters.
+MODELS = {
+    "exponential": (
+        lambda x, a, r, c: a * np.exp(-r * x) + c,
+        even,
+        lambda rng: [
+            sign(rng),
+            rng.choice([rng.uniform(0.15, 1.2), -rng.uniform(0.1, 0.4)]),
+            rng.normal(),
+        ],
+    ),
+    "logistic": (
+        lambda x, b, t, m, w: b + (t - b) * expit((x - m) / w),
+        even,
+        lambda rng: [
+            (low := rng.normal()),
+            low + sign(rng),
+            rng.uniform(2.5, 7.5),
+            rng.uniform(0.25, 1.5),
+        ],
+    ),
+    "hill": (
+        lambda x, b, t, e, s: b + (t - b) / (1 + (e / x) ** s),
+        doses,
+        lambda rng: [
+            (low := rng.normal()),
+            low + sign(rng),
+            10 ** rng.uniform(-1.5, 1.5),
+            rng.uniform(0.6, 3),
+        ],
+    ),
+    "michaelis_menten": (
+        lambda x, v, k: v * x / (k + x),
+        doses,
+        lambda rng: [sign(rng), 10 ** rng.uniform(-1.5, 1.5)],
+    ),
+    "gaussian": (
+        lambda x, a, c, w, o: a * np.exp(-0.5 * ((x - c) / w) ** 2) + o,
+        even,
+        lambda rng: [sign(rng), rng.uniform(2, 8), rng.uniform(0.5, 2), rng.normal()],
+    ),
+    "farrington": (
+        farrington,
+        ages,
+        lambda rng: [
+            rng.uniform(0.05, 0.3),
+            rng.uniform(0.15, 0.4),
+            rng.uniform(0, 0.05),
+        ],
+    ),
+}
+
+
+def simulate(name, seed):
+    """Return x, y, the clean rows, their least-squares curve and its residual sd."""
+    rng = np.random.default_rng(seed)
+    formula, layout, draw = MODELS[name]
+    rows, copies = rng.choice([36, 60, 120]), rng.choice([1, 1, 3])
+    x, params = (
+        rng.permutation(np.repeat(layout(rng, rows // copies), copies)),
+        draw(rng),
+    )
+    curve = formula(x, *params)
+    y = curve + rng.normal(0, rng.uniform(0.005, 0.03) * np.ptp(curve), rows)
+    clean = np.arange(rows) >= rows // 4
+    side = rng.choice([-1, 1], rows // 4 if rng.random() < 0.5 else 1)
+    y[~clean] += side * rng.uniform(0.3, 1, rows // 4) * np.ptp(curve)
+    best = least_squares(lambda p: formula(x[clean], *p) - y[clean], params)
+    spread = np.sqrt(2 * best.cost / (clean.sum() - len(params)))
+    x_unit, y_unit = 10 ** rng.uniform(-9, 9, 2)
+    y_unit = 1.0 if name == "farrington" else y_unit
+    return (
+        x * x_unit,
+        y * y_unit,
+        clean,
+        (y[clean] + best.fun) * y_unit,
+        spread * y_unit,
+    )
+
+
+def recovered(name, seed):
+    x, y, clean, best, spread = simulate(name, seed)
+    fit, seconds = timed(OVORegressor(name).fit, x[:, None], y)
+    gap = fit.predict(x[clean, None]) - best
+    return np.sqrt(np.mean(gap**2)) <= spread, seconds
+
+
+def main():
+    runs = 1 if options(__doc__).tiny else RUNS
+    warnings.simplefilter("ignore")
+    rows = []
+    for name in MODELS:
+        wins, seconds = zip(
+            *(recovered(name, seed) for seed in range(runs)), strict=True
+        )
+        rows.append([name, f"{np.mean(wins):.1%}", f"{np.median(seconds) * 1e3:.0f}"])
+    show(
+        f"Built-in models, {runs} runs each", ["Model", "Recovered", "Median ms"], rows
+    )
+
+
+if __name__ == "__main__":
+    main()

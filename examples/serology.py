@@ -1,0 +1,16 @@
+"""Fit the three contaminated serology series with default settings."""
+
+from skovo import OVORegressor
+from skovo.datasets import load_serology
+
+for disease in ("measles", "mumps", "rubella"):
+    ages, shares = load_serology(disease, contaminated=True, return_X_y=True)
+    fit = OVORegressor("farrington").fit(ages, shares)
+    print(disease)
+    for name, value, error in zip(
+        fit.param_names_, fit.params_, fit.stderr_, strict=True
+    ):
+        print(f"  {name} = {value:.4f} +/- {error:.4f}")
+    print(
+        "  ages flagged:", ", ".join(f"{age:g}" for age in ages[fit.outlier_mask_, 0])
+    )

@@ -1,0 +1,102 @@
+"""Every snippet, docstring example and example file runs. Select with -m manual."""
+
+import doctest
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import curve_fit
+from simulate import plane
+
+import skovo
+
+pytestmark = pytest.mark.manual
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SCRIPTS = sorted(ROOT.glob("examples/**/*.py"))
+DOCUMENTED = [
+    skovo.OVORegressor,
+    skovo.curve_fit,
+    skovo.outlier_path,
+    skovo.minimize_order_value,
+    skovo.models.Model,
+    skovo.metrics.robust_r2_score,
+    skovo.datasets.load_serology,
+    *(getattr(skovo.plot, name) for name in skovo.plot.__all__),
+]
+NIST_LAYOUT = """\
+    y = b1*exp[-b2*x]  +  e
+  b1 =  1  4  {0[0]:.10e}  {1[0]:.10e}
+  b2 =  3  1  {0[1]:.10e}  {1[1]:.10e}
+Data:  y  x
+"""
+
+
+def run(*arguments, folder):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name
+)
+def test_snippets(page, tmp_path):
+    script = tmp_path / "snippets.py"
+    script.write_text("\n".join(snippets(page)), "utf-8")
+    run(script, folder=tmp_path)
+
+
+@pytest.mark.parametrize("target", DOCUMENTED, ids=lambda target: target.__name__)
+def test_docstring_examples(target):
+    example = doctest.DocTestParser().get_doctest(
+        target.__doc__, {}, target.__name__, None, 0
+    )
+    results = doctest.DocTestRunner().run(example)
+    assert results.attempted
+    assert not results.failed
+
+
+@pytest.fixture
+def folders(tmp_path):
+    """Small made-up files in the layouts that the benchmarks read."""
+    x = np.linspace(0, 4, 20)
+    y = 5 * np.exp(-x) + np.random.default_rng(0).normal(0, 0.02, 20)
+    params, covariance = curve_fit(lambda x, a, b: a * np.exp(-b * x), x, y)
+    header = NIST_LAYOUT.format(params, np.sqrt(np.diag(covariance)))
+    np.savetxt(
+        tmp_path / "Decay.dat", np.column_stack([y, x]), header=header, comments=""
+    )
+    X, y, _ = plane(rows=12, features=1, bad=2)
+    np.savetxt(
+        tmp_path / "line.csv",
+        np.column_stack([X, y]),
+        delimiter=",",
+        header="x,y",
+        comments="",
+    )
+    (tmp_path / "optima.csv").write_text("name,order,abs_residual\nline,7,0.1\n")
+    return {"nist": tmp_path, "classic": tmp_path}
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_examples(script, tmp_path, folders):
+    source = script.read_text("utf-8")
+    arguments = ["--tiny"] if "--tiny" in source or "options(" in source else []
+    for name, folder in folders.items():
+        arguments += [f"--{name}", folder] if f"args.{name}" in source else []
+    output = run(script, *arguments, folder=tmp_path)
+    if script.name == "serology.py":
+        assert output.count("19, 21, 23, 25") == 3

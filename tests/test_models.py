@@ -1,0 +1,136 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from serology import farrington
+from simulate import decay, decay_data, decay_jacobian
+
+from skovo import OVORegressor
+from skovo.models import Model
+from skovo.models._builtin import BUILT_IN
+
+DOSES = np.append(0, np.geomspace(1e-3, 1e3, 19))
+EVEN = np.linspace(0, 10, 20)
+# Each formula as documented, with its x and with rising and falling parameters.
+CURVES = {
+    "farrington": (
+        farrington,
+        np.geomspace(1, 60, 20),
+        [(0.2, 0.3, 0.02), (0.07, 0.2, 0.01)],
+    ),
+    "exponential": (decay, EVEN, [(-2, 0.5, 1), (2, 0.7, 1), (0.1, -0.3, 1)]),
+    "logistic": (
+        lambda x, b, t, m, w: b + (t - b) / (1 + np.exp(-(x - m) / w)),
+        EVEN,
+        [(1, 3, 6, 0.7), (1, 3, 3, -0.5)],
+    ),
+    "hill": (
+        lambda x, b, t, e, s: b + (t - b) / (1 + (e / x) ** s),
+        DOSES,
+        [(5, 90, 0.3, 1.2), (5, 90, 8, -0.9)],
+    ),
+    "michaelis_menten": (lambda x, v, k: v * x / (k + x), DOSES, [(3, 2), (-3, 0.1)]),
+    "gaussian": (
+        lambda x, a, c, w, o: a * np.exp(-0.5 * ((x - c) / w) ** 2) + o,
+        EVEN,
+        [(2, 3, 0.8, 1), (-2, 7, 1.2, 1)],
+    ),
+}
+CASES = pytest.mark.parametrize(
+    ("name", "params"),
+    [(name, p) for name, (_, _, sets) in CURVES.items() for p in sets],
+)
+
+
+def central_differences(model, x, params):
+    steps = 1e-6 * np.eye(len(params))
+    changes = [model(x, *(params + h)) - model(x, *(params - h)) for h in steps]
+    return np.transpose(changes) / 2e-6
+
+
+def truth(name, params):
+    formula, x, _ = CURVES[name]
+    with np.errstate(divide="ignore"):
+        return x, formula(x, *params)
+
+
+@CASES
+def test_formula_and_jacobian(name, params):
+    x, expected = truth(name, params)
+    model = BUILT_IN[name]
+    assert_allclose(model(x, *params), expected, rtol=1e-10)
+    differences = central_differences(model, x, params)
+    assert_allclose(model.jac(x, *params), differences, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("b", [0.0, 1e-300, 1e-9, 1e-5, 1e-4, 1e-3])
+def test_farrington_is_smooth_as_b_vanishes(b):
+    x, model = np.linspace(0, 30, 31), BUILT_IN["farrington"]
+    series = x**2 * (
+        0.01 * (1 / 2 - b * x / 3 + (b * x) ** 2 / 8) + 0.02 * b * (1 / 2 - b * x / 6)
+    )
+    assert_allclose(model(x, 0.01, b, 0.02), -np.expm1(-series), rtol=1e-5)
+    differences = central_differences(model, x, (0.01, b, 0.02))
+    assert_allclose(model.jac(x, 0.01, b, 0.02), differences, rtol=1e-5, atol=1e-5)
+
+
+@CASES
+@pytest.mark.parametrize(("x_unit", "y_unit"), [(1, 1), (1e-9, 1e9), (1e9, 1e-9)])
+def test_recovery_with_a_quarter_of_outliers(name, params, x_unit, y_unit):
+    rng = np.random.default_rng(0)
+    order = rng.permutation(np.repeat(np.arange(20), 3))
+    x, curve = (values[order] for values in truth(name, params))
+    y_unit = 1 if name == "farrington" else y_unit
+    bad = np.arange(60) < 15
+    y = curve + np.ptp(curve) * (
+        rng.uniform(-0.01, 0.01, 60) + bad * rng.uniform(0.3, 1, 60)
+    )
+    fit = OVORegressor(name).fit(x[:, None] * x_unit, y * y_unit)
+    assert_array_equal(fit.outlier_mask_, bad)
+    assert_allclose(
+        fit.predict(x[:, None] * x_unit) / y_unit, curve, atol=0.02 * np.ptp(curve)
+    )
+    if x_unit == 1:
+        assert_allclose(fit.params_, params, rtol=0.3)
+
+
+@CASES
+def test_one_local_solve_from_the_guess_is_enough_on_easy_data(name, params):
+    x, curve = truth(name, params)
+    y = curve + np.ptp(curve) * np.isin(np.arange(20), [1, 12])
+    fit = OVORegressor(name, 2, n_starts=1).fit(x[:, None], y)
+    assert_allclose(fit.params_, params, rtol=1e-5)
+
+
+def test_falling_dose_response_with_a_fixed_bottom():
+    x, curve = truth("hill", (0, 90, 8, -0.9))
+    for bounds in ({"bottom": (0, 0)}, ([0, 0, 0, -9], [0, 999, 999, 9])):
+        fit = OVORegressor("hill", bounds=bounds).fit(x[:, None], curve)
+        assert_allclose(fit.params_, [0, 90, 8, -0.9])
+
+
+def guess_decay(x, y):
+    return {"height": y.max(), "rate": 3 / x.max()}
+
+
+def test_own_model_with_guess_jacobian_and_bounds():
+    x, y, bad = decay_data()
+    model = Model(
+        decay,
+        guess=guess_decay,
+        jac=decay_jacobian,
+        bounds={"floor": (1.02, 2)},
+        name="fade",
+    )
+    fit = OVORegressor(model, n_starts=1).fit(x[:, None] * 1e6, y)
+    assert_array_equal(fit.outlier_mask_, bad)
+    assert fit.params_[2] == 1.02
+    assert "fade model" in str(pickle.loads(pickle.dumps(fit)).summary())
+    fit.set_params(bounds={"floor": (0, 2)}).fit(x[:, None] * 1e6, y)
+    assert fit.params_[2] < 1.02
+
+
+def test_model_needs_functions():
+    with pytest.raises(TypeError, match="guess=.* use a function"):
+        Model(decay, guess=[1, 2, 3])

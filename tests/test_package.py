@@ -1,0 +1,137 @@
+"""What users' programs and pickles rely on, and the direction of the imports."""
+
+import ast
+import inspect
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from serology import farrington
+from simulate import decay, decay_data
+
+import skovo
+from skovo.datasets import load_serology
+
+SIGNATURES = {
+    "OVORegressor": "model='linear', n_outliers='auto', delta='auto', *, p0=None, "
+    "bounds=None, jac=None, fit_intercept=True, method='gauss-newton', "
+    "n_starts='auto', refit=True, false_discovery_rate=0.01, max_iter=None, tol=None, "
+    "n_jobs=None, random_state=0, verbose=0",
+    "OVORegressor.fit": "self, X, y, sample_weight=None",
+    "OVORegressor.predict": "self, X",
+    "OVORegressor.score": "self, X, y, sample_weight=None",
+    "OVORegressor.predict_interval": "self, X, *, confidence=0.95, kind='prediction'",
+    "OVORegressor.summary": "self",
+    "minimize_order_value": "fun, x0, order, *, jac=None, bounds=None, constraints=(), "
+    "delta='auto', n_starts=1, tol=None, max_iter=None, callback=None, "
+    "random_state=0, options=None",
+    "outlier_path": "estimator, X, y, n_outliers=None, *, sample_weight=None",
+    "curve_fit": "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, "
+    "check_finite=None, bounds=(-inf, inf), method=None, jac=None, *, "
+    "full_output=False, nan_policy=None, maxfev=None, n_outliers='auto', "
+    "false_discovery_rate=0.01, n_starts='auto', n_jobs=None, random_state=0, "
+    "verbose=0, **kwargs",
+    "models.Model": "function, *, guess=None, jac=None, bounds=None, name=None",
+    "metrics.robust_r2_score": "y_true, y_pred, *, sample_weight=None",
+    "datasets.load_serology": "disease='measles', *, contaminated=False, "
+    "return_X_y=False, as_frame=False",
+    "plot.FitDisplay.from_estimator": "estimator, X, y, *, sample_weight=None, ax=None",
+    "plot.ResidualDisplay.from_estimator": "estimator, X, y, *, sample_weight=None, ax=None",
+    "plot.OutlierPathDisplay.from_estimator": "estimator, X, y, *, n_outliers=None, sample_weight=None, ax=None",
+}
+PUBLIC_STATE = (
+    "params_ param_names_ outlier_mask_ inlier_mask_ n_outliers_ raw_params_ order_ "
+    "order_value_ scale_ covariance_ stderr_ result_ n_iter_ n_features_in_"
+)
+# Stored pickles hold these, so a change to them needs a migration in `__setstate__`.
+PRIVATE_STATE = "_form _covariance_factor _dof _report"
+# A module may import from its own layer and from those above it in this list.
+LAYERS = [
+    ["_typing", "_arguments"],
+    ["_solver", "models", "datasets"],
+    ["_fitting"],
+    ["_inputs"],
+    ["_outcome", "_prediction", "_summary", "metrics"],
+    ["_regressor", "_curve_fit"],
+    ["_path"],
+    ["plot"],
+    ["__init__"],
+]
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    target = skovo
+    for part in name.split("."):
+        target = getattr(target, part)
+    bare = [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(target).parameters.values()
+    ]
+    assert str(inspect.Signature(bare)) == f"({SIGNATURES[name]})"
+
+
+def test_public_names():
+    assert set(skovo.__all__) == {name.split(".")[0] for name in SIGNATURES}
+
+
+@pytest.mark.parametrize("model", ["linear", "hill", decay, skovo.models.Model(decay)])
+def test_a_pickle_refers_only_to_public_names(model):
+    modules = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    x, y, _ = decay_data()
+    fit = skovo.OVORegressor(model).fit(x[:, None], pd.Series(y))
+    state = set(vars(Recorder(io.BytesIO(pickle.dumps(fit))).load()))
+    assert {m for m in modules if m.startswith("skovo")} <= {"skovo", "skovo.models"}
+    assert {m.split(".")[0] for m in modules} <= {"skovo", "numpy", "scipy", "simulate"}
+    stored = state - set(fit.get_params()) - {"coef_", "intercept_"}
+    assert stored == set(f"{PUBLIC_STATE} {PRIVATE_STATE}".split())
+
+
+def test_optional_dependencies_are_not_needed():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["matplotlib", "pandas", "polars", "tqdm", "dask"]))
+import skovo
+X, y = skovo.datasets.load_serology(contaminated=True, return_X_y=True)
+print(skovo.OVORegressor("farrington", verbose=1).fit(X, y).n_outliers_)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "4", done.stderr
+
+
+def test_imports_point_down():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    root = Path(skovo.__file__).parent
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if not isinstance(node, ast.ImportFrom):
+                continue
+            package, *rest = node.module.split(".")
+            assert (own, package) != ("_solver", "sklearn"), path
+            if package == "skovo":
+                targets = rest[:1] or [alias.name for alias in node.names]
+                assert all(height[target] <= height[own] for target in targets), path
+
+
+def test_serology_data():
+    clean, spoilt = (
+        load_serology("mumps", contaminated=c, as_frame=True) for c in (False, True)
+    )
+    assert clean.data.shape == (29, 1)
+    assert list(spoilt.frame.age[spoilt.target != clean.target]) == [19, 21, 23, 25]
+    published = farrington(clean.frame.age, 0.156, 0.250, 0)
+    assert np.sqrt(np.mean((published - clean.target) ** 2)) < 0.07

@@ -1,0 +1,83 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from serology import DISEASES, PLANTED_AGES
+from simulate import decay, decay_data, plane
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skovo import OVORegressor
+from skovo.datasets import load_serology
+
+
+def expected_failures(estimator):
+    if estimator.n_outliers != 0.1:
+        return {}
+    reason = "A row is trimmed whole, so weight 2 is not two rows."
+    return {
+        f"check_sample_weight_equivalence_on_{kind}_data": reason
+        for kind in ("dense", "sparse")
+    }
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@parametrize_with_checks(
+    [OVORegressor(n_outliers=n_outliers) for n_outliers in ("auto", 0.1, 0)],
+    expected_failed_checks=expected_failures,
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("disease", DISEASES)
+def test_grid_search_flags_the_planted_rows(disease):
+    X, y = load_serology(disease, contaminated=True, return_X_y=True)
+    search = GridSearchCV(OVORegressor("farrington"), {"n_outliers": range(9)}).fit(
+        X, y
+    )
+    assert set(X[search.best_estimator_.outlier_mask_, 0]) >= PLANTED_AGES
+
+
+def test_grid_search_in_a_pipeline():
+    X, y, bad = plane(rows=40, bad=4)
+    order = np.random.default_rng(0).permutation(40)
+    pipeline = make_pipeline(StandardScaler(), OVORegressor())
+    grid = {"ovoregressor__n_outliers": range(0, 9, 2)}
+    search = GridSearchCV(pipeline, grid).fit(X[order], y[order])
+    assert search.best_estimator_[-1].outlier_mask_[bad[order]].all()
+
+
+@pytest.mark.parametrize("model", ["linear", "exponential", decay])
+def test_clone_and_pickle_keep_the_fit(model):
+    x, y, _ = decay_data()
+    X = x[:, None]
+    fit = OVORegressor(model).fit(X, y)
+    restored = pickle.loads(pickle.dumps(fit))
+    assert_array_equal(clone(fit).fit(X, y).params_, fit.params_)
+    assert_array_equal(restored.predict_interval(X), fit.predict_interval(X))
+    assert str(restored.summary()) == str(fit.summary())
+
+
+def test_column_names_name_the_parameters():
+    X, y, _ = plane()
+    frame = pd.DataFrame(X, columns=["dose", "age"])
+    fit = OVORegressor(bounds={"age": (0, 0.5)}).fit(frame, y)
+    assert fit.param_names_ == ["intercept", "dose", "age"]
+    assert list(fit.feature_names_in_) == ["dose", "age"]
+    assert fit.coef_[1] == 0.5
+    with pytest.raises(ValueError, match="feature names"):
+        fit.predict(frame[["age", "dose"]])
+
+
+def test_set_params_does_not_change_a_finished_fit():
+    x, y, _ = decay_data()
+    fit = OVORegressor().fit(x[:, None], y)
+    before = fit.predict(x[:, None])
+    assert_allclose(fit.set_params(model="exponential").predict(x[:, None]), before)
+    assert not hasattr(fit.fit(x[:, None], y), "coef_")

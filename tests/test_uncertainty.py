@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from simulate import decay, decay_data, decay_jacobian, plane, with_ones
+
+from skovo import OVORegressor
+
+
+def test_untrimmed_errors_are_the_textbook_ones():
+    X, y, _ = plane(features=1, bad=0)
+    fit, textbook = OVORegressor(n_outliers=0).fit(X, y), stats.linregress(X[:, 0], y)
+    assert_allclose(fit.stderr_, [textbook.intercept_stderr, textbook.stderr])
+    new, scale = np.array([[-3.0], [0.5]]), np.std(y - fit.predict(X), ddof=2)
+    leverage = 1 / 60 + (new[:, 0] - X.mean()) ** 2 / (60 * X.var())
+    assert fit.scale_ == pytest.approx(scale)
+    for kind, extra in [("confidence", 0), ("prediction", 1)]:
+        expected = stats.t.interval(
+            0.9, 58, fit.predict(new), scale * np.sqrt(leverage + extra)
+        )
+        assert_allclose(fit.predict_interval(new, confidence=0.9, kind=kind), expected)
+
+
+@pytest.mark.parametrize("model", [decay, "exponential"])
+def test_band_of_a_curve_is_the_delta_method(model):
+    x, y, _ = decay_data(bad=0)
+    params, covariance = optimize.curve_fit(decay, x, y)
+    fit = OVORegressor(model, 0).fit(x[:, None], y)
+    slopes = decay_jacobian(x, *params)
+    stderr = np.sqrt(np.einsum("ij,jk,ik->i", slopes, covariance, slopes))
+    lower, upper = fit.predict_interval(x[:, None], kind="confidence")
+    assert_allclose((upper - lower) / 2, stats.t.ppf(0.975, 47) * stderr, rtol=1e-4)
+
+
+@pytest.mark.parametrize("n_outliers", ["auto", 40])
+def test_intervals_cover_after_trimming(n_outliers):
+    covered, scales = [], []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(200, 4))
+        y = with_ones(X).sum(axis=1) + rng.normal(size=200) + 10 * (np.arange(200) < 20)
+        fit = OVORegressor(n_outliers=n_outliers, n_starts=3).fit(X, y)
+        covered.append(np.abs(fit.params_ - 1) <= 1.96 * fit.stderr_)
+        scales.append(fit.scale_)
+    assert 0.92 <= np.mean(covered) <= 0.98
+    assert np.mean(scales) == pytest.approx(1, abs=0.02)
+
+
+def test_fixed_parameter_has_no_error_bar_and_frees_a_degree_of_freedom():
+    def hill(x, top, ec50, slope):
+        return top * x**slope / (x**slope + ec50**slope)
+
+    x = np.repeat([0, *np.geomspace(0.01, 100, 9)], 2)
+    y = hill(x, 90, 2, 1.3) + np.random.default_rng(0).normal(size=20)
+    fit = OVORegressor("hill", 0, bounds={"bottom": (0, 0)}).fit(x[:, None], y)
+    params, covariance = optimize.curve_fit(hill, x, y, [90, 2, 1])
+    assert_allclose(fit.params_, [0, *params], rtol=1e-5)
+    assert_allclose(fit.stderr_, [np.nan, *np.sqrt(np.diag(covariance))], rtol=1e-3)
+    assert "Fixed by equal bounds, so without an error bar: bottom" in str(
+        fit.summary()
+    )
+
+
+def words(fit):
+    return " ".join(str(fit.summary()).split())
+
+
+def test_summary_lists_parameters_and_flagged_rows_by_index():
+    X, y, _ = plane(bad=2)
+    frame = pd.DataFrame(
+        X, columns=["<b>", "cost $"], index=[f"well{i}" for i in range(60)]
+    )
+    fit = OVORegressor().fit(frame, y)
+    assert "Flagged rows: well0, well1 Noise" in words(fit)
+    assert "Solver: converged" in words(fit)
+    assert f"<b> {fit.coef_[0]:.6g} {fit.stderr_[1]:.3g}" in words(fit)
+    html = fit.summary()._repr_html_()
+    assert "&lt;b&gt;" in html
+    assert "<b>" not in html
+
+
+def test_summary_names_parameters_at_a_bound_or_not_identified():
+    x, y, _ = decay_data()
+    bounded = OVORegressor(decay, bounds={"rate": (0, 0.78)}).fit(x[:, None], y)
+    assert "At a bound: rate." in words(bounded)
+    product = OVORegressor(lambda x, a, b, r, c: decay(x, a * b, r, c)).fit(
+        x[:, None], y
+    )
+    assert "can't identify a, b:" in words(product)
+    assert np.isnan(product.stderr_).tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("count", "left"), [(0, True), (3, True), (6, False), (12, False)]
+)
+def test_summary_says_when_a_count_leaves_outliers_in(count, left):
+    X, y, _ = plane(bad=6)
+    assert (
+        "left plain outliers" in words(OVORegressor(n_outliers=count).fit(X, y))
+    ) == left
