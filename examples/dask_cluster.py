@@ -45,9 +45,8 @@ def main():
         search = GridSearchCV(OVORegressor("farrington", n_jobs=1), grid, n_jobs=-1)
         search.fit(X, y)
 
-    print(
-        f"{count} curves: median error of the rate {np.median(abs(found / rates - 1)):.1%}"
-    )
+    error = np.median(abs(found / rates - 1))
+    print(f"{count} curves: median error of the rate {error:.1%}")
     print("Grid search:", search.best_params_)
 
 

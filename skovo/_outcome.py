@@ -14,6 +14,8 @@ from skovo._typing import Array
 
 # An exact fit with a few bad rows is ordinary. With more, y is probably discrete.
 SUSPECT_SHARE, SUSPECT_COUNT = 0.25, 3
+# With this share of the inliers at one value, their noise is all but zero too.
+TIED_SHARE = 0.75
 
 
 class Errors(NamedTuple):
@@ -21,6 +23,7 @@ class Errors(NamedTuple):
 
     factor: Array
     covariance: Array
+    stderr: Array
     is_fixed: Array
     is_open: Array
 
@@ -35,7 +38,10 @@ def errors_of(task: Task, solution: Solution, scale: float | None = None) -> Err
     with np.errstate(all="ignore"):
         covariance = factor @ factor.T
     covariance[is_fixed | is_open] = covariance[:, is_fixed | is_open] = np.nan
-    return Errors(factor, covariance, is_fixed, is_open)
+    stderr = np.where(
+        is_fixed | is_open, np.nan, np.hypot.reduce(np.abs(factor), axis=1)
+    )
+    return Errors(factor, covariance, stderr, is_fixed, is_open)
 
 
 def solver_result(task: Task, result: OptimizeResult) -> OptimizeResult:
@@ -65,13 +71,18 @@ def data_cautions(task: Task, solution: Solution, is_auto: bool) -> list[str]:
             "none is flagged. Add data or use fewer parameters."
         ]
     many = flagged >= SUSPECT_COUNT and flagged > SUSPECT_SHARE * total
-    if is_auto and solution.is_exact and many:
+    if is_auto and many and (solution.is_exact or _mostly_tied(task, solution)):
         return [
-            f"Most rows ({total - flagged} of {total}) fit exactly, so every other row "
+            f"Most rows of the {total - flagged} kept fit exactly, so every other row "
             "looks like an outlier. If y is discrete or often takes one value, set "
             "`n_outliers` to a count."
         ]
     return []
+
+
+def _mostly_tied(task: Task, solution: Solution) -> bool:
+    kept = task.response.y[solution.inliers]
+    return bool(np.mean(kept == np.median(kept)) > TIED_SHARE)
 
 
 def convergence_cautions(solution: Solution) -> list[str]:

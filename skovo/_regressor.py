@@ -312,7 +312,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         errors = _outcome.errors_of(task, solution)
         self.scale_ = _summary.typical_noise(task, solution)
         self.covariance_ = errors.covariance
-        self.stderr_ = np.sqrt(np.diag(errors.covariance))
+        self.stderr_ = errors.stderr
         # With large offsets in X, the covariance itself has too few digits for bands.
         self._covariance_factor = errors.factor
         self._dof = solution.uncertainty.dof

@@ -87,7 +87,7 @@ def describe(
         ("Noise", f"{noise:.4g} (standard deviation, {dof} degrees of freedom)"),
         ("Solver", "converged" if converged else "did not converge"),
     ]
-    stderr = np.sqrt(np.diag(errors.covariance))
+    stderr = errors.stderr
     reach = stdtrit(dof, (1 + CONFIDENCE) / 2) * stderr
     ends = np.clip(
         [params - reach, params + reach], coordinates.lower, coordinates.upper

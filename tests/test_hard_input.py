@@ -341,3 +341,60 @@ def test_weights(model, n_outliers):
     assert_allclose(fit.predict_interval(X), dropped.predict_interval(X), rtol=1e-6)
     path = outlier_path(fit, X, y, [8], sample_weight=weights)
     assert path.outlier_masks[0, used].sum() == path.outlier_masks.sum() == 8
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+@pytest.mark.parametrize("seed", range(3))
+def test_categories_beside_a_number_with_an_offset(offset, seed):
+    rng, labels = np.random.default_rng(seed), np.repeat(np.arange(40), 4)
+    X = np.column_stack([np.eye(40)[labels], rng.normal(size=160)])
+    truth = offset + X @ rng.normal(0, 5, 41)
+    bad = (np.arange(160) % 4 == 0) & (rng.random(160) < 0.5)
+    fit = OVORegressor().fit(X, truth + rng.normal(0, 0.1, 160) + 20 * bad)
+    assert_allclose(fit.predict(X), truth, atol=0.35)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_exponential_in_calendar_years(seed):
+    years = np.arange(2000.0, 2025)
+    truth = decay(years - 2000, 100, 0.25, 5)
+    y = (
+        truth
+        + np.random.default_rng(seed).uniform(-0.5, 0.5, 25)
+        + 30 * (years == 2010)
+    )
+    fit = OVORegressor("exponential").fit(years[:, None], y)
+    assert_allclose(fit.predict(years[:, None]), truth, atol=0.5)
+    assert np.isfinite(fit.stderr_).all()
+    with pytest.raises(ValueError, match="Subtract the first x"):
+        fit.fit(years[:, None] + 1.7e9, y)
+
+
+def test_function_that_refuses_far_parameters():
+    def bounded(x, height, rate, floor):
+        if not 0.3 < rate < 2:
+            raise ValueError("rate is outside the table")
+        return decay(x, height, rate, floor)
+
+    x, y, bad = decay_data()
+    assert_array_equal(OVORegressor(bounded).fit(x[:, None], y).outlier_mask_, bad)
+    with pytest.raises(ValueError, match="outside the table"):
+        OVORegressor(bounded).fit(x[:, None] * 5, y)
+
+
+@pytest.mark.parametrize(
+    ("rows", "width", "sentinels"), [(4000, 0.03, 0), (100, 0.6, 35)]
+)
+def test_narrow_peak_or_many_sentinels(rows, width, sentinels):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 10, rows)
+    y = 5 * np.exp(-0.5 * ((x - 5) / width) ** 2) + 1 + rng.normal(0, 0.05, rows)
+    y[:sentinels] = -9999
+    fit = OVORegressor("gaussian").fit(x[:, None], y)
+    assert_allclose(fit.params_, [5, 5, width, 1], rtol=0.03)
+
+
+def test_nearly_half_of_y_at_one_value_warns():
+    y = np.repeat([2.0, 3, 4], [50, 99, 51])
+    with pytest.warns(UserWarning, match="fit exactly"):
+        OVORegressor().fit(np.random.default_rng(0).normal(size=(200, 1)), y)

@@ -41,8 +41,10 @@ SIGNATURES = {
     "datasets.load_serology": "disease='measles', *, contaminated=False, "
     "return_X_y=False, as_frame=False",
     "plot.FitDisplay.from_estimator": "estimator, X, y, *, sample_weight=None, ax=None",
-    "plot.ResidualDisplay.from_estimator": "estimator, X, y, *, sample_weight=None, ax=None",
-    "plot.OutlierPathDisplay.from_estimator": "estimator, X, y, *, n_outliers=None, sample_weight=None, ax=None",
+    "plot.ResidualDisplay.from_estimator": "estimator, X, y, *, "
+    "sample_weight=None, ax=None",
+    "plot.OutlierPathDisplay.from_estimator": "estimator, X, y, *, "
+    "n_outliers=None, sample_weight=None, ax=None",
 }
 PUBLIC_STATE = (
     "params_ param_names_ outlier_mask_ inlier_mask_ n_outliers_ raw_params_ order_ "
@@ -101,7 +103,11 @@ def test_a_pickle_refers_only_to_public_names(model):
 def test_optional_dependencies_are_not_needed():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "pandas", "polars", "tqdm", "dask"]))
+class Absent:
+    def find_spec(self, name, path, target=None):
+        if name in ("matplotlib", "pandas", "polars", "tqdm", "dask"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent())
 import skovo
 X, y = skovo.datasets.load_serology(contaminated=True, return_X_y=True)
 print(skovo.OVORegressor("farrington", verbose=1).fit(X, y).n_outliers_)

@@ -29,6 +29,9 @@ class CurveProblem(Problem):
     """
 
     is_linear = False
+    exploring = True
+    # Values of x at a feature that earlier fits have missed.
+    landmarks: Array | None = None
     refit_iterations = ITERATIONS
 
     def __init__(
@@ -79,8 +82,10 @@ class CurveProblem(Problem):
     def predictions(self, theta: Array) -> Array:
         """Return √w f at θ, or a row of them for each row of θ."""
         params = self._params(theta)
-        evaluate = self.function.one if theta.ndim == 1 else self.function.many
-        values = evaluate(params)
+        if theta.ndim == 1:
+            values = self.function.one(params, self.exploring)
+        else:
+            values = self.function.many(params)
         return values if self.root_weights is None else values * self.root_weights
 
     def residuals(self, theta: Array) -> Array:
@@ -148,7 +153,9 @@ class CurveProblem(Problem):
         return slopes
 
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
-        return marquardt(self, theta, mask, rough, self.refit_iterations)
+        problem = self.blank_copy()
+        problem.exploring = rough
+        return marquardt(problem, theta, mask, rough, self.refit_iterations)
 
     def subset(self, rows: Array) -> "CurveProblem":
         part = self.blank_copy()

@@ -14,6 +14,8 @@ FLIP_PER_SPREAD = 0.08
 # The chance that a changed parameter is drawn from its box, or from the scale of x.
 FROM_BOX = 0.5
 FROM_X = 0.25
+# Where a missed feature is known, most draws should aim at it.
+FROM_LANDMARKS = 0.7
 
 
 def draw(
@@ -27,8 +29,10 @@ def draw(
     thetas = np.where(base == 0, problem.typical * noise, base * np.exp(noise))
     thetas[rng.random(shape) < FLIP_PER_SPREAD * spread] *= -1
     if problem.positions is not None:
-        from_x = _like_x(problem.positions, shape, rng)
-        thetas = np.where(rng.random(shape) < FROM_X, from_x, thetas)
+        x, chance = problem.positions, FROM_X
+        if problem.landmarks is not None:
+            x, chance = problem.landmarks, FROM_LANDMARKS
+        thetas = np.where(rng.random(shape) < chance, _like_x(x, shape, rng), thetas)
     width = problem.upper - problem.lower
     from_box = (rng.random(shape) < FROM_BOX) & np.isfinite(width)
     thetas = np.where(from_box, problem.lower + width * rng.random(shape), thetas)

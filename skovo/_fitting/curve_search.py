@@ -26,35 +26,72 @@ RUNS_LIMIT = 2.5
 PROBES = 3
 # Later draws are mutations of the starts and of this many leaders.
 PARENTS = 4
+# The best fits that the outlier test gets to see.
+CONTENDERS = 24
+# A fit is off centre if a shift would narrow its majority's band below this share.
+OFF_CENTRE = 0.85
 # Descents to one curve end within this log-likelihood of each other.
 TWIN_LOSS = 2.0
 # Relative distances from the start that differ by less than this are noise.
 KINSHIP = 0.25
 
 
-def explore(problem: CurveProblem, n_starts: int | None, workers: Workers) -> Array:
-    """Return candidates, best first."""
+def explore(
+    problem: CurveProblem, n_starts: int | None, workers: Workers
+) -> tuple[Array, Array]:
+    """Return the candidates, best first, and those that the outlier test should see."""
     rng, starts = workers.rng, problem.starts
     if n_starts == 1 and len(starts) == 1:
-        return starts
+        return starts, starts
     swarm = _swarm(problem, rng)
     if n_starts == 1:
         screened = swarm.screen(starts, rng)
-        return screened.thetas[[screened.losses.argmin()]]
+        guess = screened.thetas[[screened.losses.argmin()]]
+        return guess, guess
     first = min(n_starts or FIRST_WAVE, TASK_SIZE)
-    task = partial(_wave, swarm, starts, first, FIRST_ITERATIONS, True)
-    (found,) = workers.map([task])
-    if n_starts is not None:
+    (found,) = workers.map(
+        [partial(_wave, swarm, starts, first, FIRST_ITERATIONS, True)]
+    )
+    if n_starts is None:
+        found = _widen_until_convinced(swarm, found, workers)
+    else:
         sizes = np.diff([*range(first, n_starts, TASK_SIZE), n_starts])
-        return _ranked(swarm, _widen(swarm, found, list(sizes), workers))
-    idle = 0
+        found = _widen(swarm, found, list(sizes), workers)
+    candidates = _ranked(swarm, found)
+    rivals = _rivals(swarm, candidates[0])
+    return np.vstack([candidates, rivals]), np.vstack([candidates[:CONTENDERS], rivals])
+
+
+def _widen_until_convinced(swarm: Swarm, found: Scored, workers: Workers) -> Scored:
+    problem, idle = swarm.problem, 0
     for _ in range(MOST_WAVES):
-        if idle == PATIENCE or _convincing(problem, found):
+        record, best = found.losses.min(), found.thetas[found.losses.argmin()]
+        agreed = np.count_nonzero(found.losses < record + TIE) >= AGREEING
+        if idle == PATIENCE or (
+            agreed and not _has_runs(problem, problem.residuals(best))
+        ):
             break
-        record = found.losses.min()
         found = _widen(swarm, found, [TASK_SIZE] * TASKS_PER_WAVE, workers)
         idle = 0 if found.losses.min() < record - TIE else idle + 1
-    return _ranked(swarm, found)
+    return found
+
+
+def _rivals(swarm: Swarm, best: Array) -> Array:
+    """Return fits to halves of the rows, if the best may straddle two groups."""
+    problem = swarm.problem
+    residuals, order = problem.residuals(best), problem.majority
+    ordered = np.sort(residuals)
+    narrowest = np.fmin.reduce(
+        ordered[order - 1 :] - ordered[: len(ordered) - order + 1]
+    )
+    centred = narrowest >= OFF_CENTRE * 2 * order_statistic(
+        magnitudes(residuals), order
+    )
+    if centred and not _has_runs(problem, residuals):
+        return np.empty((0, problem.n_free))
+    rankings = np.vstack([np.argsort(residuals), problem.orderings])
+    lower_halves = np.argsort(rankings, axis=1) < problem.n_rows // 2
+    return swarm.concentrate(best, np.vstack([lower_halves, ~lower_halves]))
 
 
 def _swarm(problem: CurveProblem, rng: np.random.Generator) -> Swarm:
@@ -101,17 +138,15 @@ def _wave(
     )
 
 
-def _convincing(problem: CurveProblem, found: Scored) -> bool:
-    if np.count_nonzero(found.losses < found.losses.min() + TIE) < AGREEING:
-        return False
-    residuals = problem.residuals(found.thetas[found.losses.argmin()])
-    if problem.positions is not None:
-        residuals = residuals[np.argsort(problem.positions, kind="stable")]
+def _has_runs(problem: CurveProblem, residuals: Array) -> bool:
+    """Say whether neighbouring residuals share their sign too often for noise."""
+    if len(problem.orderings):
+        residuals = residuals[problem.orderings[0]]
     # Outliers all on one side would look like a pattern, so signs are centred.
     signs = np.where(residuals > 0, 1.0, -1.0)
     signs -= signs.mean()
     return bool(
-        signs[1:] @ signs[:-1] <= RUNS_LIMIT * (signs @ signs) / np.sqrt(len(signs))
+        signs[1:] @ signs[:-1] > RUNS_LIMIT * (signs @ signs) / np.sqrt(len(signs))
     )
 
 

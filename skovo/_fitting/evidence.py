@@ -9,23 +9,21 @@ from skovo._typing import Array
 
 # Chance can't explain a larger group than this, and its test costs the cube.
 LARGEST_GROUP = 200
-# Counting every group as a separate chance overstates them at least by this factor.
-OVERCOUNT = 5.0
 # Outliers are described by Student's t with this many degrees of freedom, ...
 TAIL_DOF = 6.0
 # ... up to this many scales, so that a sentinel costs every fit the same.
 FARTHEST = 100.0
 # A remote cluster is one suspect, so its shift costs what a t test at 1% asks: t²/2.
 REMOTE_PLACE = 3.5
+# The prior log-odds against there being any outlier; it holds false alarms down.
+ANY_OUTLIER = 1.5
 # Scales the median absolute deviation to a standard deviation.
 MAD_TO_SD = 1.4826
 ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
-def plausible_count(
-    problem: Problem, fit: Fit, rows: Array, floor: float, level: float
-) -> int:
-    """Return how many of the flagged ``rows``, nearest first, chance could explain.
+def log_chances(problem: Problem, fit: Fit, rows: Array, floor: float) -> Array:
+    """Return the log of the chance that clean data has each leading group of ``rows``.
 
     Each leading group is tested against the inliers for any shifts (an F test), for
     one common shift, and for one common size of shift (t tests). All are corrected
@@ -33,7 +31,7 @@ def plausible_count(
     """
     rows = rows[:LARGEST_GROUP]
     if not len(rows):
-        return 0
+        return np.empty(0)
     spread, residuals = fit.jacobian[rows] @ fit.root, fit.residuals[rows]
     factor = np.linalg.cholesky(np.eye(len(rows)) + spread @ spread.T)
     sides = np.column_stack([residuals, np.ones(len(rows)), np.sign(residuals)])
@@ -53,8 +51,7 @@ def plausible_count(
     groups = _log_groups(
         np.count_nonzero(fit.mask) + sizes, sizes, far_inside + far, far
     )
-    plausible = np.flatnonzero(np.log(chance) + groups > np.log(OVERCOUNT * level))
-    return int(plausible[-1]) + 1 if len(plausible) else 0
+    return np.log(chance) + groups
 
 
 def description_lengths(
@@ -86,7 +83,7 @@ def description_lengths(
             residuals[:, remote], flags[:, remote], least, blocks, REMOTE_PLACE
         )
         outliers = np.fmin(outliers, near + far)
-    return np.fmin(inliers + outliers, np.inf)
+    return np.fmin(inliers + outliers + ANY_OUTLIER * flags.any(axis=1), np.inf)
 
 
 def _group_lengths(
@@ -96,20 +93,36 @@ def _group_lengths(
     blocks: Array | float,
     place: Array | float | None = None,
 ) -> Array:
-    """Describe the flagged rows as scattered about the curve, or as one cluster."""
+    """Describe the flagged rows as scattered, or as a cluster on one side or both."""
     counts = np.count_nonzero(flags, axis=1)
     choice = _log_choose(flags.shape[1], counts)
-    centers = _flagged_median(residuals, flags, counts)
-    deviations = residuals - centers[:, None]
     scattered, _ = _tail_lengths(residuals, flags, counts, scales)
+    one_side, both_sides = (
+        _cluster_lengths(values, flags, counts, scales, place)
+        for values in (residuals, np.abs(residuals))
+    )
+    anywhere = np.fmin(scattered, both_sides + counts * np.log(2)) + choice
+    lengths = np.fmin(anywhere, one_side + np.minimum(choice, blocks))
+    return np.where(counts > 0, lengths, 0.0)
+
+
+def _cluster_lengths(
+    values: Array,
+    flags: Array,
+    counts: Array,
+    scales: Array,
+    place: Array | float | None,
+) -> Array:
+    """Describe the flagged values about their median, with the noise or more spread."""
+    centers = _flagged_median(values, flags, counts)
+    deviations = values - centers[:, None]
     loose, widths = _tail_lengths(deviations, flags, counts, scales)
     squares = np.where(flags, (deviations / scales[:, None]) ** 2, 0.0).sum(axis=1)
     tight = counts * np.log(scales * ROOT_TWO_PI) + squares / 2
     if place is None:
         # A cluster pays for saying where it is, to the precision that its rows need.
         place = np.log(2 + 4 * np.abs(centers) / widths * np.sqrt(counts))
-    clustered = np.fmin(loose, tight) + place + np.minimum(choice, blocks)
-    return np.where(counts > 0, np.fmin(scattered + choice, clustered), 0.0)
+    return np.fmin(loose, tight) + place
 
 
 def _log_groups(

@@ -32,6 +32,7 @@ class BoundFunction:
         self.rows: Array | slice = slice(None)
         self.broadcasts = isinstance(x, np.ndarray)
         self.batches = 0
+        self.accepted: Array | None = None
 
     def call(self, function: Callable[..., Any], params: Any) -> Any:
         """Call a function of the same signature as the curve."""
@@ -53,14 +54,22 @@ class BoundFunction:
             )
         return values[self.rows]
 
-    def one(self, params: Array) -> Array:
-        """Evaluate at one parameter vector; outside the domain the result is NaN."""
+    def one(self, params: Array, exploring: bool = True) -> Array:
+        """Evaluate at one parameter vector; outside the domain the result is NaN.
+
+        While ``exploring`` we try values that the user never meant, so a refusal of
+        them marks the edge of the domain. The final solve lets it through.
+        """
         try:
             return self.strict(params)
-        except (OverflowError, ValueError) as error:
-            if not _is_domain_error(error):
+        except (ArithmeticError, LookupError, ValueError) as error:
+            if not (exploring or _is_domain_error(error)):
                 raise
-            return np.full(self.n_rows, np.nan)[self.rows]
+        if exploring and self.accepted is not None:
+            # A function that now refuses what it once accepted is at fault itself.
+            accepted, self.accepted = self.accepted, None
+            self.one(accepted, exploring=False)
+        return np.full(self.n_rows, np.nan)[self.rows]
 
     def many(self, table: Array) -> Array:
         """Evaluate at each row of ``table``."""

@@ -12,6 +12,8 @@ ROUNDS = 3
 RIDGE = 1e-3
 # A row is remote if a Gaussian cloud would put it so far out with this chance.
 REMOTE = 1e-3
+# The first, rough cut is stricter: one row of a cluster would let in the rest.
+DOUBTFUL = 0.025
 
 
 def central_rows(matrix: Array, features: Array, order: int) -> Array:
@@ -41,7 +43,7 @@ def remote_rows(matrix: Array, central: Array) -> Array:
         if attempt == 0:
             # The central rows alone understate the spread.
             ratios /= max(np.quantile(ratios, 0.25) * size / chdtri(size, 0.75), 1.0)
-        near = central | (fdtrc(size, dof, ratios) >= REMOTE)
+        near = central | (fdtrc(size, dof, ratios) >= (REMOTE if attempt else DOUBTFUL))
     return ~near
 
 

@@ -18,6 +18,8 @@ WORST_GRAM = 1e-7
 RANK_TOLERANCE = 1e-11
 # One more pass restores the digits lost in a step that shrank the sum by this much.
 DISTANT_START = 1e-4
+# Standardised features are of size 1, and good to a few more decimals than this.
+FEATURE_DECIMALS = 9
 
 
 class LinearProblem(Problem):
@@ -58,7 +60,8 @@ class LinearProblem(Problem):
 
     @property
     def features(self) -> Array:
-        return self.matrix @ self.axes
+        # Rounding restores the ties and zeros that whitening blurred.
+        return np.round(self.matrix @ self.axes, FEATURE_DECIMALS)
 
     def residuals(self, theta: Array) -> Array:
         residuals = theta @ self.matrix.T

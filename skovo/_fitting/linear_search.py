@@ -21,6 +21,8 @@ from skovo._typing import Array
 DRAWS_PER_CANDIDATE = 8
 # Past this many parameters, a fifth of outliers spoils all but one draw in 800.
 MOST_PARAMS_FOR_DRAWS = 30
+# The design is whitened, so no regular draw comes near this condition number.
+WORST_CONDITION = 1e9
 # Refits of every candidate, then of the best few; later ones change little.
 FIRST_REFITS, LATER_REFITS, FINALISTS = 2, 5, 8
 # Rounds of reweighting towards least absolute deviations.
@@ -40,7 +42,9 @@ def built_starts(problem: LinearProblem) -> Array:
     size = np.abs(problem.target - np.median(problem.target))
     # A sentinel in y would take many rounds to shake off.
     calm = 1 / (1 + (size / (order_statistic(size, problem.majority) or 1.0)) ** 2)
-    thetas = _refit(problem, np.zeros((len(weights), problem.n_free)), weights * calm)
+    # Where central rows leave a coefficient open, it stays as all rows would have it.
+    overall = _refit(problem, np.zeros((1, problem.n_free)), everything * calm)
+    thetas = _refit(problem, np.repeat(overall, len(weights), axis=0), weights * calm)
     for _ in range(ABSOLUTE_ROUNDS):
         sizes = magnitudes(problem.residuals(thetas))
         typical = order_statistic(sizes, problem.majority)[:, None]
@@ -111,7 +115,12 @@ def _best_draws(problem: LinearProblem, count: int, rng: np.random.Generator) ->
         rows = rng.integers(problem.n_rows, size=(draws, size))
     else:
         rows = np.argsort(rng.random((draws, problem.n_rows)), axis=1)[:, :size]
-    thetas = apply(invert(problem.matrix[rows]), problem.target[rows])
+    squares = problem.matrix[rows]
+    inverses = invert(squares)
+    # A draw that misses a category is singular but for rounding, and lands far away.
+    smallest = np.abs(squares).max(axis=2).min(axis=1)
+    inverses[np.abs(inverses).max(axis=(1, 2)) * smallest > WORST_CONDITION] = 0.0
+    thetas = apply(inverses, problem.target[rows])
     thetas = problem.inside(thetas)
     levels = order_statistic(magnitudes(problem.residuals(thetas)), problem.majority)
     return thetas[np.argsort(levels, kind="stable")[:count]]

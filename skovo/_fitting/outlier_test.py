@@ -11,6 +11,7 @@ Three things can make them settle in the wrong place, and each has its remedy:
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -38,6 +39,11 @@ def noise_floor(problem: Problem, fit: Fit) -> float:
     if problem.resolution:
         floor += problem.resolution * np.abs(problem.target[rows]).max()
     return floor
+
+
+def best_described(problem: Problem, fits: list[Fit]) -> Fit:
+    """Return the fit that describes all rows best, and the first of equals."""
+    return fits[_Test(problem, 1.0).lengths(fits).argmin()]
 
 
 def find_inliers(sample: Problem, problem: Problem, starts: Array, level: float) -> Fit:
@@ -70,32 +76,24 @@ class _Test:
         """Follow the most promising distinct starts, and return the best result."""
         problem = self.problem
         residuals = problem.residuals(starts)
-        masks = np.array(
-            [
-                scan.plain_inliers(problem, row, self.level, self.floor)
-                for row in residuals
-            ]
-        )
-        lengths = evidence.description_lengths(problem, residuals, masks, self.floor)
-        contenders = np.argsort(lengths, kind="stable")
-        contenders = contenders[
-            : max(
-                np.count_nonzero(
-                    lengths <= lengths[contenders[0]] + CONTENDING * problem.n_rows
-                ),
-                1,
+        test = partial(scan.plain_inliers, problem, level=self.level, floor=self.floor)
+        masks = np.array([test(row) for row in residuals])
+        contenders = np.arange(len(starts))
+        if (masks != masks[0]).any():
+            lengths = evidence.description_lengths(
+                problem, residuals, masks, self.floor
             )
-        ]
+            close = lengths <= lengths.min() + CONTENDING * problem.n_rows
+            contenders = np.argsort(lengths, kind="stable")[: np.count_nonzero(close)]
         fits: list[Fit] = []
         while len(contenders) and len(fits) < MOST_STARTS:
             chosen = contenders[0]
             fit = problem.least_squares(starts[chosen], masks[chosen], rough=True)
             fits.append(self.follow(fit))
             for mask in (masks[chosen], fits[-1].mask):
-                contenders = contenders[
-                    (masks[contenders] != mask).mean(axis=1) > ALIKE
-                ]
-        return fits[0] if len(fits) == 1 else fits[self._lengths(fits).argmin()]
+                unlike = (masks[contenders] != mask).mean(axis=1) > ALIKE
+                contenders = contenders[unlike]
+        return fits[0] if len(fits) == 1 else fits[self.lengths(fits).argmin()]
 
     def follow(self, first: Fit) -> Fit:
         """Let the flags settle, without being led astray by a cluster.
@@ -109,11 +107,13 @@ class _Test:
         if np.count_nonzero(absorbed) < 2:
             return fit
         held = replace(self, barred=far).settle(first)
-        absorbing, holding = self._lengths([fit, held])
-        # Any sample has some rows far from a chosen majority, but not remote ones.
-        margin = (
-            0.0 if self.problem.remote[absorbed].mean() > 0.5 else -np.log(self.level)
-        )
+        absorbing, holding = self.lengths([fit, held])
+        # Any sample has some rows far from a chosen majority, so likelihood alone must
+        # win by a margin. Not so if they are remote, or stand out as a whole.
+        _, plausible = self._groups(held, absorbed)
+        stands_out = len(plausible) and not plausible[-1]
+        remote = self.problem.remote[absorbed].mean() > 0.5
+        margin = 0.0 if stands_out or remote else -np.log(self.level)
         return held if holding + margin < absorbing else fit
 
     def settle(self, fit: Fit) -> Fit:
@@ -150,26 +150,27 @@ class _Test:
         """Let back in the groups of flagged rows that chance could explain."""
         problem = self.problem
         while fit.dof > 0 and not fit.mask.all():
-            rows = np.flatnonzero(~fit.mask & np.isfinite(fit.residuals))
-            leverages = fit.leverages(rows)
-            nearest = np.argsort(
-                magnitudes(fit.residuals[rows]) / np.sqrt(1 + leverages)
-            )
-            rows = rows[nearest[leverages[nearest] < scan.MOST_LEVERAGE]]
-            count = evidence.plausible_count(
-                problem, fit, rows, self._floor(fit), self.level
-            )
-            if not count:
+            rows, plausible = self._groups(fit, ~fit.mask)
+            if not plausible.any():
                 break
             mask = fit.mask.copy()
-            mask[rows[:count]] = True
+            mask[rows[: np.flatnonzero(plausible)[-1] + 1]] = True
             wider = self.settle(problem.least_squares(fit.theta, mask, rough=True))
             if np.count_nonzero(wider.mask) <= np.count_nonzero(fit.mask):
                 break
             fit = wider
         return fit
 
-    def _lengths(self, fits: list[Fit]) -> Array:
+    def _groups(self, fit: Fit, flags: Array) -> tuple[Array, Array]:
+        """Return the flagged rows, nearest first, and which prefixes may be luck."""
+        rows = np.flatnonzero(flags & np.isfinite(fit.residuals))
+        leverages = fit.leverages(rows)
+        nearest = np.argsort(magnitudes(fit.residuals[rows]) / np.sqrt(1 + leverages))
+        rows = rows[nearest[leverages[nearest] < scan.MOST_LEVERAGE]]
+        chances = evidence.log_chances(self.problem, fit, rows, self._floor(fit))
+        return rows, chances > np.log(self.level)
+
+    def lengths(self, fits: list[Fit]) -> Array:
         residuals = np.array([fit.residuals for fit in fits])
         masks, floor = np.array([fit.mask for fit in fits]), max(map(self._floor, fits))
         return evidence.description_lengths(self.problem, residuals, masks, floor)

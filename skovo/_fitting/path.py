@@ -34,8 +34,8 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
     with np.errstate(all="ignore"), progress.running(stages=3):
         with progress.stage("search"):
             found = search.survey(problem, settings.n_starts, settings.workers)
-            verdict = outlier_test.find_inliers(
-                found.sample, problem, found.contenders, settings.level
+            verdict = stages.find_verdict(
+                problem, found, found.contenders[:0], settings
             )
             if counts is None:
                 counts = _default_counts(problem, verdict.residuals)

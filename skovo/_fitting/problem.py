@@ -16,8 +16,8 @@ ROUNDING = 32 * EPS
 SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 CROWDED = 2000
-# A value is wild if it lies this many times further out than this share of the rows.
-WILD, BULK = 100.0, 0.75
+# Values are wild beyond a gap of this factor in the distances from their median.
+WILD = 100.0
 # Blocks of outliers along a feature are looked for up to this many features.
 MOST_FEATURES_TO_ORDER = 12
 
@@ -111,10 +111,12 @@ class Problem(ABC):
     def wild(self) -> Array:
         """The mask of the rows whose x or y is of another magnitude than the rest."""
         values = np.column_stack([self.target, self.features])
-        deviations = np.abs(values - np.median(values, axis=0)).T
-        bulk = order_statistic(deviations, int(np.ceil(BULK * self.n_rows)))[:, None]
-        wild = ((deviations > WILD * bulk) & (bulk > 0)).any(axis=0)
-        return wild & (wild.mean() <= 1 - BULK)
+        deviations = np.abs(values - np.median(values, axis=0))
+        outer = np.sort(deviations, axis=0)[self.majority - 1 :]
+        gaps = (outer[1:] > WILD * outer[:-1]) & (outer[:-1] > 0)
+        limits = np.where(gaps, outer[:-1], np.inf).min(axis=0, initial=np.inf)
+        wild = (deviations > limits).any(axis=1)
+        return wild & (np.count_nonzero(~wild) >= self.majority)
 
     @cached_property
     def orderings(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from skovo._fitting import curve_search, linear_search
 from skovo._fitting.curve import CurveProblem
 from skovo._fitting.linear import LinearProblem
-from skovo._fitting.problem import Problem, magnitudes
+from skovo._fitting.problem import Problem, magnitudes, thin
 from skovo._fitting.walk import walk
 from skovo._fitting.workers import Workers
 from skovo._typing import Array
@@ -27,8 +27,12 @@ FEWEST_CHAINS, MOST_PARAMS_TO_WALK = 4, 20
 FEW_ROWS = 64
 # Neighbouring orders on a path feed each other, so each needs this share of the chains.
 PATH_SHARE = 0.4
-# The best fits that the outlier test gets to see.
-LEADERS, CURVE_CONTENDERS = 3, 24
+# The best linear fits that the outlier test gets to see, beside the built ones.
+LEADERS = 3
+# Runs of this many flags are a feature if there are this many times too many of them.
+RUN_LENGTH, RUN_SURPRISE = 4, 3.0
+# Rows of such runs that join a sample: well seen, yet far from a majority.
+FOCUS_ROWS = 100
 
 
 class Survey(NamedTuple):
@@ -43,15 +47,21 @@ class Survey(NamedTuple):
     contenders: Array
 
 
-def survey(problem: Problem, n_starts: int | None, workers: Workers) -> Survey:
-    """Search with the effort ``n_starts``, or the default effort if it is None."""
-    sample = _sample(problem, workers.rng)
+def survey(
+    problem: Problem, n_starts: int | None, workers: Workers, focus: Array | None = None
+) -> Survey:
+    """Search with the effort ``n_starts``, or the default effort if it is None.
+
+    A sample of the rows includes those in ``focus``.
+    """
+    sample = _sample(problem, workers.rng, focus)
     if isinstance(sample, LinearProblem):
         candidates, contenders = _linear_candidates(sample, n_starts, workers)
     else:
         assert isinstance(sample, CurveProblem)
-        candidates = curve_search.explore(sample, n_starts, workers)
-        contenders = candidates[:CURVE_CONTENDERS]
+        if focus is not None and problem.positions is not None:
+            sample.landmarks = problem.positions[focus]
+        candidates, contenders = curve_search.explore(sample, n_starts, workers)
     require_finite(sample, candidates, sample.majority)
     return Survey(sample, sample.n_rows / problem.n_rows, candidates, contenders)
 
@@ -100,13 +110,26 @@ def require_squares(problem: Problem, theta: Array, order: int) -> None:
         )
 
 
-def _sample(problem: Problem, rng: np.random.Generator) -> Problem:
+def unexplained_runs(problem: Problem, flags: Array) -> Array | None:
+    """Return rows from runs of flags too long for chance, if there are such runs.
+
+    They may be a narrow feature of the curve that a random sample all but missed.
+    """
+    order = problem.orderings[0] if len(problem.orderings) else np.arange(len(flags))
+    in_run = np.convolve(flags[order], np.ones(RUN_LENGTH), "same") == RUN_LENGTH
+    expected = len(flags) * flags.mean() ** RUN_LENGTH
+    if np.count_nonzero(in_run) <= RUN_SURPRISE * (expected + 1):
+        return None
+    return thin(order[np.convolve(in_run, np.ones(RUN_LENGTH), "same") > 0], FOCUS_ROWS)
+
+
+def _sample(problem: Problem, rng: np.random.Generator, focus: Array | None) -> Problem:
     size = LINEAR_SAMPLE if problem.is_linear else CURVE_SAMPLE
     size = max(size, SAMPLE_PER_PARAM * problem.n_free)
     if problem.n_rows <= 1.5 * size:
         return problem
     rows = rng.choice(problem.n_rows, size, replace=False, shuffle=False)
-    return problem.subset(np.sort(rows))
+    return problem.subset(np.sort(rows) if focus is None else np.union1d(rows, focus))
 
 
 def _linear_candidates(

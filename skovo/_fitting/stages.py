@@ -58,10 +58,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
                 found, orders, settings.n_starts, settings.workers, count is not None
             )
         with progress.stage("test"):
-            contenders = np.vstack([found.contenders, starts])
-            verdict = outlier_test.find_inliers(
-                found.sample, problem, contenders, settings.level
-            )
+            verdict = find_verdict(problem, found, starts, settings)
         with progress.stage("solve"):
             (start,) = best_starts(problem, starts, verdict, orders, settings)
             result = solve(problem, start, order, settings)
@@ -84,6 +81,26 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         missed=np.flatnonzero(final.mask & ~verdict.mask),
         is_exact=final.rss <= final.dof * floor**2,
     )
+
+
+def find_verdict(
+    problem: Problem, found: search.Survey, starts: Array, settings: Settings
+) -> Fit:
+    """Run the outlier test; search again if a sample missed a narrow feature."""
+    contenders = np.vstack([found.contenders, starts])
+    verdict = outlier_test.find_inliers(
+        found.sample, problem, contenders, settings.level
+    )
+    if problem.is_linear or found.sample is problem or settings.n_starts == 1:
+        return verdict
+    focus = search.unexplained_runs(problem, ~verdict.mask)
+    if focus is None:
+        return verdict
+    again = search.survey(problem, settings.n_starts, settings.workers, focus)
+    second = outlier_test.find_inliers(
+        again.sample, problem, again.contenders, settings.level
+    )
+    return outlier_test.best_described(problem, [verdict, second])
 
 
 def best_starts(

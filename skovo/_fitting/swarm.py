@@ -31,6 +31,8 @@ TIE = 0.5
 # Every so many iterations, the worse half of the moving candidates stops.
 CULL_EVERY = 4
 FEWEST_MOVING = 3
+# Steps of a rival fit: half on the rows it was given, half on its closest majority.
+CONCENTRATING_ROUNDS = 8
 
 
 class Scored(NamedTuple):
@@ -47,6 +49,10 @@ class _State(NamedTuple):
     values: Array
     columns: Array
 
+    def take(self, trial: "_State", better: Array) -> None:
+        for old, new in zip(self, trial, strict=True):
+            old[better] = new[better]
+
 
 class Swarm:
     """Screens and refines candidates for one problem."""
@@ -59,7 +65,11 @@ class Swarm:
         self.floor = ROUNDING * np.median(np.abs(target)) + np.finfo(float).tiny ** 0.5
         # Before any fit, only rows that stand far out in y are doubted.
         deviations = np.abs(target - np.median(target))
-        bulk = np.quantile(deviations, 0.8, method="lower") or deviations.mean() or 1.0
+        tame = deviations[~problem.wild]
+        bulk = np.quantile(tame, 0.8, method="lower") or tame.mean() or 1.0
+        if problem.landmarks is not None:
+            # The rows that stand out are the very ones to explain.
+            bulk = tame.max() or bulk
         self.calm = _weights(deviations[None], np.full((1, 1), 3 * bulk))
 
     def score(self, thetas: Array) -> Scored:
@@ -94,8 +104,7 @@ class Swarm:
             trial = self._visit(self._step(state, weights, damping), weights)
             gain = cost - _cost(magnitudes(trial.values - self.problem.target), scale)
             better = gain > 0
-            for old, new in zip(state, trial, strict=True):
-                old[better] = new[better]
+            state.take(trial, better)
             final[moving] = state.thetas
             gained = np.fmax(gain, 0.0)
             losses[moving] = cost - gained + sizes.shape[1] * np.log(scale[:, 0])
@@ -114,6 +123,27 @@ class Swarm:
                 moving, damping = moving[going], damping[going]
                 state = _State(*(part[going] for part in state))
         return self.score(final)
+
+    def concentrate(self, theta: Array, masks: Array) -> Array:
+        """Fit each mask of rows from θ, then refit to the closest majority."""
+        problem = self.problem
+        weights = masks * self.calm
+        state = self._visit(np.tile(theta, (len(masks), 1)), weights)
+        damping = np.full(len(masks), FIRST_DAMPING)
+        for iteration in range(CONCENTRATING_ROUNDS):
+            sizes = magnitudes(state.values - problem.target)
+            if iteration >= CONCENTRATING_ROUNDS // 2:
+                weights = 1.0 * (sizes <= self._scale(sizes))
+            trial = self._visit(self._step(state, weights, damping), weights)
+            before, after = (
+                np.where(
+                    weights > 0, weights * (values - problem.target) ** 2, 0.0
+                ).sum(axis=1)
+                for values in (state.values, trial.values)
+            )
+            state.take(trial, after < before)
+            damping = np.where(after < before, damping / LOWER, damping * RAISE)
+        return state.thetas
 
     def _visit(self, thetas: Array, weights: Array | None) -> _State:
         """Evaluate at each θ, first solving for its linear part if given weights."""

@@ -136,7 +136,8 @@ def _try_out(function: BoundFunction, params: Array) -> None:
     """Call the curve once, so that its faults show before any long work."""
     try:
         with np.errstate(all="ignore"):
-            function.one(params)
+            function.one(params, exploring=False)
+            function.accepted = params
     except (TypeError, ValueError) as error:
         if not any(sign in str(error) for sign in SCALAR_ONLY):
             raise

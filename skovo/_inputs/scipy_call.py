@@ -119,7 +119,7 @@ def build_task(
 
     try:
         return task_on(data.x), counted
-    except AttributeError:
+    except (AttributeError, LookupError, TypeError):
         # An array is far faster, but SciPy passes a Series on, and f may rely on that.
         if data.series is None:
             raise

@@ -37,6 +37,8 @@ SIZING_ROWS = 2000
 CURVATURE_NOISE = 1e-7
 # Second-order corrections to try before σ is raised; each costs no new Jacobian.
 CORRECTIONS = 3
+# Curvature is not kept once a slope's decimal exponent passes this: it would overflow.
+SQUARABLE = 100
 
 
 class ScaledStep(Step):
@@ -119,6 +121,8 @@ class ScaledStep(Step):
 
     def propose(self, sigma: float) -> Trial | Status:
         self.axes, self.corrections, self.overshoot = self._axes(sigma), 0, np.inf
+        if not np.isfinite(self.axes).all():
+            return Status.STALLED
         trial, level = self._solve(self.point.output)
         visible = max(self.rounding, self.tol**2 * BAND_PER_TOLERANCE * self.spread)
         if (1.0 - level) * self.worth > visible:
@@ -209,6 +213,12 @@ class ScaledStep(Step):
         return len(violators) > 0
 
     def _learn_curvature(self, move: Array, jacobian: Array) -> None:
+        if (
+            np.abs(np.log10(self.largest_sizes[self.largest_sizes > 0])).max(initial=0)
+            > SQUARABLE
+        ):
+            self.curvature = np.zeros_like(self.curvature)
+            return
         old = self.jacobian[self.support]
         change = self.pull @ (jacobian[self.support] - old)
         noise = CURVATURE_NOISE * (np.abs(self.pull) @ np.abs(old)) @ np.abs(move)

@@ -8,13 +8,15 @@ Problems*, chapter 23).
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, nnls
+from scipy.optimize import brentq, lsq_linear, nnls
 
 from skovo._typing import Array
 
 EPS = float(np.finfo(float).eps)
 # SciPy's default of 3 pivots a column runs out on degenerate vertices.
 PIVOTS_PER_COLUMN = 30
+# With columns of unit length, a gradient above this is more than rounding error.
+OPTIMAL_GRADIENT = 1e-13
 
 
 class Minimax(NamedTuple):
@@ -29,7 +31,21 @@ def nearest_combination(columns: Array) -> Array:
     """Return u ≥ 0 that brings ``columns @ u`` nearest to the last unit vector."""
     target = np.zeros(len(columns))
     target[-1] = 1.0
-    return nnls(columns, target, maxiter=PIVOTS_PER_COLUMN * max(columns.shape))[0]
+    pivots = PIVOTS_PER_COLUMN * max(columns.shape)
+    weights = nnls(columns, target, maxiter=pivots)[0]
+    miss = target - columns @ weights
+    gradient = miss @ columns
+    violation = np.where(weights > 0, np.abs(gradient), gradient).max()
+    if violation <= OPTIMAL_GRADIENT * (1 + weights.sum()):
+        return weights
+    # The nnls of SciPy 1.15, the last for Python 3.10, sometimes stops short.
+    box = (0.0, np.inf)
+    slow = lsq_linear(columns, target, box, method="bvls", tol=EPS, max_iter=pivots)
+    return (
+        np.where(slow.active_mask, 0.0, slow.x)
+        if 2 * slow.cost < miss @ miss
+        else weights
+    )
 
 
 def least_distance(matrix: Array, limits: Array) -> tuple[Array, Array]:

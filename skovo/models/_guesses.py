@@ -6,6 +6,7 @@ solves for them robustly at every grid point and keeps the best.
 """
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from skovo._typing import Array
 
@@ -13,6 +14,9 @@ from skovo._typing import Array
 TAIL = 0.1
 # Widths as shares of the range of x, from a spike of a few rows to a gentle bend.
 WIDTHS = np.geomspace(1 / 64, 1 / 2, 6)
+# Rows in the running medians that find a spike, and its width in such windows.
+SPIKE_WINDOWS = (5, 11, 25)
+SPIKE_WIDTHS = np.array([0.3, 0.8, 2.0])
 # exp overflows at 709, and the amplitude has to make up for it.
 LARGEST_EXPONENT = 600.0
 
@@ -68,6 +72,11 @@ def exponential(x: Array, y: Array) -> Array:
     decays = np.concatenate([np.geomspace(0.2, 100, 20), -np.geomspace(0.2, 30, 12)])
     center = np.median(x)
     limit = LARGEST_EXPONENT / (abs(center) + _span(x))
+    if limit * _span(x) < 1 < len(np.unique(x)):
+        raise ValueError(
+            f"x lies near {center:g} but spans only {_span(x):g}, so the amplitude at "
+            "x = 0 of an exponential would overflow. Subtract the first x from all."
+        )
     rates = np.clip(decays / _span(x), -limit, limit)
     return _table(((high - low) or 1.0) * np.exp(rates * center), rates, low)
 
@@ -89,4 +98,17 @@ def michaelis_menten(x: Array, y: Array) -> Array:
 
 def gaussian(x: Array, y: Array) -> Array:
     low, high = _ends(y)
-    return _table(high - low, *_places_and_widths(x, spacing=1.0), np.median(y))
+    grid = _table(high - low, *_places_and_widths(x, spacing=1.0), np.median(y))
+    return np.vstack([grid, _spikes(x, y)])
+
+
+def _spikes(x: Array, y: Array) -> Array:
+    """Return peaks too narrow for the grid, where a running median of y is extreme."""
+    order, level = np.argsort(x, kind="stable"), np.median(y)
+    rows = []
+    for window in SPIKE_WINDOWS:
+        heights = median_filter(y[order], window, mode="mirror") - level
+        top = np.abs(heights).argmax()
+        widths = _span(x) * window / len(x) * SPIKE_WIDTHS
+        rows.append(_table(heights[top], x[order[top]], widths, level))
+    return np.vstack(rows)
