@@ -9,7 +9,7 @@ from scipy.stats import t
 
 from skovo import OVORegressor
 
-CLEAN_RUNS, POWER_RUNS, COVERAGE_RUNS = 400, 60, 400
+CLEAN_RUNS, POWER_RUNS, COVERAGE_RUNS = 200, 40, 200
 MODELS = ("1 feature", "4 features", "exponential")
 KINDS = ("one-sided", "two-sided", "block", "tight cluster", "leverage")
 

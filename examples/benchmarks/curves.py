@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from skovo import OVORegressor
 
-RUNS = 200
+RUNS = 100
 
 
 def farrington(x, a, b, c):

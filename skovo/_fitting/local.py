@@ -14,7 +14,7 @@ from skovo._solver.published import PublishedStep
 from skovo._typing import Array
 
 # On more rows than a few times this, descend first on this many near the order value.
-BOUNDARY_ROWS, BOUNDARY_ROWS_PER_PARAM = 4000, 100
+BOUNDARY_ROWS, BOUNDARY_ROWS_PER_PARAM = 1500, 100
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from skovo._fitting.algebra import blocks
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
@@ -61,10 +62,14 @@ class Fit(NamedTuple):
     def dof(self) -> int:
         return int(np.count_nonzero(self.mask)) - self.root.shape[1]
 
-    def leverages(self, rows: Array | slice = slice(None)) -> Array:
+    def leverages(self, rows: Array | None = None) -> Array:
         """Return the variance of the fitted value at ``rows``, in units of noise."""
-        spread = self.jacobian[rows] @ self.root
-        return np.einsum("ij,ij->i", spread, spread)
+        chosen = np.arange(len(self.mask)) if rows is None else rows
+        leverages = np.empty(len(chosen))
+        for block in blocks(len(chosen), len(self.root)):
+            spread = self.jacobian.take(chosen[block], axis=0) @ self.root
+            leverages[block] = np.einsum("ij,ij->i", spread, spread)
+        return leverages
 
 
 class Problem(ABC):

@@ -8,6 +8,7 @@ its Benjamini–Hochberg level is flagged, with all beyond it.
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
+from skovo._fitting.algebra import blocks
 from skovo._fitting.problem import Fit, Problem, magnitudes, order_statistic
 from skovo._typing import Array
 
@@ -36,9 +37,10 @@ def studentised_inliers(
     """Test each row against the fit without it. The noise is at least ``floor``."""
     sizes = magnitudes(fit.residuals)
     squares = sizes**2
-    rows: Array | slice = slice(None)
     if problem.is_crowded:
         rows = np.flatnonzero(squares > SUSPECT**2 * fit.rss / fit.dof)
+    else:
+        rows = np.arange(problem.n_rows)
     leverages, inside = np.fmin(fit.leverages(rows), MOST_LEVERAGE), fit.mask[rows]
     variances = np.where(
         inside, np.maximum(1 - leverages, 1 / MOST_LEVERAGE), 1 + leverages
@@ -64,26 +66,25 @@ def _scan(
     safe = order_statistic(sizes, problem.majority)
     sure = sizes <= safe
     for _ in range(SHORTCUT_ROUNDS if problem.is_crowded else 0):
-        deviation = np.sqrt(squares.compress(sure).mean())
+        deviation = np.sqrt(_sum_over(squares, sure) / np.count_nonzero(sure))
         safe = max(safe, lenient * deviation)
         sure = sizes <= safe
     rest = np.flatnonzero(~sure)
     if not len(rest):
         return sure
-    rest = rest[np.argsort(sizes[rest])]
+    ordered = sizes[rest]
+    ranking = np.argsort(ordered)
+    rest, ordered = rest[ranking], ordered[ranking]
     counts = np.arange(total - len(rest), total)
     dof = np.maximum(counts - rank, 1)
-    sums = np.cumsum(
-        np.concatenate([[squares.compress(sure).sum()], squares[rest[:-1]]])
-    )
+    sums = np.cumsum(np.concatenate([[_sum_over(squares, sure)], squares[rest[:-1]]]))
     least = max(floor, np.finfo(float).tiny)
-    ratios = sizes[rest] / np.maximum(np.sqrt(sums / dof), least)
+    ratios = ordered / np.maximum(np.sqrt(sums / dof), least)
     # Student's distribution is slow, so it is asked only where the answer is in doubt.
     beyond_doubt = ~(ratios < -stdtrit(dof[0], level / (2 * total)))
     end = beyond_doubt.argmax() if beyond_doubt.any() else len(rest)
     doubtful = np.flatnonzero(ratios[:end] > lenient)
     chances = 2 * stdtr(dof[doubtful], -ratios[doubtful])
-    ordered = sizes[rest]
     near = (
         np.searchsorted(ordered, NEIGHBOURHOOD * ordered[doubtful], "right") - doubtful
     )
@@ -91,3 +92,9 @@ def _scan(
     fails = doubtful[chances <= level * ranks / total]
     sure[rest[: fails[0] if len(fails) else end]] = True
     return sure
+
+
+def _sum_over(values: Array, mask: Array) -> float:
+    return sum(
+        values[block].compress(mask[block]).sum() for block in blocks(len(mask), 1)
+    )

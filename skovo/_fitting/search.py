@@ -18,9 +18,9 @@ LINEAR_SAMPLE, CURVE_SAMPLE, SAMPLE_PER_PARAM = 1000, 500, 30
 # Linear candidates in one task, and rows × candidates at the default effort.
 TASK_SIZE, LINEAR_WORK = 64, 40_000
 # Rows × chains of the walk at the default effort, and the most chains.
-LINEAR_WALK, CURVE_WALK, MOST_CHAINS = 6000, 1500, 80
+LINEAR_WALK, CURVE_WALK, MOST_CHAINS = 4500, 1500, 56
 # Passes of a chain over its k slots.
-LINEAR_SWEEPS, CURVE_SWEEPS = 9, 7
+LINEAR_SWEEPS, CURVE_SWEEPS = 5, 7
 # A walk gains little over refitting when it has fewer chains or more parameters.
 FEWEST_CHAINS, MOST_PARAMS_TO_WALK = 4, 20
 # On more rows, a walk would triple a curve's time and not change the test's verdict.
