@@ -108,7 +108,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         Its iterations; 1 if the search had already found a stationary point.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had names that are all strings.
 
     See Also
