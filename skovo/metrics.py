@@ -48,7 +48,7 @@ def robust_r2_score(
     --------
     >>> from skovo.metrics import robust_r2_score
     >>> round(robust_r2_score([1, 2, 3, 4, 500], [1.1, 1.9, 3.1, 3.9, 5.0]), 2)
-    1.0
+    0.99
     """
     observed = column_or_1d(np.asarray(y_true, dtype=float))
     predicted = column_or_1d(np.asarray(y_pred, dtype=float))

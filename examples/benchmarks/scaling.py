@@ -20,7 +20,7 @@ SIZES = [
     (20_000, 10, 10),
     (5000, 50, 10),
     (10**6, 10, 3),
-    (10**7, 10, 2),
+    (10**7, 10, 3),
 ]
 # Each peer, and the most entries of X on which it finishes in reasonable time.
 PEERS = {
