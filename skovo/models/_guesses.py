@@ -6,7 +6,7 @@ solves for them robustly at every grid point and keeps the best.
 """
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skovo._typing import Array
 
@@ -107,7 +107,9 @@ def _spikes(x: Array, y: Array) -> Array:
     order, level = np.argsort(x, kind="stable"), np.median(y)
     rows = []
     for window in SPIKE_WINDOWS:
-        heights = median_filter(y[order], window, mode="mirror") - level
+        # SciPy 1.15's median_filter corrupts memory on fewer rows than its window.
+        padded = np.pad(y[order], window // 2, mode="reflect")
+        heights = np.median(sliding_window_view(padded, window), axis=1) - level
         top = np.abs(heights).argmax()
         widths = _span(x) * window / len(x) * SPIKE_WIDTHS
         rows.append(_table(heights[top], x[order[top]], widths, level))
