@@ -46,6 +46,71 @@ def test_outliers_are_found_and_clean_rows_spared(kind, share):
     assert np.mean(wronged) <= 0.01
 
 
+def shares_flagged(model, cases):
+    """Return the mean shares of the bad and of the clean rows that are flagged."""
+    flags = [(OVORegressor(model).fit(X, y).outlier_mask_, bad) for X, y, bad in cases]
+    return np.mean([(f[bad].mean(), f[~bad].mean()) for f, bad in flags], axis=0)
+
+
+CURVES = {
+    "exponential": lambda x: decay(x, 25, 0.65, 5),
+    "gaussian": lambda x: 3 + 40 * np.exp(-(((x - 5) / 1.2) ** 2) / 2),
+    "logistic": lambda x: 40 / (1 + np.exp(5 - x)),
+}
+
+
+@pytest.mark.parametrize(
+    ("model", "rows", "start", "runs"),
+    [
+        ("exponential", 50, 0.0, 6),
+        ("exponential", 2000, 0.0, 2),
+        ("gaussian", 50, 0.3, 6),
+        ("logistic", 50, 0.6, 6),
+    ],
+)
+def test_a_curve_does_not_bend_to_a_shifted_run(model, rows, start, runs):
+    x = np.linspace(0, 10, rows)
+    bad = np.isin(np.arange(rows) - round(start * rows), np.arange(0.4 * rows))
+    noise = np.random.default_rng(0).normal(size=(runs, rows))
+    ys = CURVES[model](x) + noise + np.resize([11, -11], (runs, 1)) * bad
+    found, wronged = shares_flagged(model, [(x[:, None], y, bad) for y in ys])
+    assert found >= 0.98
+    assert wronged <= 0.01
+
+
+@pytest.mark.parametrize("features", [1, 5])
+def test_a_large_leverage_cluster_is_not_absorbed_on_few_rows(features):
+    bad, cases = np.arange(50) < 20, []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(50, features))
+        y = X.sum(axis=1) + rng.normal(size=50)
+        X[bad, 0] += 10
+        cases.append((X, y, bad))
+    found, wronged = shares_flagged("linear", cases)
+    assert found >= 0.98
+    assert wronged <= 0.01
+
+
+def test_a_shifted_run_is_found_under_weights():
+    rng = np.random.default_rng(0)
+    x, sigma = np.linspace(-2, 2, 50), rng.uniform(0.2, 5, 50)
+    bad = np.arange(50) >= 30
+    y = x + 2 * x**2 + sigma * (rng.normal(size=50) + 9 * bad)
+    fit = OVORegressor().fit(np.column_stack([x, x**2]), y, sample_weight=sigma**-2)
+    assert fit.outlier_mask_.tolist() == bad.tolist()
+
+
+def test_a_category_is_not_flagged_with_the_outliers_beside_it():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x, late = np.linspace(0, 1, 60), np.arange(60) >= 45
+        y = x + 30 * late + rng.uniform(-1.7, 1.7, 60)
+        y[41:45] += 12
+        fit = OVORegressor().fit(np.column_stack([x, late]), y)
+        assert np.flatnonzero(fit.outlier_mask_).tolist() == [41, 42, 43, 44]
+
+
 @pytest.mark.parametrize("disease", DISEASES)
 @pytest.mark.parametrize("contaminated", [True, False])
 def test_serology(disease, contaminated):
@@ -70,6 +135,16 @@ def test_smooth_misfit_is_not_trimmed(rows, bad):
     assert np.flatnonzero(fit.outlier_mask_).tolist() == bad
 
 
+@pytest.mark.parametrize("rows", [40, 150, 2000])
+@pytest.mark.parametrize("bad", [[], [3, 9]])
+def test_a_slight_bend_in_a_precise_line_is_not_trimmed(rows, bad):
+    x = np.linspace(1, 10, rows)
+    y = x + 2 * x / (25 + x) + np.random.default_rng(0).normal(0, 1e-4, rows)
+    y[bad] += 3
+    fit = OVORegressor().fit(x[:, None], y)
+    assert np.flatnonzero(fit.outlier_mask_).tolist() == bad
+
+
 def test_a_shifted_end_of_a_precise_series_is_trimmed():
     x = np.linspace(1, 10, 60)
     y = saturation(x, 60, 0.06) + np.random.default_rng(0).uniform(-0.01, 0.01, 60)
@@ -78,9 +153,10 @@ def test_a_shifted_end_of_a_precise_series_is_trimmed():
     assert np.flatnonzero(fit.outlier_mask_).tolist() == list(range(48, 60))
 
 
-def test_good_leverage_points_are_kept():
+@pytest.mark.parametrize("count", [6, 24])
+def test_good_leverage_points_are_kept(count):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 3))
-    X[:6] += 15
+    X[:count] += 15
     y = X.sum(axis=1) + rng.normal(size=60)
     assert OVORegressor().fit(X, y).n_outliers_ == 0

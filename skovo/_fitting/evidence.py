@@ -4,6 +4,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import fdtrc, gammaln, stdtr
 
+from skovo._fitting.counting import log_blocks, log_choose, log_groups, log_groups_like
+from skovo._fitting.offset_fit import OffsetFit
 from skovo._fitting.problem import Fit, Problem
 from skovo._typing import Array
 
@@ -20,6 +22,7 @@ ANY_OUTLIER = 1.5
 # Scales the median absolute deviation to a standard deviation.
 MAD_TO_SD = 1.4826
 ROOT_TWO_PI = np.sqrt(2 * np.pi)
+TINY = np.finfo(float).tiny
 
 
 def log_chances(problem: Problem, fit: Fit, rows: Array, floor: float) -> Array:
@@ -48,7 +51,7 @@ def log_chances(problem: Problem, fit: Fit, rows: Array, floor: float) -> Array:
 
     far = np.cumsum(problem.remote[rows])
     far_inside = np.count_nonzero(problem.remote & fit.mask)
-    groups = _log_groups(
+    groups = log_groups(
         np.count_nonzero(fit.mask) + sizes, sizes, far_inside + far, far
     )
     return np.log(chance) + groups
@@ -62,20 +65,16 @@ def description_lengths(
     The rows in its mask are Gaussian. We also pay for saying which the others are,
     and for their residuals, with the remote ones as a group of their own.
     """
-    blocks = _log_blocks(problem, masks)
+    blocks = log_blocks(problem, masks)
     # A fit would gain more by passing through one sentinel than by any other merit.
     tame = ~problem.wild
     residuals, masks, remote = residuals[:, tame], masks[:, tame], problem.remote[tame]
     squares = np.where(masks, residuals**2, 0.0).sum(axis=1)
     dof = np.maximum(np.count_nonzero(masks, axis=1) - problem.n_free, 1)
-    scales = np.sqrt(squares / dof)
-    least = np.maximum(scales, max(floor, np.finfo(float).tiny))
-    inliers = dof * (np.log(least * ROOT_TWO_PI) + (scales / least) ** 2 / 2)
+    least = np.maximum(np.sqrt(squares / dof), max(floor, TINY))
+    inliers = _gaussian_lengths(squares, dof, floor)
 
-    huge = FARTHEST * max(
-        np.ptp(problem.target[tame]), least[np.isfinite(least)].max(initial=0.0)
-    )
-    residuals, flags = np.maximum(np.fmin(residuals, huge), -huge), ~masks
+    residuals, flags = _capped(problem, residuals, least), ~masks
     outliers = _group_lengths(residuals, flags, least, blocks)
     if remote.any():
         near = _group_lengths(residuals[:, ~remote], flags[:, ~remote], least, blocks)
@@ -84,6 +83,38 @@ def description_lengths(
         )
         outliers = np.fmin(outliers, near + far)
     return np.fmin(inliers + outliers + ANY_OUTLIER * flags.any(axis=1), np.inf)
+
+
+def offset_length(problem: Problem, fit: OffsetFit, floor: float) -> float:
+    """Return what `description_lengths` does, for a fit with an offset group."""
+    tame = ~problem.wild
+    residuals, mask, group = fit.residuals[tame], fit.mask[tame], fit.group[tame]
+    squares = np.array(
+        [np.sum(residuals[mask] ** 2), np.sum((residuals[group] - fit.offset) ** 2)]
+    )
+    dof = np.array([mask.sum() - problem.n_free, group.sum()])
+    # The group has the same noise as the inliers, or pays for a wider one.
+    pooled = _gaussian_lengths(squares.sum(), dof.sum(), floor)
+    apart = _gaussian_lengths(squares, dof, np.array([floor, fit.scale])).sum()
+    noise = min(pooled, apart + np.log(dof[1]))
+    scales = np.array([fit.scale])
+    (strays,) = _group_lengths(
+        _capped(problem, residuals[None], scales), ~(mask | group)[None], scales, np.inf
+    )
+    place = np.log(2 + 4 * abs(fit.offset) / fit.error)
+    return noise + strays + place + log_groups_like(problem, fit.group) + ANY_OUTLIER
+
+
+def _gaussian_lengths(squares: Array, dof: Array, floor: Array | float) -> Array:
+    dof = np.maximum(dof, 1)
+    least = np.maximum(np.sqrt(squares / dof), np.maximum(floor, TINY))
+    return dof * np.log(least * ROOT_TWO_PI) + squares / least / least / 2
+
+
+def _capped(problem: Problem, residuals: Array, scales: Array) -> Array:
+    span = np.ptp(problem.target[~problem.wild])
+    huge = FARTHEST * max(span, scales[np.isfinite(scales)].max(initial=0.0))
+    return np.maximum(np.fmin(residuals, huge), -huge)
 
 
 def _group_lengths(
@@ -95,7 +126,7 @@ def _group_lengths(
 ) -> Array:
     """Describe the flagged rows as scattered, or as a cluster on one side or both."""
     counts = np.count_nonzero(flags, axis=1)
-    choice = _log_choose(flags.shape[1], counts)
+    choice = log_choose(flags.shape[1], counts)
     scattered, _ = _tail_lengths(residuals, flags, counts, scales)
     one_side, both_sides = (
         _cluster_lengths(values, flags, counts, scales, place)
@@ -123,39 +154,6 @@ def _cluster_lengths(
         # A cluster pays for saying where it is, to the precision that its rows need.
         place = np.log(2 + 4 * np.abs(centers) / widths * np.sqrt(counts))
     return np.fmin(loose, tight) + place
-
-
-def _log_groups(
-    total: Array | int, size: Array, far_total: Array | int, far: Array
-) -> Array:
-    """Return the log of the number of groups of ``size`` rows like this one.
-
-    That X alone singles out ``far`` of them narrows the choice, which is what keeps a
-    cluster of bad leverage points from passing as chance.
-    """
-    by_kind = _log_choose(far_total, far) + _log_choose(total - far_total, size - far)
-    return np.minimum(
-        _log_choose(total, size), by_kind + np.log1p(np.minimum(far_total, size))
-    )
-
-
-def _log_blocks(problem: Problem, masks: Array) -> Array | float:
-    """Return the log of the number of masks with as few edges along some feature."""
-    if not len(problem.orderings):
-        return np.inf
-    ordered = masks[:, problem.orderings]
-    edges = np.count_nonzero(ordered[:, :, 1:] != ordered[:, :, :-1], axis=2).min(
-        axis=1
-    )
-    choices = 2 * len(problem.orderings) * (edges + 1)
-    # Past half of the gaps the count of masks falls again, which is no evidence.
-    return np.log(choices) + _log_choose(
-        problem.n_rows - 1, np.minimum(edges, problem.n_rows // 2)
-    )
-
-
-def _log_choose(total: Array | int, count: Array) -> Array:
-    return gammaln(total + 1) - gammaln(count + 1) - gammaln(total - count + 1)
 
 
 def _flagged_median(values: Array, flags: Array, counts: Array) -> Array:

@@ -35,7 +35,7 @@ class LinearProblem(Problem):
         resolution: float,
         starts: Array,
     ) -> None:
-        self.matrix, self.target = design.matrix, y
+        self.matrix, self.target, self.root_weights = design.matrix, y, root_weights
         if np.any(design.fixed_part):
             self.target = y - design.fixed_part
         if root_weights is not None:
@@ -60,8 +60,11 @@ class LinearProblem(Problem):
 
     @property
     def features(self) -> Array:
+        features = self.matrix @ self.axes
+        if self.root_weights is not None:
+            features /= self.root_weights[:, None]
         # Rounding restores the ties and zeros that whitening blurred.
-        return np.round(self.matrix @ self.axes, FEATURE_DECIMALS)
+        return np.round(features, FEATURE_DECIMALS)
 
     def residuals(self, theta: Array) -> Array:
         residuals = theta @ self.matrix.T
@@ -77,6 +80,8 @@ class LinearProblem(Problem):
     def subset(self, rows: Array) -> "LinearProblem":
         part = self.blank_copy()
         part.matrix, part.target = self.matrix[rows], self.target[rows]
+        if self.root_weights is not None:
+            part.root_weights = self.root_weights[rows]
         return part
 
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:

@@ -5,6 +5,8 @@ such a call on set-up, never lands exactly on a bound, and stops on tolerances t
 depend on the units; its MINPACK method takes no bounds.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from skovo._fitting.algebra import (
@@ -12,7 +14,7 @@ from skovo._fitting.algebra import (
     split_directions,
     triangle,
 )
-from skovo._fitting.problem import SIZING_ROWS, Fit, Problem, thin
+from skovo._fitting.problem import SIZING_ROWS, Fit, thin
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
@@ -31,8 +33,19 @@ RAISE, LOWER = 8.0, 5.0
 LONGEST_CORRECTION = 0.75
 
 
+class Residuals(Protocol):
+    """What the method needs of a `Problem`."""
+
+    lower: Array
+    upper: Array
+
+    def residuals(self, theta: Array) -> Array: ...
+
+    def jacobian(self, theta: Array, rows: Array) -> Array: ...
+
+
 def marquardt(
-    problem: Problem, theta: Array, mask: Array, rough: bool, limit: int
+    problem: Residuals, theta: Array, mask: Array, rough: bool, limit: int
 ) -> Fit:
     """Minimise the sum of squared residuals over ``mask``, starting from θ."""
     residuals = problem.residuals(theta)
@@ -40,7 +53,7 @@ def marquardt(
     rows = np.flatnonzero(mask)
     tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
     limit = ROUGH_ITERATIONS if rough else limit
-    scales, damping = np.zeros(problem.n_free), 0.0
+    scales, damping = np.zeros(len(theta)), 0.0
     for iteration in range(limit + 1):
         jacobian = problem.jacobian(theta, thin(rows, SIZING_ROWS))
         model = _LocalModel(problem, theta, residuals, jacobian, rows, scales)
@@ -66,7 +79,7 @@ class _LocalModel:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Residuals,
         theta: Array,
         residuals: Array,
         jacobian: Array,
@@ -114,7 +127,8 @@ class _LocalModel:
         return (theta, residuals) if rss < self.rss else None
 
     def _visit(self, step: Array) -> tuple[Array, Array, float]:
-        theta = self.problem.inside(self.theta - self.directions @ step)
+        theta = np.maximum(self.theta - self.directions @ step, self.problem.lower)
+        theta = np.minimum(theta, self.problem.upper)
         residuals = self.problem.residuals(theta)
         errors = residuals[self.rows]
         return theta, residuals, float(errors @ errors)

@@ -1,12 +1,13 @@
 """The test behind ``n_outliers="auto"``.
 
 From a robust start, rows are tested and the rest refitted until the flags settle.
-Three things can make them settle in the wrong place, and each has its remedy:
+Four things can make them settle in the wrong place, and each has its remedy:
 
 - A tight cluster of outliers can outscore the true majority, so several starts are
   tried, and the result that describes all rows best is kept.
 - A small sample often has a majority that is tight by chance, so flagged rows are let
   back in unless they stand out as a group.
+- The model can bend to a whole group, so that no row stands out; see `offset_test`.
 - A precise series can be fitted better in part than whole; see `smooth_misfit`.
 """
 
@@ -17,6 +18,8 @@ import numpy as np
 
 from skovo._fitting import evidence, scan, smooth_misfit
 from skovo._fitting.majorities import restore_majorities
+from skovo._fitting.offset_fit import OffsetFit
+from skovo._fitting.offset_test import find_offset_group
 from skovo._fitting.problem import Fit, Problem, magnitudes
 from skovo._typing import Array
 
@@ -28,8 +31,10 @@ NEGLIGIBLE_CHANGE = 1e-3
 MOST_STARTS, CONTENDING = 3, 0.3
 # Starts whose flags differ on under this share of the rows end alike.
 ALIKE = 0.04
-# Rows this many deviations from the first fit are watched for being absorbed.
+# Rows belong to an offset group from half way to it, or from this many deviations.
 FAR_OUT = 4.5
+# Such a group has been absorbed if this share of it passes the test.
+ABSORBED = 0.05
 
 
 def noise_floor(problem: Problem, fit: Fit) -> float:
@@ -49,18 +54,15 @@ def best_described(problem: Problem, fits: list[Fit]) -> Fit:
 def find_inliers(sample: Problem, problem: Problem, starts: Array, level: float) -> Fit:
     """Return the fit to the inliers of ``problem``, deciding first on ``sample``."""
     test = _Test(sample, level)
-    fit = test.best_of(starts)
+    fit, group = test.decide(starts)
     if coarse := smooth_misfit.coarse_scale(sample, fit):
         wide = replace(test, floor=coarse).best_of(np.vstack([fit.theta, starts]))
-        if misfit := smooth_misfit.misfit_scale(sample, fit, wide):
-            test = replace(test, floor=misfit)
-            fit = test.settle(wide)
+        if test.prefers_misfit(fit, group, wide):
+            test = replace(test, floor=smooth_misfit.misfit_scale(fit, wide))
+            fit, group = test.settle(wide), None
     if sample is problem:
         return fit
-    mask = scan.plain_inliers(problem, problem.residuals(fit.theta), level, test.floor)
-    return replace(test, problem=problem).settle(
-        problem.least_squares(fit.theta, mask, rough=True)
-    )
+    return replace(test, problem=problem).extend(fit, group)
 
 
 @dataclass(frozen=True)
@@ -89,32 +91,53 @@ class _Test:
         while len(contenders) and len(fits) < MOST_STARTS:
             chosen = contenders[0]
             fit = problem.least_squares(starts[chosen], masks[chosen], rough=True)
-            fits.append(self.follow(fit))
+            fits.append(self.readmit(self.settle(fit)))
             for mask in (masks[chosen], fits[-1].mask):
                 unlike = (masks[contenders] != mask).mean(axis=1) > ALIKE
                 contenders = contenders[unlike]
         return fits[0] if len(fits) == 1 else fits[self.lengths(fits).argmin()]
 
-    def follow(self, first: Fit) -> Fit:
-        """Let the flags settle, without being led astray by a cluster.
+    def decide(self, starts: Array) -> tuple[Fit, OffsetFit | None]:
+        """Return the fit to the inliers, and the offset group it excludes, if any."""
+        fit = self.best_of(starts)
+        group = find_offset_group(self.problem, fit, self.level, self._floor(fit))
+        if group is None or np.array_equal(group.mask, fit.mask):
+            return fit, group
+        first = self.problem.least_squares(group.theta, group.mask, rough=True)
+        # A category can join any group at no cost, as its coefficient makes up for it.
+        if restore_majorities(self.problem, first, first.theta) is not None:
+            return fit, None
+        held = replace(self, floor=group.scale, barred=group.group)
+        return held.readmit(held.settle(first)), group
 
-        One row of a cluster may pass by its leverage, and tilt the fit until all do.
-        """
-        fit = self.readmit(self.settle(first))
-        scale = max(np.sqrt(first.rss / max(first.dof, 1)), self._floor(first))
-        far = ~first.mask & (magnitudes(first.residuals) > FAR_OUT * scale)
-        absorbed = far & fit.mask
-        if np.count_nonzero(absorbed) < 2:
-            return fit
-        held = replace(self, barred=far).settle(first)
-        absorbing, holding = self.lengths([fit, held])
-        # Any sample has some rows far from a chosen majority, so likelihood alone must
-        # win by a margin. Not so if they are remote, or stand out as a whole.
-        _, plausible = self._groups(held, absorbed)
-        stands_out = len(plausible) and not plausible[-1]
-        remote = self.problem.remote[absorbed].mean() > 0.5
-        margin = 0.0 if stands_out or remote else -np.log(self.level)
-        return held if holding + margin < absorbing else fit
+    def extend(self, fit: Fit, group: OffsetFit | None) -> Fit:
+        """Carry over to all rows what was decided on a sample of them."""
+        problem, theta = self.problem, group.theta if group else fit.theta
+        residuals = problem.residuals(theta)
+        mask = scan.plain_inliers(problem, residuals, self.level, self.floor)
+        if group:
+            reach = min(FAR_OUT * group.scale, abs(group.offset) / 2)
+            beyond = residuals > reach if group.offset > 0 else residuals < -reach
+            mask &= ~beyond
+        del residuals
+        fit = self.settle(problem.least_squares(theta, mask, rough=True))
+        # Barring is the last resort, as it also hits rows that the sample misjudged.
+        if group and (fit.mask & beyond).sum() > ABSORBED * beyond.sum():
+            first = problem.least_squares(theta, mask, rough=True)
+            return replace(self, barred=beyond).settle(first)
+        return fit
+
+    def prefers_misfit(self, close: Fit, group: OffsetFit | None, wide: Fit) -> bool:
+        """Say whether the rows that only ``wide`` keeps are misfit, not outliers."""
+        if np.count_nonzero(wide.mask) <= np.count_nonzero(close.mask):
+            return False
+        if not group and smooth_misfit.merely_drift(self.problem, close, wide):
+            return True
+        flagging, keeping = self.lengths([close, wide])
+        if group:
+            grouped = evidence.offset_length(self.problem, group, self._floor(close))
+            flagging = min(flagging, grouped)
+        return keeping - smooth_misfit.allowance(self.problem, wide) < flagging
 
     def settle(self, fit: Fit) -> Fit:
         """Test and refit until the flags repeat."""
@@ -150,7 +173,8 @@ class _Test:
         """Let back in the groups of flagged rows that chance could explain."""
         problem = self.problem
         while fit.dof > 0 and not fit.mask.all():
-            rows, plausible = self._groups(fit, ~fit.mask)
+            settled = fit.mask if self.barred is None else fit.mask | self.barred
+            rows, plausible = self._groups(fit, ~settled)
             if not plausible.any():
                 break
             mask = fit.mask.copy()

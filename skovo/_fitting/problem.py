@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from skovo._fitting.algebra import blocks
+from skovo._fitting.split import split_rows
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
@@ -141,6 +142,11 @@ class Problem(ABC):
     def remote(self) -> Array:
         """The mask of the rows that lie far out in X."""
 
+    @cached_property
+    def clusters(self) -> Array:
+        """Masks of the minorities that X alone sets apart, the remote rows first."""
+        return np.vstack([self.remote, split_rows(self.features, self.majority)])
+
     @abstractmethod
     def residuals(self, theta: Array) -> Array:
         """Return the residuals at θ, or a row of them for each row of θ."""
@@ -170,7 +176,7 @@ class Problem(ABC):
     def blank_copy(self: Kind) -> Kind:
         """Return a shallow copy without what was cached about these rows."""
         twin = copy(self)
-        for name in ("central", "remote", "orderings", "wild"):
+        for name in ("central", "remote", "clusters", "orderings", "wild"):
             vars(twin).pop(name, None)
         return twin
 

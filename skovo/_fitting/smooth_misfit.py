@@ -2,12 +2,13 @@
 
 In a precise series the residuals are mostly the model's own error. Part of the range
 can then be fitted far more closely than the whole, and the outlier test flags the
-rest. But such rows drift away from the curve, where outliers jump, and a slightly
-different curve takes them all in.
+rest. But such residuals follow from their neighbours, where outliers jump, and a
+slightly different fit takes them all in.
 """
 
 import numpy as np
 
+from skovo._fitting.algebra import solve_normal
 from skovo._fitting.problem import Fit, Problem
 from skovo._typing import Array
 
@@ -15,6 +16,14 @@ from skovo._typing import Array
 SMALL_MISFIT = 0.01
 # That range leaves out values this many spreads from the median, such as sentinels.
 FAR_OUT = 5.0
+# A residual is predicted from up to this many before it, each at this cost, ...
+MOST_LAGS, LAG_COST = 3, 1.5
+# ... and each only if there are this many rows to learn its weight from.
+ROWS_PER_LAG = 5
+# Smoothness must gain this much log-likelihood to count, ...
+DOUBT = 3.0
+# ... but up to this many rows can hardly show it, and get as much for a head start.
+SHORT = 30
 # In a drift no step is above this share of the furthest residual; at a jump one is.
 LARGEST_STEP = 0.6
 # Drifts must make up this share of the disputed rows' squared residuals, ...
@@ -27,10 +36,8 @@ ORDINARY = 2.0
 
 def coarse_scale(problem: Problem, fit: Fit) -> float | None:
     """Return the scale of a misfit that could lie behind the flags, if one could."""
-    if problem.positions is None:
-        return None
-    flagged = ~fit.mask[problem.orderings[0]]
-    if not (flagged[1:] & flagged[:-1]).any():
+    flagged = ~fit.mask[problem.orderings]
+    if not (flagged[:, 1:] & flagged[:, :-1]).any():
         return None
     low, middle, high = np.quantile(problem.target, [0.1, 0.5, 0.9])
     tame = problem.target[np.abs(problem.target - middle) <= FAR_OUT * (high - low)]
@@ -38,18 +45,52 @@ def coarse_scale(problem: Problem, fit: Fit) -> float | None:
     return scale if fit.rss < fit.dof * scale**2 else None
 
 
-def misfit_scale(problem: Problem, close: Fit, wide: Fit) -> float | None:
-    """Return a noise that keeps the rows only in ``wide``, if they merely drift."""
+def smoothness(problem: Problem, residuals: Array, mask: Array) -> float:
+    """Return the log-likelihood gained by predicting residuals from neighbours."""
+    count, orderings = int(mask.sum()), problem.orderings
+    rows = orderings[mask[orderings]].reshape(len(orderings), count)
+    errors = residuals[rows] / np.abs(residuals[mask]).max()
+    dof = count - problem.n_free
+    gain = 0.0
+    for lags in range(1, min(MOST_LAGS, dof // ROWS_PER_LAG) + 1):
+        windows = np.lib.stride_tricks.sliding_window_view(errors, lags + 1, axis=1)
+        products = windows.transpose(0, 2, 1) @ windows
+        moments = products[:, :-1, -1]
+        weights = solve_normal(products[:, :-1, :-1], moments)
+        left = 1 - np.sum(weights * moments, axis=1) / products[:, -1, -1]
+        logs = np.log(np.maximum(left.min(initial=1.0), np.finfo(float).eps))
+        gain = np.fmax(gain, -(dof - lags) / 2 * logs - lags * LAG_COST)
+    return float(gain - DOUBT)
+
+
+def allowance(problem: Problem, wide: Fit) -> float:
+    """Return by how much the smooth misfit of ``wide`` shortens its description."""
+    gain = smoothness(problem, wide.residuals, wide.mask)
+    return gain + 2 * DOUBT if problem.n_rows <= SHORT else max(gain, 0.0)
+
+
+def merely_drift(problem: Problem, close: Fit, wide: Fit) -> bool:
+    """Say whether the rows that only ``wide`` keeps leave ``close`` without a jump.
+
+    That holds where the noise is uneven too, as when ``close`` fits only the quiet
+    tails of a peak.
+    """
+    if problem.positions is None:
+        return False
     (rows,) = problem.orderings
     rows = rows[wide.mask[rows]]
     residuals, disputed = close.residuals[rows], ~close.mask[rows]
     total = residuals[disputed] @ residuals[disputed]
     if not 0 < wide.rss - close.rss < LEFT_OVER * total < np.inf:
-        return None
-    drifting = rows[disputed][_in_drift(residuals, disputed)]
-    if np.sum(close.residuals[drifting] ** 2) < DRIFTING * total:
-        return None
-    return float(np.abs(wide.residuals[drifting]).max() / ORDINARY)
+        return False
+    drifting = residuals[disputed][_in_drift(residuals, disputed)]
+    return bool(drifting @ drifting >= DRIFTING * total)
+
+
+def misfit_scale(close: Fit, wide: Fit) -> float:
+    """Return a noise at which the rows that only ``wide`` keeps are ordinary."""
+    disputed = wide.residuals[wide.mask & ~close.mask]
+    return float(np.abs(disputed).max() / ORDINARY)
 
 
 def _in_drift(residuals: Array, disputed: Array) -> Array:
