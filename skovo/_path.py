@@ -55,7 +55,8 @@ def outlier_path(
         outlier_masks : ndarray of bool, shape (n_counts, n_samples)
             The rows flagged at each count.
         largest_drop : int
-            The count at which the order value falls by the largest factor.
+            The count at which the order value falls by the largest factor. Where the
+            default counts skip some, that is the factor for each row trimmed.
 
     Examples
     --------

@@ -1,7 +1,8 @@
 """Evaluate a fitted model, and its standard error, on new rows.
 
-A *form* is the dict that an estimator stores: its ``model``, its ``jac`` and the
-``box`` of its parameters.
+A *form* is the dict that an estimator stores: its ``model``, its ``jac``, the
+``box`` of its parameters, and the median ``root_weight`` and ``fingerprint`` of its
+data.
 """
 
 from typing import Any

@@ -15,7 +15,7 @@ from skovo import _outcome, _prediction, _summary
 from skovo._arguments import is_auto, is_number, require
 from skovo._fitting import stages
 from skovo._inputs import parameters, settings
-from skovo._inputs.data import check_new_data
+from skovo._inputs.data import check_new_data, check_weights, fingerprint
 from skovo._inputs.problems import Task, estimator_task
 from skovo._typing import Array
 from skovo.metrics import robust_r2_score
@@ -195,7 +195,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             task = estimator_task(self, X, y, sample_weight)
             count = settings.outlier_count(self.n_outliers, task.problem)
             solution = stages.fit(task.problem, count, how)
-            self._store_solution(task, solution)
+            self._store_solution(task, solution, y)
             self._store_uncertainty(task, solution, _row_labels(X, y))
             _outcome.warn(task, solution, count is None)
         return self
@@ -216,7 +216,12 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         return _prediction.values(self._fitted_form(), self._check(X), self.params_)
 
     def predict_interval(
-        self, X: Any, *, confidence: float = 0.95, kind: str = "prediction"
+        self,
+        X: Any,
+        *,
+        confidence: float = 0.95,
+        kind: str = "prediction",
+        sample_weight: ArrayLike | None = None,
     ) -> tuple[Array, Array]:
         """Return intervals around the predictions.
 
@@ -227,7 +232,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         confidence : float, default=0.95
             The probability that each interval holds its target.
         kind : {"prediction", "confidence"}, default="prediction"
-            The target: a new inlier (of median weight), or the true curve.
+            The target: a new inlier, or the true curve.
+        sample_weight : array-like of shape (n_samples,), optional
+            The precisions of the new rows, in the units of those given to `fit`. The
+            default is the median of those. It affects only ``kind="prediction"``.
 
         Returns
         -------
@@ -242,7 +250,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         center = _prediction.values(form, X, self.params_)
         spread = _prediction.stderr(form, X, self.params_, self._covariance_factor)
         if kind == "prediction":
-            spread = np.hypot(spread, self.scale_)
+            spread = np.hypot(spread, self._noise_at(sample_weight, len(center)))
         reach = stdtrit(self._dof, (1 + confidence) / 2) * spread
         return center - reach, center + reach
 
@@ -284,7 +292,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _store_solution(self, task: Task, solution: stages.Solution) -> None:
+    def _store_solution(self, task: Task, solution: stages.Solution, y: Any) -> None:
         coordinates = task.problem.coordinates
         self.params_ = coordinates.to_params(solution.theta)
         self.param_names_ = task.names
@@ -304,6 +312,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             "model": self.model,
             "jac": self.jac,
             "box": (coordinates.lower, coordinates.upper),
+            "root_weight": task.response.median_root_weight(),
+            "fingerprint": fingerprint(y),
         }
 
     def _store_uncertainty(
@@ -318,6 +328,13 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self._dof = solution.uncertainty.dof
         auto = is_auto(self.n_outliers)
         self._report = _summary.describe(task, solution, errors, auto, index)
+
+    def _noise_at(self, sample_weight: Any, n_rows: int) -> Array | float:
+        weights = check_weights(sample_weight, n_rows)
+        if weights is None:
+            return self.scale_
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.scale_ * self._form["root_weight"] / np.sqrt(weights)
 
     def _fitted_form(self) -> dict[str, Any]:
         check_is_fitted(self)

@@ -77,14 +77,16 @@ def describe(
     dof = solution.uncertainty.dof
     converged = solution.result.success and solution.refit_converged
     how = "outlier test" if is_auto else "fixed count"
-    noise = typical_noise(task, solution)
+    noise = f"{typical_noise(task, solution):.4g}"
+    if task.response.root_weights is not None:
+        noise += " at the median weight"
     facts = [
         (
             "Rows",
             f"{task.problem.n_rows}, of which {len(flagged)} flagged by the {how}",
         ),
         ("Flagged rows", _name_rows(flagged, index)),
-        ("Noise", f"{noise:.4g} (standard deviation, {dof} degrees of freedom)"),
+        ("Noise", f"{noise} (standard deviation, {dof} degrees of freedom)"),
         ("Solver", "converged" if converged else "did not converge"),
     ]
     stderr = errors.stderr
@@ -110,10 +112,7 @@ def describe(
 
 def typical_noise(task: Task, solution: Solution) -> float:
     """Return the noise of a row of median weight, in the units of y."""
-    roots = task.response.root_weights
-    return solution.uncertainty.scale / (
-        1.0 if roots is None else float(np.median(roots))
-    )
+    return solution.uncertainty.scale / task.response.median_root_weight()
 
 
 def _parameter_notes(
@@ -154,6 +153,18 @@ def _fit_notes(task: Task, solution: Solution, is_auto: bool, index: Any) -> lis
             f"The fixed count has left plain outliers in the fit: rows {rows}. Raise "
             "n_outliers, or use 'auto'."
         )
+    if solution.symptoms.is_uneven:
+        notes.append(
+            "The noise changes size with the fitted value, so noisy rows may be "
+            "flagged wrongly and the error bars are unreliable. Give sample_weight as "
+            "1/sigma**2, or fit log y."
+        )
+    if solution.symptoms.is_correlated:
+        notes.append(
+            "Neighbouring residuals follow each other: the model misses some of the "
+            "shape, or the noise is correlated. The error bars are then too small, "
+            "and a run of flagged rows may be the model's fault. Plot the residuals."
+        )
     return notes
 
 
@@ -161,7 +172,9 @@ def _name_rows(positions: Array, index: Any) -> str:
     shown = positions[:MOST_ROWS_NAMED]
     names = ", ".join(map(str, shown if index is None else index[shown])) or "none"
     hidden = len(positions) - len(shown)
-    return f"{names} and {hidden} more" if hidden else names
+    names += f" and {hidden} more" if hidden else ""
+    # A Pipeline drops the index, and positions could then be taken for its labels.
+    return f"{names} (by position)" if index is None and len(shown) else names
 
 
 def _numbers(value: float, stderr: float, low: float, high: float) -> tuple[str, ...]:

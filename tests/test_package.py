@@ -25,7 +25,8 @@ SIGNATURES = {
     "OVORegressor.fit": "self, X, y, sample_weight=None",
     "OVORegressor.predict": "self, X",
     "OVORegressor.score": "self, X, y, sample_weight=None",
-    "OVORegressor.predict_interval": "self, X, *, confidence=0.95, kind='prediction'",
+    "OVORegressor.predict_interval": "self, X, *, confidence=0.95, "
+    "kind='prediction', sample_weight=None",
     "OVORegressor.summary": "self",
     "minimize_order_value": "fun, x0, order, *, jac=None, bounds=None, constraints=(), "
     "delta='auto', n_starts=1, tol=None, max_iter=None, callback=None, "

@@ -48,3 +48,9 @@ def test_rounding_error_makes_no_drop():
     X, y, _ = plane(rows=30, bad=0, noise=0.0)
     y[:3] += 5
     assert outlier_path(OVORegressor(), X, y).largest_drop == 3
+
+
+def test_a_wide_step_of_the_default_counts_is_not_the_drop():
+    X, y, _ = plane(rows=1000, bad=0)
+    y[:50] += np.linspace(0.5, 5, 50)
+    assert outlier_path(OVORegressor(), X, y).largest_drop == 50

@@ -166,6 +166,36 @@ def test_other_data_is_judged_by_the_interval(rows, trained_on):
     assert "outside 99.9% interval (2)" in legend(display)
 
 
+def test_other_data_with_the_same_bad_rows_is_not_taken_for_the_training_data(line):
+    fit, _, _ = line
+    display = FitDisplay.from_estimator(fit, *line_data(seed=1, bad=[*BAD, 0]))
+    assert set(np.flatnonzero(display.flagged)) == {*BAD, 0}
+
+
+def test_weighted_training_data_is_known_without_its_weights():
+    X, y = line_data()
+    weights = np.geomspace(1e-3, 1e3, len(y))
+    fit = OVORegressor(n_outliers=5).fit(X, y, weights)
+    assert_array_equal(FitDisplay.from_estimator(fit, X, y).flagged, fit.outlier_mask_)
+    display = FitDisplay.from_estimator(fit, X, y, sample_weight=weights)
+    assert "median weight" in display.band_.get_label()
+
+
+def test_a_line_over_decades_looks_straight_and_takes_a_log_scale():
+    X = np.repeat(np.geomspace(0.1, 1000, 9), 3)[:, None]
+    y = X[:, 0] + np.random.default_rng(0).uniform(-0.05, 0.05, 27)
+    ax = draw(FitDisplay, OVORegressor(), X, y).ax_
+    assert ax.get_xscale() == "linear"
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    assert 0 < low < y.min() < y.max() < high
+
+
+def test_the_legend_hides_no_lone_cross(line):
+    display = FitDisplay.from_estimator(*line)
+    assert display.ax_.get_legend().zorder < display.flagged_points_.zorder
+
+
 def test_shuffled_training_data_does_not_get_the_mask(line):
     fit, X, y = line
     display = FitDisplay.from_estimator(fit, X[::-1], y[::-1])

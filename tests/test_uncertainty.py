@@ -99,3 +99,48 @@ def test_summary_says_when_a_count_leaves_outliers_in(count, left):
     assert (
         "left plain outliers" in words(OVORegressor(n_outliers=count).fit(X, y))
     ) == left
+
+
+def calibration(seed):
+    """Return standards over four decades, readings with 3% noise, and that noise."""
+    x = np.repeat(np.geomspace(0.1, 1000, 9), 3)
+    return x[:, None], np.random.default_rng(seed).normal(2 * x, 0.06 * x), 0.06 * x
+
+
+def test_prediction_intervals_cover_at_every_weight():
+    covered = []
+    for seed in range(60):
+        X, y, sigma = calibration(seed)
+        fit = OVORegressor().fit(X, y, 7 / sigma**2)
+        lower, upper = fit.predict_interval(X, sample_weight=7 / sigma**2)
+        fresh = np.random.default_rng(seed).normal(2 * X[:, 0], sigma, (50, 27))[1:]
+        covered.append(np.mean((lower < fresh) & (fresh < upper), axis=0))
+    assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.03)
+
+
+def test_summary_says_when_the_noise_is_uneven():
+    for seed in range(5):
+        X, y, sigma = calibration(seed)
+        assert "noise changes size" in words(OVORegressor().fit(X, y))
+        assert not OVORegressor().fit(X, y, sigma**-2).summary().notes
+
+
+@pytest.mark.parametrize("rows", [60, 3000])
+def test_summary_says_when_the_model_misses_the_shape(rows):
+    x = np.linspace(0, 10, rows)
+    y = decay(x, 5, 3, 0) + decay(x, 2, 0.3, 0)
+    y += np.random.default_rng(0).normal(0, 0.02, rows)
+    assert "follow each other" in words(OVORegressor("exponential").fit(x[:, None], y))
+
+
+@pytest.mark.parametrize("count", ["auto", 0.2])
+@pytest.mark.parametrize("rows", [40, 3000])
+def test_summary_has_no_doubts_about_an_ordinary_fit(rows, count):
+    for seed in range(5):
+        X, y, _ = plane(rows, bad=rows // 10, seed=seed)
+        assert not OVORegressor(n_outliers=count).fit(X, y).summary().notes
+
+
+def test_summary_says_when_rows_are_named_by_position():
+    X, y, _ = plane(bad=2)
+    assert "Flagged rows: 0, 1 (by position)" in words(OVORegressor().fit(X, y))

@@ -29,6 +29,7 @@ class Path(NamedTuple):
 def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> Path:
     """Fit each of the rising ``counts``, or a default set if that is None."""
     total, progress = problem.n_rows, settings.workers.progress
+    is_default = counts is None
     if counts is not None:
         problem.clean_share = 1 - counts[-1] / total
     with np.errstate(all="ignore"), progress.running(stages=3):
@@ -56,14 +57,16 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
             for result, order in zip(results, orders, strict=True)
         ]
         values = np.array([result.fun for result in results])
-        largest = _largest_drop(values, outlier_test.noise_floor(problem, verdict))
+        drops = _drops(values, outlier_test.noise_floor(problem, verdict))
+        # The default counts stand in for all, so a wide step gets no credit for width.
+        drops[1:] /= np.diff(counts) if is_default else 1
     unfinished = counts[[result.status == Status.MAX_ITER for result in results]]
     return Path(
         counts,
         values,
         np.array(thetas),
         inliers,
-        int(counts[largest]),
+        int(counts[drops.argmax()]),
         unfinished.tolist(),
     )
 
@@ -80,10 +83,10 @@ def _solve_in_turn(
     return results
 
 
-def _largest_drop(values: Array, noise: float) -> int:
-    """Return where the values fall most; a fall within rounding error is none."""
+def _drops(values: Array, noise: float) -> Array:
+    """Return the log of the fall to each value; one within rounding error is none."""
     logs = np.log(np.maximum(values, max(0.5 * noise**2, np.finfo(float).tiny)))
-    return int(np.argmin(np.diff(logs, prepend=logs[0])))
+    return -np.diff(logs, prepend=logs[0])
 
 
 def _default_counts(problem: Problem, residuals: Array) -> Array:

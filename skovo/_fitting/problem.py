@@ -83,6 +83,8 @@ class Problem(ABC):
     # √w y, and the relative rounding error with which y was stored.
     target: Array
     resolution: float
+    # √w, or None for equal weights.
+    root_weights: Array | None
     # One row for each guess at θ; there may be none.
     starts: Array
     # Below 1 if the user has said that the good rows may be a minority.

@@ -83,7 +83,7 @@ def merely_drift(problem: Problem, close: Fit, wide: Fit) -> bool:
     total = residuals[disputed] @ residuals[disputed]
     if not 0 < wide.rss - close.rss < LEFT_OVER * total < np.inf:
         return False
-    drifting = residuals[disputed][_in_drift(residuals, disputed)]
+    drifting = residuals[disputed][in_drift(residuals, disputed)]
     return bool(drifting @ drifting >= DRIFTING * total)
 
 
@@ -93,7 +93,7 @@ def misfit_scale(close: Fit, wide: Fit) -> float:
     return float(np.abs(disputed).max() / ORDINARY)
 
 
-def _in_drift(residuals: Array, disputed: Array) -> Array:
+def in_drift(residuals: Array, disputed: Array) -> Array:
     """Say for each disputed row whether its run of disputed rows has no jump."""
     steps = np.abs(np.diff(residuals, prepend=residuals[0], append=residuals[-1]))
     jumps = np.maximum(steps[:-1], steps[1:])[disputed]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._fitting import outlier_test, search
+from skovo._fitting.diagnosis import Symptoms, diagnose
 from skovo._fitting.local import LocalSolver
 from skovo._fitting.majorities import restore_majorities
 from skovo._fitting.problem import Fit, Problem, closest_rows
@@ -44,6 +45,7 @@ class Solution(NamedTuple):
     missed: Array
     # Whether the inliers have no noise beyond rounding error.
     is_exact: bool
+    symptoms: Symptoms
 
 
 def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
@@ -71,6 +73,8 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             theta = final.theta if settings.refit else result.x
             uncertainty = assess(problem, theta, reference, settings.level)
             floor = outlier_test.noise_floor(problem, final)
+            tested = final if count is None else verdict
+            symptoms = diagnose(found.sample, problem, tested, settings.level)
     return Solution(
         theta,
         final.mask,
@@ -80,6 +84,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         refit_converged=final.converged or not settings.refit,
         missed=np.flatnonzero(final.mask & ~verdict.mask),
         is_exact=final.rss <= final.dof * floor**2,
+        symptoms=symptoms,
     )
 
 

@@ -1,5 +1,6 @@
 """Checks of X, y and the weights."""
 
+import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,10 @@ class Response(NamedTuple):
         """Return where rows of the problem stand in the data as given."""
         return indices if self.rows is None else self.rows[indices]
 
+    def median_root_weight(self) -> float:
+        """Return √w of a typical row."""
+        return 1.0 if self.root_weights is None else float(np.median(self.root_weights))
+
     def outlier_mask(self, inliers: Array) -> Array:
         """Return a flag for every row given; one of weight 0 is never flagged."""
         mask = np.zeros(self.n_given, dtype=bool)
@@ -67,6 +72,12 @@ def check_training_data(
     require_finite("y", values)
     weights = check_weights(sample_weight, len(values))
     return X, weigh(values, weights, resolution_of(y))
+
+
+def fingerprint(y: Any) -> tuple[int, int]:
+    """Return what tells a valid y from any other: its length and a checksum."""
+    values = np.ascontiguousarray(y, dtype="<f8")
+    return values.size, zlib.crc32(values.data)
 
 
 def check_new_data(estimator: BaseEstimator, X: Any, keep_sparse: bool) -> Any:

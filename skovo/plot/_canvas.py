@@ -11,6 +11,8 @@ from skovo._typing import Array
 ROW_COLOR, FLAG_COLOR, MODEL_COLOR = "#0072b2", "#d55e00", "#222222"
 # About as many characters as fit along the height of a default figure.
 LABEL_WIDTH = 50
+# Up to this many crosses show through the legend; more would make it unreadable.
+FEW_CROSSES = 30
 
 
 def pyplot() -> Any:
@@ -46,9 +48,11 @@ def draw_model(
     return line, area
 
 
-def annotate(ax: Any, xlabel: str, ylabel: str) -> None:
+def annotate(ax: Any, xlabel: str, ylabel: str, crosses: int = 0) -> None:
     """Add the legend, and labels in which `$` is not read as mathematics."""
     for set_label, text in ((ax.set_xlabel, xlabel), (ax.set_ylabel, ylabel)):
         lines = fill(text, LABEL_WIDTH) if len(text) > LABEL_WIDTH else text
         set_label(lines, parse_math=False, usetex=False)
-    ax.legend(fontsize="small", framealpha=0.9)
+    legend = ax.legend(fontsize="small", framealpha=0.9)
+    if 0 < crosses <= FEW_CROSSES:
+        legend.set_zorder(2.5)

@@ -13,6 +13,8 @@ from skovo.plot._estimators import unwrap
 CURVE_POINTS = 600
 # The level that `predict_interval` and `summary` use by default.
 CONFIDENCE = 0.95
+# A curve is straight if it keeps to its chord within this share of its rise.
+STRAIGHT = 1e-6
 
 
 class FitDisplay:
@@ -36,6 +38,8 @@ class FitDisplay:
         The labels of the axes, drawn as literal text.
     flag_label : str, default="flagged"
         What the legend calls the marked rows.
+    weighted : bool, default=False
+        Whether the legend says that the band is for a row of median weight.
 
     Attributes
     ----------
@@ -82,6 +86,7 @@ class FitDisplay:
         xlabel: str = "x",
         ylabel: str = "y",
         flag_label: str = "flagged",
+        weighted: bool = False,
     ) -> None:
         self.x = np.asarray(x, dtype=float)
         self.y = np.asarray(y, dtype=float)
@@ -91,6 +96,7 @@ class FitDisplay:
         self.xlabel = xlabel
         self.ylabel = ylabel
         self.flag_label = flag_label
+        self.weighted = weighted
 
     @classmethod
     def from_estimator(
@@ -117,8 +123,8 @@ class FitDisplay:
         y : array-like of shape (n_samples,)
             The observations.
         sample_weight : array-like of shape (n_samples,), optional
-            The weights given to ``fit``, without which its training data may not be
-            recognised. Rows of weight 0 are not drawn.
+            The weights of these rows. Rows of weight 0 are not drawn, and the band is
+            that of a row of median weight.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
 
@@ -142,6 +148,7 @@ class FitDisplay:
             xlabel=xlabel,
             ylabel=rows.y_name,
             flag_label=rows.flag_label,
+            weighted=sample_weight is not None,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> "FitDisplay":
@@ -162,20 +169,35 @@ class FitDisplay:
             x_view = _view.linear_view(self.x, self.flagged)
             grid = center = x_view.grid(2)
             band = center + 2 * self.noise * np.array([[-1], [1]])
-            labels = "observed = predicted", "±2 standard deviations"
+            label, band_label = "observed = predicted", "±2 standard deviations"
         else:
-            x_view = _view.input_view(self.x, self.flagged)
             grid, center, band = self.curve[0], self.curve[1], self.curve[2:]
-            labels = "fit", f"{CONFIDENCE:.0%} prediction interval"
+            # On a log axis a straight line would look like an exponential.
+            choose = (
+                _view.linear_view if _is_straight(grid, center) else _view.input_view
+            )
+            x_view = choose(self.x, self.flagged)
+            label, band_label = "fit", f"{CONFIDENCE:.0%} prediction interval"
+        if self.weighted:
+            band_label += "\nat the median weight"
         y_view = _view.linear_view(self.y, self.flagged, nearby=band)
         _view.set_views(ax, x_view, y_view)
         self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
             ax, self.x, self.y, self.flagged, self.flag_label
         )
-        self.line_, self.band_ = _canvas.draw_model(ax, grid, center, band, *labels)
-        _canvas.annotate(ax, self.xlabel, self.ylabel)
+        self.line_, self.band_ = _canvas.draw_model(
+            ax, grid, center, band, label, band_label
+        )
+        _canvas.annotate(ax, self.xlabel, self.ylabel, self.flagged.sum())
+        _view.free_y_limits(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+
+def _is_straight(x: Array, y: Array) -> bool:
+    with np.errstate(all="ignore"):
+        chord = np.interp(x, x[[0, -1]], y[[0, -1]])
+        return bool(np.abs(y - chord).max() <= STRAIGHT * np.ptp(y))
 
 
 def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows) -> Array | None:

@@ -158,6 +158,6 @@ class ResidualDisplay:
         self.line_, self.band_ = _canvas.draw_model(
             ax, ax.get_xlim(), np.zeros(2), band, None, "±2 standard deviations"
         )
-        _canvas.annotate(ax, self.xlabel, self.ylabel)
+        _canvas.annotate(ax, self.xlabel, self.ylabel, self.flagged.sum())
         self.ax_, self.figure_ = ax, ax.figure
         return self

@@ -44,7 +44,7 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
     roots = np.sqrt(weights[counted])
     with np.errstate(all="ignore"):
         residuals = (observed - predicted)[counted] * (roots / np.median(roots))
-        flagged, label = flag_rows(regressor, inputs, observed, residuals, weights)
+        flagged, label = flag_rows(regressor, inputs, observed, residuals, counted)
     x = _only_column(X)
     return Rows(
         None if x is None else x[counted],

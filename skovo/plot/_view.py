@@ -85,6 +85,20 @@ def set_views(ax: Any, x_view: View, y_view: View) -> None:
         set_limits(limits.min(), limits.max())
 
 
+def free_y_limits(ax: Any) -> None:
+    """Let matplotlib find the present y limits anew, so that a change of scale works.
+
+    Fixed limits would stay negative on a log axis, and squash the rows to its top.
+    """
+    if ax.get_yscale() != "linear" or len(ax.get_shared_y_axes().get_siblings(ax)) > 1:
+        return
+    low, high = ax.get_ylim()
+    inset = (high - low) * MARGIN / (1 + 2 * MARGIN)
+    ax.dataLim.intervaly = low + inset, high - inset
+    ax.set_ymargin(MARGIN)
+    ax.set_autoscaley_on(True)
+
+
 def _drawable(values: Array) -> Array:
     return values[np.abs(values) < LARGEST]
 
