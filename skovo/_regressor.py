@@ -235,7 +235,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             The target: a new inlier, or the true curve.
         sample_weight : array-like of shape (n_samples,), optional
             The precisions of the new rows, in the units of those given to `fit`. The
-            default is the median of those. It affects only ``kind="prediction"``.
+            default is the median of those. It affects only ``kind="prediction"``,
+            where a weight of 0 gives an infinite interval.
 
         Returns
         -------
@@ -249,8 +250,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         form, X = self._fitted_form(), self._check(X)
         center = _prediction.values(form, X, self.params_)
         spread = _prediction.stderr(form, X, self.params_, self._covariance_factor)
+        noise = self._noise_at(sample_weight, len(center))
         if kind == "prediction":
-            spread = np.hypot(spread, self._noise_at(sample_weight, len(center)))
+            spread = np.hypot(spread, noise)
         reach = stdtrit(self._dof, (1 + confidence) / 2) * spread
         return center - reach, center + reach
 

@@ -78,6 +78,20 @@ def test_a_curve_does_not_bend_to_a_shifted_run(model, rows, start, runs):
     assert wronged <= 0.01
 
 
+@pytest.mark.parametrize("model", ["gaussian", "logistic"])
+def test_a_curve_does_not_go_through_a_clump(model):
+    bad, cases = np.arange(50) < 20, []
+    for seed, center in enumerate(np.linspace(0.5, 9.5, 7)):
+        rng = np.random.default_rng(seed)
+        x = np.append(rng.normal(center, 0.15, 20), np.linspace(0, 10, 30))
+        noise = rng.normal(size=50)
+        y = CURVES[model](x) + np.where(bad, 12 + noise / 2, noise)
+        cases.append((x[:, None], y, bad))
+    found, wronged = shares_flagged(model, cases)
+    assert found >= 0.98
+    assert wronged <= 0.01
+
+
 @pytest.mark.parametrize("features", [1, 5])
 def test_a_large_leverage_cluster_is_not_absorbed_on_few_rows(features):
     bad, cases = np.arange(50) < 20, []
@@ -143,6 +157,24 @@ def test_a_slight_bend_in_a_precise_line_is_not_trimmed(rows, bad):
     y[bad] += 3
     fit = OVORegressor().fit(x[:, None], y)
     assert np.flatnonzero(fit.outlier_mask_).tolist() == bad
+
+
+@pytest.mark.parametrize(
+    "shifts",
+    [
+        np.repeat([-10, 0, 10], [15, 70, 15]),
+        np.repeat([0, 8, 16], [60, 20, 20]),
+        np.append(np.zeros(700), np.linspace(8, 16, 300)),
+    ],
+    ids=["both ends", "staircase", "ramp"],
+)
+def test_runs_that_jump_off_a_precise_line_are_not_taken_for_misfit(shifts):
+    x = np.linspace(0, 10, len(shifts))
+    noise = np.random.default_rng(0).normal(size=(5, len(x)))
+    cases = [(x[:, None], y, shifts != 0) for y in 100 * x + shifts + noise]
+    found, wronged = shares_flagged("linear", cases)
+    assert found >= 0.98
+    assert wronged <= 0.01
 
 
 def test_a_shifted_end_of_a_precise_series_is_trimmed():

@@ -9,31 +9,51 @@ from scipy.stats import t
 
 from skovo import OVORegressor
 
-CLEAN_RUNS, POWER_RUNS, COVERAGE_RUNS = 200, 40, 200
-MODELS = ("1 feature", "4 features", "exponential")
-KINDS = ("one-sided", "two-sided", "block", "tight cluster", "leverage")
+CLEAN_RUNS, POWER_RUNS, COVERAGE_RUNS = 200, 100, 200
+FEATURES = {"1 feature": 1, "4 features": 4}
+CURVES = {
+    "exponential": (lambda x, a, r, c: a * np.exp(-r * x) + c, [10, 0.8, 1]),
+    "gaussian": (
+        lambda x, a, m, w, c: a * np.exp(-(((x - m) / w) ** 2) / 2) + c,
+        [40, 0, 0.5, 3],
+    ),
+    "logistic": (
+        lambda x, lo, hi, m, w: lo + (hi - lo) / (1 + np.exp((m - x) / w)),
+        [0, 40, 0, 0.4],
+    ),
+}
+MODELS = (*FEATURES, *CURVES)
+KINDS = ("one-sided", "two-sided", "end run", "inner run", "clump", "leverage")
 
 
 def simulate(model, rows, kind, share, seed):
     """Return the estimator's model, X, y, the true curve and parameters, the bad rows.
 
     The noise is 1. Bad rows lie 8 or more from the curve: scattered (one- or
-    two-sided), at the end of one feature's range (block), close together 3 deviations
-    out in X (tight cluster), or moved by 10 in one feature (leverage).
+    two-sided), in a run along one feature, or in a clump. For a line the clump is 3
+    deviations out in X, and for a curve anywhere in its range. Leverage points are
+    moved by 10 in one feature.
     """
     rng = np.random.default_rng([seed, rows])
-    bad = np.arange(rows) < round(share * rows)
-    X = rng.normal(size=(rows, 4 if model == "4 features" else 1))
-    if kind == "block" or model == "exponential":
+    count = round(share * rows)
+    bad = np.arange(rows) < count
+    X = rng.normal(size=(rows, FEATURES.get(model, 1)))
+    if kind.endswith("run") or model in CURVES:
         X[:, 0] = rng.uniform(-2, 2, rows)
-    if kind == "block":
+    if kind.endswith("run"):
         X[:, 0] = np.sort(X[:, 0])[::-1]
-    if kind == "tight cluster":
+    if kind == "inner run":
+        bad = np.roll(bad, rng.integers(1, rows - count))
+    if kind == "clump" and model in CURVES:
+        X[bad] = rng.uniform(-2, 2) + 0.1 * X[bad]
+    elif kind == "clump":
         X[bad] *= 0.3
-    X[bad, 0] += {"tight cluster": 3, "leverage": 10}.get(kind, 0)
-    if model == "exponential":
-        params = np.array([10, 0.8, 1])
-        curve = params[0] * np.exp(-params[1] * X[:, 0]) + params[2]
+        X[bad, 0] += 3
+    elif kind == "leverage":
+        X[bad, 0] += 10
+    if model in CURVES:
+        formula, params = CURVES[model]
+        curve = formula(X[:, 0], *params)
     else:
         model, params = "linear", np.ones(X.shape[1] + 1)
         curve = 1 + X.sum(axis=1)
@@ -92,13 +112,14 @@ def main():
     rows = []
     for kind in KINDS:
         for size, share in ((50, 0.1), (50, 0.4), (200, 0.4)):
-            # Far along x the exponential is flat, and a cluster there just extends it.
-            models = MODELS if kind in KINDS[:3] else MODELS[:2]
+            # Far along x these curves are flat, and a cluster there just extends them.
+            models = FEATURES if kind == "leverage" else MODELS
             shares = [
                 mean(flags, POWER_RUNS, model, size, kind, share) for model in models
             ]
             cells = [f"{found:.1%}, {wronged:.1%}" for _, found, wronged in shares]
-            rows.append([kind, size, f"{share:.0%}", *[*cells, "-"][:3]])
+            cells += ["-"] * (len(MODELS) - len(cells))
+            rows.append([kind, size, f"{share:.0%}", *cells])
     show(
         "Bad rows flagged, and clean rows flagged",
         ["Outliers", "Rows", "Share", *MODELS],
@@ -106,7 +127,7 @@ def main():
     )
 
     rows = []
-    for model in MODELS[1:]:
+    for model in ("4 features", "exponential"):
         for size in (40, 200, 2000):
             for doubled in (False, True):
                 *shares, scale = mean(covers, COVERAGE_RUNS, model, size, doubled)

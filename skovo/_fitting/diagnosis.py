@@ -8,7 +8,7 @@ from scipy.stats import rankdata
 from skovo._fitting import scan
 from skovo._fitting.outlier_test import noise_floor
 from skovo._fitting.problem import Fit, Problem, magnitudes
-from skovo._fitting.smooth_misfit import in_drift, smoothness
+from skovo._fitting.smooth_misfit import DOUBT, in_drift, smoothness
 from skovo._typing import Array
 
 # Even noise gives a rank correlation of this many deviations once in 1,000 fits.
@@ -37,7 +37,7 @@ def diagnose(sample: Problem, problem: Problem, fit: Fit, level: float) -> Sympt
         mask = scan.plain_inliers(sample, residuals, level, floor)
     # Each feature is another chance to find a shape.
     chances = np.log(max(len(sample.orderings), 1))
-    is_smooth = smoothness(sample, residuals, mask) > chances
+    is_smooth = smoothness(sample, residuals, mask) > DOUBT + chances
     return Symptoms(
         is_uneven=_is_uneven(sample, residuals, mask),
         is_correlated=is_smooth or _flags_drift(sample, residuals, mask),

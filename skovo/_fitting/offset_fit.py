@@ -97,10 +97,10 @@ class _Joint:
         self.lower = np.append(problem.lower, -np.inf)
         self.upper = np.append(problem.upper, np.inf)
 
-    def residuals(self, theta: Array) -> Array:
-        plain = self.problem.residuals(theta[:-1])
-        return self.weights * (plain - theta[-1] * self.group)
+    def residuals(self, point: Array, /) -> Array:
+        theta, offset = point[:-1], point[-1]
+        return self.weights * (self.problem.residuals(theta) - offset * self.group)
 
-    def jacobian(self, theta: Array, rows: Array) -> Array:
-        plain = self.problem.jacobian(theta[:-1], rows)
-        return self.weights[:, None] * np.column_stack([plain, -1.0 * self.group])
+    def jacobian(self, point: Array, rows: Array, /) -> Array:
+        slopes = self.problem.jacobian(point[:-1], rows)
+        return self.weights[:, None] * np.column_stack([slopes, -1.0 * self.group])

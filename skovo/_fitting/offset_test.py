@@ -7,8 +7,9 @@ from skovo._fitting import evidence
 from skovo._fitting.counting import log_groups_like
 from skovo._fitting.offset_fit import OffsetFit, fit_offset
 from skovo._fitting.problem import Fit, Problem
-from skovo._fitting.smooth_misfit import smoothness
+from skovo._fitting.smooth_misfit import DOUBT, smoothness
 from skovo._fitting.suspects import suspects
+from skovo._typing import Array
 
 # The best group is looked at again, from its own fit, if it loses by less than this.
 PROMISING = 5.0
@@ -24,7 +25,7 @@ def find_offset_group(
 ) -> OffsetFit | None:
     """Return the significant group that describes all rows best, if ``fit`` loses."""
     tried: set[bytes] = set()
-    found = _fit_suspects(problem, fit, floor, tried)
+    found = _fit_suspects(problem, fit, fit.jacobian, floor, tried)
     if not found:
         return None
     (to_beat,) = evidence.description_lengths(
@@ -32,22 +33,27 @@ def find_offset_group(
     )
     length, best = min(found, key=_length)
     if length < to_beat + PROMISING and not np.array_equal(best.mask, fit.mask):
-        found += _fit_suspects(problem, _as_fit(problem, best, fit), floor, tried)
+        jacobian = problem.jacobian(best.theta, np.flatnonzero(best.mask))
+        found += _fit_suspects(problem, best, jacobian, floor, tried)
     for length, group in sorted(found, key=_length):
         if length >= to_beat:
             break
-        plain = _stands_out(problem, group, level)
-        if plain and not _is_bend(problem, group, fit, to_beat - length):
+        significant = _stands_out(problem, group, level)
+        if significant and not _is_bend(problem, group, fit, to_beat - length):
             return group
     return None
 
 
 def _fit_suspects(
-    problem: Problem, fit: Fit, floor: float, tried: set[bytes]
+    problem: Problem,
+    fit: Fit | OffsetFit,
+    jacobian: Array,
+    floor: float,
+    tried: set[bytes],
 ) -> list[tuple[float, OffsetFit]]:
     """Fit the suspects that are not yet in ``tried``, and add them to it."""
     found = []
-    for suspect in suspects(problem, fit):
+    for suspect in suspects(problem, fit.residuals, jacobian, fit.mask):
         if (key := suspect.group.tobytes()) in tried:
             continue
         tried.add(key)
@@ -59,14 +65,6 @@ def _fit_suspects(
 
 def _length(scored: tuple[float, OffsetFit]) -> float:
     return scored[0]
-
-
-def _as_fit(problem: Problem, group: OffsetFit, like: Fit) -> Fit:
-    """Return as much of a `Fit` as `suspects` reads."""
-    jacobian = problem.jacobian(group.theta, np.flatnonzero(group.mask))
-    return like._replace(
-        theta=group.theta, mask=group.mask, residuals=group.residuals, jacobian=jacobian
-    )
 
 
 def _stands_out(problem: Problem, group: OffsetFit, level: float) -> bool:
@@ -82,4 +80,4 @@ def _is_bend(problem: Problem, group: OffsetFit, fit: Fit, lead: float) -> bool:
     """Say whether the group leads ``fit`` only by laying a step over a smooth bend."""
     errors = group.residuals - group.offset * group.group
     left = smoothness(problem, errors, group.mask | group.group)
-    return left > 0 and smoothness(problem, fit.residuals, fit.mask) - left > lead
+    return left > DOUBT and smoothness(problem, fit.residuals, fit.mask) - left > lead

@@ -137,7 +137,7 @@ class _Test:
         if group:
             grouped = evidence.offset_length(self.problem, group, self._floor(close))
             flagging = min(flagging, grouped)
-        return keeping - smooth_misfit.allowance(self.problem, wide) < flagging
+        return keeping - smooth_misfit.allowance(self.problem, close, wide) < flagging
 
     def settle(self, fit: Fit) -> Fit:
         """Test and refit until the flags repeat."""

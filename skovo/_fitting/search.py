@@ -8,7 +8,7 @@ import numpy as np
 from skovo._fitting import curve_search, linear_search
 from skovo._fitting.curve import CurveProblem
 from skovo._fitting.linear import LinearProblem
-from skovo._fitting.problem import Problem, magnitudes, thin
+from skovo._fitting.problem import Problem, magnitudes
 from skovo._fitting.walk import walk
 from skovo._fitting.workers import Workers
 from skovo._typing import Array
@@ -29,10 +29,6 @@ FEW_ROWS = 64
 PATH_SHARE = 0.4
 # The best linear fits that the outlier test gets to see, beside the built ones.
 LEADERS = 3
-# Runs of this many flags are a feature if there are this many times too many of them.
-RUN_LENGTH, RUN_SURPRISE = 4, 3.0
-# Rows of such runs that join a sample: well seen, yet far from a majority.
-FOCUS_ROWS = 100
 
 
 class Survey(NamedTuple):
@@ -108,19 +104,6 @@ def require_squares(problem: Problem, theta: Array, order: int) -> None:
             f"A residual of {level:g} is too large to square, and `n_outliers` keeps "
             "it in the fit. Trim more rows, or rescale y."
         )
-
-
-def unexplained_runs(problem: Problem, flags: Array) -> Array | None:
-    """Return rows from runs of flags too long for chance, if there are such runs.
-
-    They may be a narrow feature of the curve that a random sample all but missed.
-    """
-    order = problem.orderings[0] if len(problem.orderings) else np.arange(len(flags))
-    in_run = np.convolve(flags[order], np.ones(RUN_LENGTH), "same") == RUN_LENGTH
-    expected = len(flags) * flags.mean() ** RUN_LENGTH
-    if np.count_nonzero(in_run) <= RUN_SURPRISE * (expected + 1):
-        return None
-    return thin(order[np.convolve(in_run, np.ones(RUN_LENGTH), "same") > 0], FOCUS_ROWS)
 
 
 def _sample(problem: Problem, rng: np.random.Generator, focus: Array | None) -> Problem:

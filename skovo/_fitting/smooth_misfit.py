@@ -7,6 +7,7 @@ slightly different fit takes them all in.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skovo._fitting.algebra import solve_normal
 from skovo._fitting.problem import Fit, Problem
@@ -15,7 +16,7 @@ from skovo._typing import Array
 # Misfit is small if its standard deviation is within this share of the range of y.
 SMALL_MISFIT = 0.01
 # That range leaves out values this many spreads from the median, such as sentinels.
-FAR_OUT = 5.0
+TAME = 5.0
 # A residual is predicted from up to this many before it, each at this cost, ...
 MOST_LAGS, LAG_COST = 3, 1.5
 # ... and each only if there are this many rows to learn its weight from.
@@ -24,6 +25,8 @@ ROWS_PER_LAG = 5
 DOUBT = 3.0
 # ... but up to this many rows can hardly show it, and get as much for a head start.
 SHORT = 30
+# A jump is a step of this many deviations, and the largest within this many rows.
+JUMP, NEARBY = 4.0, 2
 # In a drift no step is above this share of the furthest residual; at a jump one is.
 LARGEST_STEP = 0.6
 # Drifts must make up this share of the disputed rows' squared residuals, ...
@@ -40,7 +43,7 @@ def coarse_scale(problem: Problem, fit: Fit) -> float | None:
     if not (flagged[:, 1:] & flagged[:, :-1]).any():
         return None
     low, middle, high = np.quantile(problem.target, [0.1, 0.5, 0.9])
-    tame = problem.target[np.abs(problem.target - middle) <= FAR_OUT * (high - low)]
+    tame = problem.target[np.abs(problem.target - middle) <= TAME * (high - low)]
     scale = SMALL_MISFIT * np.ptp(tame) if len(tame) else 0.0
     return scale if fit.rss < fit.dof * scale**2 else None
 
@@ -53,20 +56,43 @@ def smoothness(problem: Problem, residuals: Array, mask: Array) -> float:
     dof = count - problem.n_free
     gain = 0.0
     for lags in range(1, min(MOST_LAGS, dof // ROWS_PER_LAG) + 1):
-        windows = np.lib.stride_tricks.sliding_window_view(errors, lags + 1, axis=1)
+        windows = sliding_window_view(errors, lags + 1, axis=1)
         products = windows.transpose(0, 2, 1) @ windows
         moments = products[:, :-1, -1]
         weights = solve_normal(products[:, :-1, :-1], moments)
         left = 1 - np.sum(weights * moments, axis=1) / products[:, -1, -1]
         logs = np.log(np.maximum(left.min(initial=1.0), np.finfo(float).eps))
         gain = np.fmax(gain, -(dof - lags) / 2 * logs - lags * LAG_COST)
-    return float(gain - DOUBT)
+    return float(gain)
 
 
-def allowance(problem: Problem, wide: Fit) -> float:
+def allowance(problem: Problem, close: Fit, wide: Fit) -> float:
     """Return by how much the smooth misfit of ``wide`` shortens its description."""
-    gain = smoothness(problem, wide.residuals, wide.mask)
-    return gain + 2 * DOUBT if problem.n_rows <= SHORT else max(gain, 0.0)
+    # Runs of outliers follow from their neighbours too, but they begin with a jump.
+    gain = 0.0
+    if not _begin_with_jumps(problem, close, wide):
+        gain = smoothness(problem, wide.residuals, wide.mask)
+    return gain + DOUBT if problem.n_rows <= SHORT else max(gain - DOUBT, 0.0)
+
+
+def _begin_with_jumps(problem: Problem, close: Fit, wide: Fit) -> bool:
+    """Say whether the runs that only ``wide`` keeps mostly jump from ``close``."""
+    orderings = problem.orderings
+    along = np.diff(close.mask[orderings], axis=1).sum(axis=1).argmin()
+    rows = orderings[along, wide.mask[orderings[along]]]
+    residuals, disputed = close.residuals[rows], ~close.mask[rows]
+    steps = np.abs(np.diff(residuals))
+    # Replicates share their misfit, so the steps to compare lie further apart.
+    replicates = problem.n_rows // len(np.unique(problem.features[:, along]))
+    reach = NEARBY * replicates
+    nearby = sliding_window_view(np.pad(steps, reach), 2 * reach + 1).max(axis=1)
+    edges = np.diff(disputed)
+    jumps = (steps == nearby) & (steps > JUMP * np.sqrt(close.rss / close.dof))
+    # Each edge lies between two runs, of which one is disputed.
+    at_edge = np.pad(jumps[edges], 1)
+    broken = (at_edge[:-1] | at_edge[1:])[np.append(0, edges.cumsum())]
+    squares = np.where(disputed, residuals**2, 0.0)
+    return bool(squares[broken].sum() > squares[~broken].sum())
 
 
 def merely_drift(problem: Problem, close: Fit, wide: Fit) -> bool:

@@ -1,6 +1,7 @@
-"""The clearest split of the rows into two clusters, judged by X alone."""
+"""Rows that X alone sets apart: the clearest split in two, and a dense clump."""
 
 import numpy as np
+from scipy.special import rel_entr
 
 from skovo._typing import Array
 
@@ -12,6 +13,12 @@ FLAT = 1e-8
 EXACT = 1 - 1e-8
 # Clusters lie at least this many of their own deviations apart.
 LEAST_DISTANCE = 4.0
+# The shares of the rows tried as a clump; a smaller one can't hold a curve.
+CLUMP_SHARES = np.linspace(0.2, 0.56, 19)
+# It is this many times denser than an even spread, by this log-likelihood.
+DENSER, SURPRISING = 2.0, 9.0
+# Replicates at one x count as a clump of this share of the range.
+NARROWEST = 0.01
 
 
 def split_rows(features: Array, majority: int) -> Array:
@@ -46,3 +53,22 @@ def split_rows(features: Array, majority: int) -> Array:
         return np.empty((0, total), dtype=bool)
     best = groups[np.where(clear, explained, 0.0).argmax()]
     return (best if 2 * best.sum() < total else ~best)[None]
+
+
+def clump_ends(positions: Array) -> tuple[float, float]:
+    """Return the ends of the run that is least like an even spread of the positions.
+
+    They hold no row if chance could explain that run.
+    """
+    ordered, total = np.sort(positions), len(positions)
+    sizes = np.unique((CLUMP_SHARES * total).astype(int))[:, None]
+    lasts = np.arange(total) + sizes - 1
+    widths = np.where(lasts < total, ordered[lasts % total] - ordered, np.inf)
+    shares = np.maximum(widths.min(axis=1) / np.ptp(ordered), NARROWEST)
+    fills = sizes[:, 0] / total
+    surprises = total * (rel_entr(fills, shares) + rel_entr(1 - fills, 1 - shares))
+    best = np.where(fills > shares, surprises, 0.0).argmax()
+    if not (fills[best] > DENSER * shares[best] and surprises[best] > SURPRISING):
+        return np.inf, np.inf
+    first = widths[best].argmin()
+    return ordered[first], ordered[lasts[best, first]]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._fitting import outlier_test, search
+from skovo._fitting import outlier_test, resurvey, search
 from skovo._fitting.diagnosis import Symptoms, diagnose
 from skovo._fitting.local import LocalSolver
 from skovo._fitting.majorities import restore_majorities
@@ -91,21 +91,23 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
 def find_verdict(
     problem: Problem, found: search.Survey, starts: Array, settings: Settings
 ) -> Fit:
-    """Run the outlier test; search again if a sample missed a narrow feature."""
+    """Run the outlier test; search again if its flags cast doubt on the search."""
     contenders = np.vstack([found.contenders, starts])
     verdict = outlier_test.find_inliers(
         found.sample, problem, contenders, settings.level
     )
-    if problem.is_linear or found.sample is problem or settings.n_starts == 1:
+    if problem.is_linear or settings.n_starts == 1:
         return verdict
-    focus = search.unexplained_runs(problem, ~verdict.mask)
-    if focus is None:
-        return verdict
-    again = search.survey(problem, settings.n_starts, settings.workers, focus)
-    second = outlier_test.find_inliers(
-        again.sample, problem, again.contenders, settings.level
-    )
-    return outlier_test.best_described(problem, [verdict, second])
+    verdicts = [verdict]
+    for again in resurvey.second_looks(
+        problem, found, ~verdict.mask, settings.n_starts, settings.workers
+    ):
+        verdicts.append(
+            outlier_test.find_inliers(
+                again.sample, problem, again.contenders, settings.level
+            )
+        )
+    return outlier_test.best_described(problem, verdicts) if verdicts[1:] else verdict
 
 
 def best_starts(

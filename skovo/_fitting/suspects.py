@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting.algebra import split_directions, triangle
+from skovo._fitting.algebra import column_lengths, split_directions, triangle
 from skovo._fitting.counting import log_choose
-from skovo._fitting.problem import Fit, Problem
+from skovo._fitting.problem import Problem
 from skovo._typing import Array
 
 # Runs begin and end at this many evenly spaced places; later steps find the very row.
@@ -30,15 +30,17 @@ class Suspect(NamedTuple):
     loyalty: float
 
 
-def suspects(problem: Problem, fit: Fit) -> Iterator[Suspect]:
+def suspects(
+    problem: Problem, residuals: Array, jacobian: Array, inliers: Array
+) -> Iterator[Suspect]:
     """Yield the groups that seem to lie at an offset from the other rows.
 
     They are clusters in X, runs along a feature, or the rows on one side of the fit.
     """
-    everyone = ~problem.wild & np.isfinite(fit.residuals)
+    everyone = ~problem.wild & np.isfinite(residuals)
     # Other outliers don't blur the inliers, but a group may be flagged in part.
-    for rows in [fit.mask] if fit.mask.all() else [fit.mask, everyone]:
-        tangent = _Tangent(problem, fit, rows)
+    for rows in [inliers] if inliers.all() else [inliers, everyone]:
+        tangent = _Tangent(problem, residuals, jacobian, rows)
         if tangent.dof < 1:
             continue
         clusters = problem.clusters & tangent.rows
@@ -46,11 +48,11 @@ def suspects(problem: Problem, fit: Fit) -> Iterator[Suspect]:
         for group in (*clusters, *tangent.runs(problem.orderings)):
             yield Suspect(rows, group, LOYALTY)
         for group in tangent.one_side():
-            if (group & fit.mask).any():
+            if (group & inliers).any():
                 yield Suspect(rows, group, 0.0)
     # The fit may have let in part of a run, or gone through a clump within the run.
-    span = _span(problem, everyone & ~fit.mask) & everyone
-    for group in (span, span & fit.mask):
+    span = _span(problem, everyone & ~inliers) & everyone
+    for group in (span, span & inliers):
         if 1 < np.count_nonzero(group) <= problem.n_rows - problem.majority:
             yield Suspect(everyone, group, LOYALTY)
 
@@ -70,13 +72,16 @@ def _span(problem: Problem, flags: Array) -> Array:
 class _Tangent:
     """Least squares on some rows, with the model taken as linear about a fit."""
 
-    def __init__(self, problem: Problem, fit: Fit, rows: Array) -> None:
+    def __init__(
+        self, problem: Problem, residuals: Array, jacobian: Array, rows: Array
+    ) -> None:
         self.largest = problem.n_rows - problem.majority
-        self.rows = rows & np.isfinite(fit.jacobian).all(axis=1)
-        slopes = np.where(self.rows[:, None], fit.jacobian, 0.0)
-        root, _ = split_directions(triangle([slopes]), UNDECIDED, rescale=True)
+        self.rows = rows & np.isfinite(jacobian).all(axis=1)
+        slopes = np.where(self.rows[:, None], jacobian, 0.0)
+        slopes /= column_lengths(slopes)
+        root, _ = split_directions(triangle([slopes]), UNDECIDED, rescale=False)
         self.basis = slopes @ root
-        errors = np.where(self.rows, fit.residuals, 0.0)
+        errors = np.where(self.rows, residuals, 0.0)
         self.errors = errors - self.basis @ (errors @ self.basis)
         self.dof = np.count_nonzero(self.rows) - root.shape[1] - 1
 
@@ -125,14 +130,11 @@ class _Tangent:
         along = gains.max(axis=1).argmax()
         best = [(gains[along] * (sign * pulls[along] > 0)).argmax() for sign in (1, -1)]
         cuts = [*first[best], *last[best]]
-        at_end = (first == 0) | (last == len(edges) - 1)
-        beyond = at_end & (
-            np.isin(first, cuts) & (first > 0)
-            | np.isin(last, cuts) & (last < len(edges) - 1)
-        )
+        heads = (first == 0) & np.isin(last, cuts)
+        tails = np.isin(first, cuts) & (last == len(edges) - 1)
         return [
             self._mask(orderings[along, edges[first[run]] : edges[last[run]]])
-            for run in np.union1d(best, np.flatnonzero(beyond))
+            for run in np.union1d(best, np.flatnonzero(heads | tails))
         ]
 
     def _mask(self, members: Array) -> Array:
