@@ -398,3 +398,12 @@ def test_nearly_half_of_y_at_one_value_warns():
     y = np.repeat([2.0, 3, 4], [50, 99, 51])
     with pytest.warns(UserWarning, match="fit exactly"):
         OVORegressor().fit(np.random.default_rng(0).normal(size=(200, 1)), y)
+
+
+def test_bounds_with_fewer_rows_than_features():
+    X = np.random.default_rng(0).uniform(size=(2, 3))
+    y = X @ [0.5, 1, 0.25]
+    with pytest.warns(UserWarning, match="Too few rows"):
+        fit = OVORegressor(bounds=(0, 1.5), fit_intercept=False).fit(X, y)
+    assert_allclose(fit.predict(X), y)
+    assert ((fit.coef_ >= 0) & (fit.coef_ <= 1.5)).all()

@@ -78,6 +78,16 @@ def test_a_curve_does_not_bend_to_a_shifted_run(model, rows, start, runs):
     assert wronged <= 0.01
 
 
+@pytest.mark.parametrize("first", [-10, 10])
+def test_a_curve_bends_to_neither_of_two_shifted_ends(first):
+    x, shifts = np.linspace(0, 10, 60), np.repeat([first, 0, 10], [10, 40, 10])
+    ys = decay(x, 50, 0.5, 3) + shifts + np.random.default_rng(0).normal(size=(6, 60))
+    cases = [(x[:, None], y, shifts != 0) for y in ys]
+    found, wronged = shares_flagged("exponential", cases)
+    assert found >= 0.98
+    assert wronged <= 0.01
+
+
 @pytest.mark.parametrize("model", ["gaussian", "logistic"])
 def test_a_curve_does_not_go_through_a_clump(model):
     bad, cases = np.arange(50) < 20, []

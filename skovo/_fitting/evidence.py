@@ -98,8 +98,9 @@ def offset_length(problem: Problem, fit: OffsetFit, floor: float) -> float:
     apart = _gaussian_lengths(squares, dof, np.array([floor, fit.scale])).sum()
     noise = min(pooled, apart + np.log(dof[1]))
     scales = np.array([fit.scale])
+    blocks = log_blocks(problem, (fit.mask | fit.group)[None])
     (strays,) = _group_lengths(
-        _capped(problem, residuals[None], scales), ~(mask | group)[None], scales, np.inf
+        _capped(problem, residuals[None], scales), ~(mask | group)[None], scales, blocks
     )
     place = np.log(2 + 4 * abs(fit.offset) / fit.error)
     return noise + strays + place + log_groups_like(problem, fit.group) + ANY_OUTLIER

@@ -74,7 +74,7 @@ def explore(
 ) -> Array:
     """Return ``starts`` refined, then about ``count`` refined random fits."""
     thetas = starts
-    if count and problem.n_free <= MOST_PARAMS_FOR_DRAWS:
+    if count and problem.n_free <= min(MOST_PARAMS_FOR_DRAWS, problem.n_rows):
         thetas = np.vstack([starts, _best_draws(problem, count, rng)])
     thetas = concentrate(problem, thetas, problem.majority, FIRST_REFITS)
     finalists = np.union1d(np.arange(len(starts)), _ranking(problem, thetas, FINALISTS))

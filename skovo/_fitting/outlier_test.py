@@ -31,9 +31,9 @@ NEGLIGIBLE_CHANGE = 1e-3
 MOST_STARTS, CONTENDING = 3, 0.3
 # Starts whose flags differ on under this share of the rows end alike.
 ALIKE = 0.04
-# Rows belong to an offset group from half way to it, or from this many deviations.
+# Rows this many deviations from a trusted fit may be barred from coming back in.
 FAR_OUT = 4.5
-# Such a group has been absorbed if this share of it passes the test.
+# An offset group has been absorbed if this share of it passes the test.
 ABSORBED = 0.05
 
 
@@ -91,7 +91,7 @@ class _Test:
         while len(contenders) and len(fits) < MOST_STARTS:
             chosen = contenders[0]
             fit = problem.least_squares(starts[chosen], masks[chosen], rough=True)
-            fits.append(self.readmit(self.settle(fit)))
+            fits.append(self.follow(fit))
             for mask in (masks[chosen], fits[-1].mask):
                 unlike = (masks[contenders] != mask).mean(axis=1) > ALIKE
                 contenders = contenders[unlike]
@@ -107,7 +107,8 @@ class _Test:
         # A category can join any group at no cost, as its coefficient makes up for it.
         if restore_majorities(self.problem, first, first.theta) is not None:
             return fit, None
-        held = replace(self, floor=group.scale, barred=group.group)
+        barred = group.group | (magnitudes(group.residuals) > FAR_OUT * group.scale)
+        held = replace(self, floor=group.scale, barred=barred & ~group.mask)
         return held.readmit(held.settle(first)), group
 
     def extend(self, fit: Fit, group: OffsetFit | None) -> Fit:
@@ -138,6 +139,21 @@ class _Test:
             grouped = evidence.offset_length(self.problem, group, self._floor(close))
             flagging = min(flagging, grouped)
         return keeping - smooth_misfit.allowance(self.problem, close, wide) < flagging
+
+    def follow(self, first: Fit) -> Fit:
+        """Let the flags settle, unless that lets in far rows at a clear loss.
+
+        One row of a cluster may pass by its leverage, and tilt the fit until all do.
+        """
+        fit = self.readmit(self.settle(first))
+        scale = max(np.sqrt(first.rss / max(first.dof, 1)), self._floor(first))
+        far = ~first.mask & (magnitudes(first.residuals) > FAR_OUT * scale)
+        if np.count_nonzero(far & fit.mask) < 2:
+            return fit
+        held = replace(self, barred=far).settle(first)
+        absorbing, holding = self.lengths([fit, held])
+        # Any sample has some rows far from a chosen majority, hence the margin.
+        return held if holding - np.log(self.level) < absorbing else fit
 
     def settle(self, fit: Fit) -> Fit:
         """Test and refit until the flags repeat."""

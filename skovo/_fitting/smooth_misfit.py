@@ -26,7 +26,7 @@ DOUBT = 3.0
 # ... but up to this many rows can hardly show it, and get as much for a head start.
 SHORT = 30
 # A jump is a step of this many deviations, and the largest within this many rows.
-JUMP, NEARBY = 4.0, 2
+JUMP, NEARBY = 4.5, 2
 # In a drift no step is above this share of the furthest residual; at a jump one is.
 LARGEST_STEP = 0.6
 # Drifts must make up this share of the disputed rows' squared residuals, ...
@@ -81,15 +81,17 @@ def _begin_with_jumps(problem: Problem, close: Fit, wide: Fit) -> bool:
     along = np.diff(close.mask[orderings], axis=1).sum(axis=1).argmin()
     rows = orderings[along, wide.mask[orderings[along]]]
     residuals, disputed = close.residuals[rows], ~close.mask[rows]
-    steps = np.abs(np.diff(residuals))
+    # Steps between the means of two rows, which one noisy row can't fake or hide.
+    pairs = sliding_window_view(np.pad(residuals, 1, mode="edge"), 2).mean(axis=1)
+    steps = np.abs(pairs[2:] - pairs[:-2])
     # Replicates share their misfit, so the steps to compare lie further apart.
     replicates = problem.n_rows // len(np.unique(problem.features[:, along]))
     reach = NEARBY * replicates
     nearby = sliding_window_view(np.pad(steps, reach), 2 * reach + 1).max(axis=1)
     edges = np.diff(disputed)
     jumps = (steps == nearby) & (steps > JUMP * np.sqrt(close.rss / close.dof))
-    # Each edge lies between two runs, of which one is disputed.
-    at_edge = np.pad(jumps[edges], 1)
+    # Noise can put the edge of a run one row away from its jump.
+    at_edge = np.pad(np.convolve(jumps, np.ones(3), "same")[edges] > 0, 1)
     broken = (at_edge[:-1] | at_edge[1:])[np.append(0, edges.cumsum())]
     squares = np.where(disputed, residuals**2, 0.0)
     return bool(squares[broken].sum() > squares[~broken].sum())

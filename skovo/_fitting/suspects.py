@@ -110,13 +110,18 @@ class _Tangent:
         these are the best run in each direction, and the ends beyond their edges.
         """
         total = len(self.rows)
-        edges = np.linspace(0, total, min(total, MOST_EDGES) + 1).astype(int)
-        first, last = np.nonzero(np.triu(edges - edges[:, None] <= self.largest, k=1))
+        end = min(total, MOST_EDGES)
+        edges = np.linspace(0, total, end + 1).astype(int)
+        # A run may wrap around, and so hold both ends.
+        places = np.append(edges, total + edges[1 : end // 2 + 1])
+        lengths = places - edges[:-1, None]
+        first, last = np.nonzero((lengths > 1) & (lengths <= self.largest))
         if not len(orderings) or not len(first):
             return []
         terms = np.column_stack([self.errors, self.rows, self.basis])[orderings]
-        sums = np.zeros((len(orderings), len(edges), terms.shape[2]))
-        sums[:, 1:] = np.add.reduceat(terms, edges[:-1], axis=1).cumsum(axis=1)
+        parts = np.add.reduceat(terms, edges[:-1], axis=1)
+        sums = np.zeros((len(orderings), len(places), terms.shape[2]))
+        sums[:, 1:] = parts[:, np.arange(len(places) - 1) % end].cumsum(axis=1)
         products = sums[:, :, 2:] @ sums[:, :, 2:].transpose(0, 2, 1)
         squares = np.einsum("ijj->ij", products)
         pulls = sums[:, last, 0] - sums[:, first, 0]
@@ -129,11 +134,12 @@ class _Tangent:
             return []
         along = gains.max(axis=1).argmax()
         best = [(gains[along] * (sign * pulls[along] > 0)).argmax() for sign in (1, -1)]
-        cuts = [*first[best], *last[best]]
+        cuts = [*first[best], *last[best] % end]
         heads = (first == 0) & np.isin(last, cuts)
-        tails = np.isin(first, cuts) & (last == len(edges) - 1)
+        tails = np.isin(first, cuts) & (last == end)
+        twice = np.tile(orderings[along], 2)
         return [
-            self._mask(orderings[along, edges[first[run]] : edges[last[run]]])
+            self._mask(twice[places[first[run]] : places[last[run]]])
             for run in np.union1d(best, np.flatnonzero(heads | tails))
         ]
 
