@@ -8,7 +8,7 @@ import numpy as np
 
 from skovo._fitting.function import BoundFunction
 from skovo._fitting.leverage import remote_rows
-from skovo._fitting.marquardt import ITERATIONS, marquardt
+from skovo._fitting.marquardt import ITERATIONS, ROUGH_ITERATIONS, marquardt
 from skovo._fitting.problem import Coordinates, Fit, Problem, order_statistic
 from skovo._solver.differences import difference_jacobian
 from skovo._typing import Array
@@ -155,7 +155,8 @@ class CurveProblem(Problem):
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
         problem = self.blank_copy()
         problem.exploring = rough
-        return marquardt(problem, theta, mask, rough, self.refit_iterations)
+        limit = ROUGH_ITERATIONS if rough else self.refit_iterations
+        return marquardt(problem, theta, mask, rough, limit)
 
     def subset(self, rows: Array) -> "CurveProblem":
         part = self.blank_copy()

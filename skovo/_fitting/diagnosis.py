@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
 from skovo._fitting import scan
 from skovo._fitting.outlier_test import noise_floor
@@ -63,10 +62,16 @@ def _is_uneven(problem: Problem, residuals: Array, mask: Array) -> bool:
 
 def _rank_agreement(first: Array, second: Array) -> float:
     """Return Spearman's correlation times n − 1, which makes its variance n − 1."""
-    if len(first) < 2:
-        return 0.0
-    correlation = np.corrcoef(rankdata([first, second], axis=1))[0, 1]
-    return float(np.nan_to_num(correlation)) * (len(first) - 1)
+    left, right = _centred_ranks(first), _centred_ranks(second)
+    length = np.sqrt((left @ left) * (right @ right))
+    return float(left @ right / length) * (len(first) - 1) if length else 0.0
+
+
+def _centred_ranks(values: Array) -> Array:
+    # SciPy's `rankdata` would add a twentieth to the time of a small fit.
+    ordered = np.sort(values)
+    below, through = ordered.searchsorted(values), ordered.searchsorted(values, "right")
+    return (below + through - len(values)) / 2
 
 
 def _flags_drift(problem: Problem, residuals: Array, mask: Array) -> bool:

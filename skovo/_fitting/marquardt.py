@@ -52,7 +52,6 @@ def marquardt(
     mask = mask & np.isfinite(residuals)
     rows = np.flatnonzero(mask)
     tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
-    limit = ROUGH_ITERATIONS if rough else limit
     scales, damping = np.zeros(len(theta)), 0.0
     for iteration in range(limit + 1):
         jacobian = problem.jacobian(theta, thin(rows, SIZING_ROWS))

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting.marquardt import ROUGH_ITERATIONS, marquardt
+from skovo._fitting.marquardt import marquardt
 from skovo._fitting.problem import Problem, magnitudes
 from skovo._fitting.suspects import Suspect
 from skovo._typing import Array
 
 # Fits, each followed by sorting the rows anew; most groups settle after one or two.
 MOST_ROUNDS = 6
+# Steps in each fit. A real group needs fewer; a false one creeps along a valley.
+ITERATIONS = 8
 # A row this many deviations from both the curve and its offset copy belongs to neither.
 STRAY = 4.0
 # An offset within this many deviations won't grow into a plain one.
@@ -73,7 +75,7 @@ def _fit_jointly(
 ) -> OffsetFit | None:
     if np.count_nonzero(joint.group) < 2 or np.count_nonzero(mask) <= len(point):
         return None
-    fit = marquardt(joint, point, mask | joint.group, True, ROUGH_ITERATIONS)
+    fit = marquardt(joint, point, mask | joint.group, True, ITERATIONS)
     theta, offset = fit.theta[:-1], fit.theta[-1]
     mask, group = mask & fit.mask, joint.group & fit.mask
     errors, freedom = fit.residuals / joint.weights, 1 - fit.leverages()

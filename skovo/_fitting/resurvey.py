@@ -28,10 +28,8 @@ def second_looks(
 ) -> Iterator[search.Survey]:
     """Yield a search that sees a narrow feature, and one that ignores a clump."""
     sample = found.sample
-    if (
-        sample is not problem
-        and (focus := _unexplained_runs(problem, flags)) is not None
-    ):
+    focus = None if sample is problem else _unexplained_runs(problem, flags)
+    if focus is not None:
         yield search.survey(problem, n_starts, workers, focus)
     if problem.positions is None or sample.positions is None:
         return

@@ -7,6 +7,8 @@ from skovo._typing import Array
 
 # Rounds of turning each direction to Fisher's discriminant of its two clusters.
 ROUNDS = 3
+# With more features, a start from each would cost more than the whole search.
+MOST_FEATURES = 100
 # Directions in which X varies less than this, relative to the most, are ignored.
 FLAT = 1e-8
 # A split that a linear function of X draws exactly is a category, not a cluster.
@@ -27,6 +29,9 @@ def split_rows(features: Array, majority: int) -> Array:
     The search starts from each feature and each principal axis.
     """
     total = len(features)
+    no_split = np.empty((0, total), dtype=bool)
+    if not 0 < features.shape[1] <= MOST_FEATURES:
+        return no_split
     centred = np.nan_to_num(features - features.mean(axis=0))
     basis, singular, _ = np.linalg.svd(centred, full_matrices=False)
     basis = basis[:, singular > FLAT * singular.max(initial=0.0)]
@@ -34,7 +39,7 @@ def split_rows(features: Array, majority: int) -> Array:
     allowed = np.minimum(sizes, total - sizes)
     allowed = (allowed > 1) & (allowed <= total - majority)
     if not basis.size or not allowed.any():
-        return np.empty((0, total), dtype=bool)
+        return no_split
     balance = sizes * (total - sizes) / total
     scores = np.vstack([centred.T, basis.T])
     for _ in range(ROUNDS):
@@ -50,7 +55,7 @@ def split_rows(features: Array, majority: int) -> Array:
     distances = explained / (1 - explained) * total / balance
     clear = (explained < EXACT) & (distances > LEAST_DISTANCE**2)
     if not clear.any():
-        return np.empty((0, total), dtype=bool)
+        return no_split
     best = groups[np.where(clear, explained, 0.0).argmax()]
     return (best if 2 * best.sum() < total else ~best)[None]
 

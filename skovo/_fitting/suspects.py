@@ -16,6 +16,8 @@ MOST_EDGES = 64
 UNDECIDED = 1e-8
 # A group is worth a fit if its gain in log-likelihood pays for picking it, and this.
 LEAST_GAIN = 2.0
+# A run that is flagged already is doubted only by those with this share of its gain.
+RIVALLING = 0.5
 # The log-odds that a row stays where its place in X has put it.
 LOYALTY = 3.0
 # Fewer flags than this lie close together by chance too often.
@@ -45,7 +47,7 @@ def suspects(
             continue
         clusters = problem.clusters & tangent.rows
         clusters = clusters[tangent.gains(clusters) > LEAST_GAIN]
-        for group in (*clusters, *tangent.runs(problem.orderings)):
+        for group in (*clusters, *tangent.runs(problem.orderings, inliers)):
             yield Suspect(rows, group, LOYALTY)
         for group in tangent.one_side():
             if (group & inliers).any():
@@ -98,12 +100,12 @@ class _Tangent:
         absorbed = np.sum(self.basis[ends].cumsum(axis=1) ** 2, axis=2)
         gains = self._gains(self.errors[ends].cumsum(axis=1), sizes, absorbed)
         gains -= log_choose(len(ranking), sizes)
-        if not (gains > -LEAST_GAIN).any():
+        if not (gains > LEAST_GAIN).any():
             return []
         end, last = np.unravel_index(np.nanargmax(gains), gains.shape)
         return [self._mask(ends[end, : last + 1])]
 
-    def runs(self, orderings: Array) -> list[Array]:
+    def runs(self, orderings: Array, inliers: Array) -> list[Array]:
         """Return the runs that may explain the sharpest step along any feature.
 
         A step is clear long before it is clear which side of it is off the curve, so
@@ -138,10 +140,14 @@ class _Tangent:
         heads = (first == 0) & np.isin(last, cuts)
         tails = np.isin(first, cuts) & (last == end)
         twice = np.tile(orderings[along], 2)
-        return [
-            self._mask(twice[places[first[run]] : places[last[run]]])
-            for run in np.union1d(best, np.flatnonzero(heads | tails))
-        ]
+        chosen = np.union1d(best, np.flatnonzero(heads | tails))
+        groups = np.array(
+            [self._mask(twice[places[first[j]] : places[last[j]]]) for j in chosen]
+        )
+        scores = gains[along, chosen]
+        if (groups[scores.argmax()] & inliers).any():
+            return list(groups)
+        return list(groups[scores > RIVALLING * scores.max()])
 
     def _mask(self, members: Array) -> Array:
         group = np.zeros(len(self.rows), dtype=bool)
