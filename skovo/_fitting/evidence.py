@@ -97,13 +97,15 @@ def offset_length(problem: Problem, fit: OffsetFit, floor: float) -> float:
     pooled = _gaussian_lengths(squares.sum(), dof.sum(), floor)
     apart = _gaussian_lengths(squares, dof, np.array([floor, fit.scale])).sum()
     noise = min(pooled, apart + np.log(dof[1]))
-    scales = np.array([fit.scale])
-    blocks = log_blocks(problem, (fit.mask | fit.group)[None])
-    (strays,) = _group_lengths(
-        _capped(problem, residuals[None], scales), ~(mask | group)[None], scales, blocks
-    )
     place = np.log(2 + 4 * abs(fit.offset) / fit.error)
-    return noise + strays + place + log_groups_like(problem, fit.group) + ANY_OUTLIER
+    length = noise + place + log_groups_like(problem, fit.group) + ANY_OUTLIER
+    strays = ~(mask | group)
+    if strays.any():
+        scales = np.array([fit.scale])
+        blocks = log_blocks(problem, (fit.mask | fit.group)[None])
+        residuals = _capped(problem, residuals[None], scales)
+        length += _group_lengths(residuals, strays[None], scales, blocks)[0]
+    return length
 
 
 def _gaussian_lengths(squares: Array, dof: Array, floor: Array | float) -> Array:
@@ -127,6 +129,8 @@ def _group_lengths(
 ) -> Array:
     """Describe the flagged rows as scattered, or as a cluster on one side or both."""
     counts = np.count_nonzero(flags, axis=1)
+    if not counts.any():
+        return np.zeros(len(counts))
     choice = log_choose(flags.shape[1], counts)
     scattered, _ = _tail_lengths(residuals, flags, counts, scales)
     one_side, both_sides = (
