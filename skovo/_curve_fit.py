@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
-from skovo import _outcome
 from skovo._fitting import stages
-from skovo._fitting.curve import CurveProblem
 from skovo._inputs import scipy_call, settings
 from skovo._inputs.problems import Task
+from skovo._problem.curve import CurveProblem
+from skovo._report import outcome
 from skovo._typing import Array
 
 
@@ -136,9 +136,9 @@ def curve_fit(
             f"converge in {problem.refit_iterations} iterations. Raise `maxfev`, give "
             "a better `p0`, or bound the parameters."
         )
-    _outcome.warn(task, solution, count is None)
+    outcome.warn(task, solution, count is None)
     popt = problem.coordinates.to_params(solution.theta)
-    errors = _outcome.errors_of(task, solution, 1.0 if absolute_sigma else None)
+    errors = outcome.errors_of(task, solution, 1.0 if absolute_sigma else None)
     pcov = _scipy_covariance(errors)
     if not full_output:
         return popt, pcov
@@ -157,7 +157,7 @@ def _details(task: Task, solution: stages.Solution, present: Array) -> dict[str,
     return {"outlier_mask": outliers, "fvec": fvec}
 
 
-def _scipy_covariance(errors: _outcome.Errors) -> Array:
+def _scipy_covariance(errors: outcome.Errors) -> Array:
     """Return the covariance with SciPy's infinities for what can't be estimated."""
     pcov, free = errors.covariance, ~errors.is_fixed
     unknown = np.isnan(pcov) & free & free[:, None]

@@ -11,12 +11,12 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skovo import _outcome, _prediction, _summary
 from skovo._arguments import is_auto, is_number, require
 from skovo._fitting import stages
 from skovo._inputs import parameters, settings
 from skovo._inputs.data import check_new_data, check_weights, fingerprint
 from skovo._inputs.problems import Task, estimator_task
+from skovo._report import outcome, prediction, summary
 from skovo._typing import Array
 from skovo.metrics import robust_r2_score
 
@@ -197,7 +197,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             solution = stages.fit(task.problem, count, how)
             self._store_solution(task, solution, y)
             self._store_uncertainty(task, solution, _row_labels(X, y))
-            _outcome.warn(task, solution, count is None)
+            outcome.warn(task, solution, count is None)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -213,7 +213,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             The predictions.
         """
-        return _prediction.values(self._fitted_form(), self._check(X), self.params_)
+        return prediction.values(self._fitted_form(), self._check(X), self.params_)
 
     def predict_interval(
         self,
@@ -248,8 +248,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         holds = kind in ("prediction", "confidence")
         require(holds, "kind", kind, "'prediction' or 'confidence'")
         form, X = self._fitted_form(), self._check(X)
-        center = _prediction.values(form, X, self.params_)
-        spread = _prediction.stderr(form, X, self.params_, self._covariance_factor)
+        center = prediction.values(form, X, self.params_)
+        spread = prediction.stderr(form, X, self.params_, self._covariance_factor)
         noise = self._noise_at(sample_weight, len(center))
         if kind == "prediction":
             spread = np.hypot(spread, noise)
@@ -277,7 +277,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """
         return robust_r2_score(y, self.predict(X), sample_weight=sample_weight)
 
-    def summary(self) -> _summary.Summary:
+    def summary(self) -> summary.Summary:
         """Report the parameters, their errors, the flagged rows and any doubts.
 
         Returns
@@ -287,7 +287,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """
         model = self._fitted_form()["model"]
         name = model if isinstance(model, str) else parameters.as_model(model).name
-        return _summary.Summary(f"OVORegressor: {name} model", **self._report)
+        return summary.Summary(f"OVORegressor: {name} model", **self._report)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -304,7 +304,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.outlier_mask_ = task.response.outlier_mask(solution.inliers)
         self.inlier_mask_ = ~self.outlier_mask_
         self.n_outliers_ = int(np.count_nonzero(self.outlier_mask_))
-        self.result_ = _outcome.solver_result(task, solution.result)
+        self.result_ = outcome.solver_result(task, solution.result)
         self.raw_params_ = self.result_.x.copy()
         self.order_ = int(solution.order)
         self.order_value_ = float(self.result_.fun)
@@ -321,15 +321,15 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     def _store_uncertainty(
         self, task: Task, solution: stages.Solution, index: Any
     ) -> None:
-        errors = _outcome.errors_of(task, solution)
-        self.scale_ = _summary.typical_noise(task, solution)
+        errors = outcome.errors_of(task, solution)
+        self.scale_ = summary.typical_noise(task, solution)
         self.covariance_ = errors.covariance
         self.stderr_ = errors.stderr
         # With large offsets in X, the covariance itself has too few digits for bands.
         self._covariance_factor = errors.factor
         self._dof = solution.uncertainty.dof
         auto = is_auto(self.n_outliers)
-        self._report = _summary.describe(task, solution, errors, auto, index)
+        self._report = summary.describe(task, solution, errors, auto, index)
 
     def _noise_at(self, sample_weight: Any, n_rows: int) -> Array | float:
         weights = check_weights(sample_weight, n_rows)

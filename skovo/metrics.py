@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
-from skovo._fitting.problem import ROUNDING, magnitudes
 from skovo._inputs.data import check_weights, require_finite
+from skovo._problem.problem import ROUNDING, magnitudes
 from skovo._typing import Array
 
 __all__ = ["robust_r2_score"]

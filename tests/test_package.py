@@ -53,13 +53,16 @@ PUBLIC_STATE = (
 )
 # Stored pickles hold these, so a change to them needs a migration in `__setstate__`.
 PRIVATE_STATE = "_form _covariance_factor _dof _report"
-# A module may import from its own layer and from those above it in this list.
+# A module may import from its own folder and from the lines above its own.
 LAYERS = [
-    ["_typing", "_arguments"],
+    ["_typing"],
+    ["_arguments"],
     ["_solver", "models", "datasets"],
+    ["_problem"],
+    ["_search", "_outliers"],
     ["_fitting"],
     ["_inputs"],
-    ["_outcome", "_prediction", "_summary", "metrics"],
+    ["_report", "metrics"],
     ["_regressor", "_curve_fit"],
     ["_path"],
     ["plot"],
@@ -131,7 +134,8 @@ def test_imports_point_down():
             assert (own, package) != ("_solver", "sklearn"), path
             if package == "skovo":
                 targets = rest[:1] or [alias.name for alias in node.names]
-                assert all(height[target] <= height[own] for target in targets), path
+                others = set(targets) - {own}
+                assert all(height[target] < height[own] for target in others), path
 
 
 def test_serology_data():

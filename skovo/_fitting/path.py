@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._fitting import outlier_test, search, stages
-from skovo._fitting.problem import Problem, closest_rows, magnitudes
+from skovo._fitting import stages
+from skovo._outliers import outlier_test
+from skovo._problem.problem import Problem, closest_rows, magnitudes
+from skovo._search import search
 from skovo._solver.descent import Status
 from skovo._typing import Array
 

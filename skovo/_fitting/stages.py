@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._fitting import outlier_test, resurvey, search
-from skovo._fitting.diagnosis import Symptoms, diagnose
 from skovo._fitting.local import LocalSolver
-from skovo._fitting.majorities import restore_majorities
-from skovo._fitting.problem import Fit, Problem, closest_rows
 from skovo._fitting.uncertainty import Uncertainty, assess
-from skovo._fitting.workers import Workers
+from skovo._outliers import outlier_test
+from skovo._outliers.diagnosis import Symptoms, diagnose
+from skovo._outliers.majorities import restore_majorities
+from skovo._problem.problem import Fit, Problem, closest_rows
+from skovo._search import resurvey, search
+from skovo._search.workers import Workers
 from skovo._typing import Array
 
 # Restoring one category can expose another, but seldom twice.

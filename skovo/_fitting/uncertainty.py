@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from skovo._fitting.algebra import column_lengths
-from skovo._fitting.problem import Fit, Problem
-from skovo._fitting.scan import GROSS_WEIGHT
+from skovo._outliers.scan import GROSS_WEIGHT
+from skovo._problem.algebra import column_lengths
+from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
 # A parameter is open if it makes up this share of a direction that no row decides.

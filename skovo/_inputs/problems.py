@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skovo._arguments import is_bool, require
-from skovo._fitting.curve import CurveProblem
-from skovo._fitting.design import build_design
-from skovo._fitting.function import BoundFunction
-from skovo._fitting.linear import LinearProblem
-from skovo._fitting.problem import Problem, thin
 from skovo._inputs import parameters
 from skovo._inputs.data import Response, check_training_data, refuse_too_many_params
+from skovo._problem.curve import CurveProblem
+from skovo._problem.design import build_design
+from skovo._problem.function import BoundFunction
+from skovo._problem.linear import LinearProblem
+from skovo._problem.problem import Problem, thin
 from skovo._typing import Array
 from skovo.models import Model
 from skovo.models._builtin import BUILT_IN

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skovo._arguments import is_number, require
-from skovo._fitting.function import BoundFunction
 from skovo._inputs.data import (
     Response,
     refuse_text_and_dates,
@@ -17,6 +16,7 @@ from skovo._inputs.data import (
 )
 from skovo._inputs.parameters import as_model
 from skovo._inputs.problems import Task, curve_task
+from skovo._problem.function import BoundFunction
 from skovo._typing import Array
 
 # These only steer how SciPy's optimisers reach the optimum, which we reach regardless.

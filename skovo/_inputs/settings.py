@@ -8,9 +8,9 @@ from scipy.optimize import OptimizeResult
 from skovo import _arguments as arguments
 from skovo._arguments import is_auto, is_integer, is_number, require
 from skovo._fitting.local import LocalSolver
-from skovo._fitting.problem import Problem
 from skovo._fitting.stages import Settings
-from skovo._fitting.workers import Workers
+from skovo._problem.problem import Problem
+from skovo._search.workers import Workers
 
 METHODS = ("gauss-newton", "first-order")
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting import curve_search, linear_search
-from skovo._fitting.curve import CurveProblem
-from skovo._fitting.linear import LinearProblem
-from skovo._fitting.problem import Problem, magnitudes
-from skovo._fitting.walk import walk
-from skovo._fitting.workers import Workers
+from skovo._problem.curve import CurveProblem
+from skovo._problem.linear import LinearProblem
+from skovo._problem.problem import Problem, magnitudes
+from skovo._search import curve_search, linear_search
+from skovo._search.walk import walk
+from skovo._search.workers import Workers
 from skovo._typing import Array
 
 # Rows searched. They place a fit well within the noise, and all rows then finish it.

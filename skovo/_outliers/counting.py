@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-from skovo._fitting.problem import Problem
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from skovo._fitting.curve import CurveProblem
-from skovo._fitting.curve_draws import draw
-from skovo._fitting.problem import distinct_best, magnitudes, order_statistic
-from skovo._fitting.projection import linear_parameters
-from skovo._fitting.swarm import SETTLED, TIE, Scored, Swarm
-from skovo._fitting.workers import Workers
+from skovo._problem.curve import CurveProblem
+from skovo._problem.problem import distinct_best, magnitudes, order_statistic
+from skovo._search.curve_draws import draw
+from skovo._search.projection import linear_parameters
+from skovo._search.swarm import SETTLED, TIE, Scored, Swarm
+from skovo._search.workers import Workers
 from skovo._typing import Array
 
 # Descents in the first wave, which ends most searches, and in each later task.

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import fdtrc, gammaln, stdtr
 
-from skovo._fitting.counting import log_blocks, log_choose, log_groups, log_groups_like
-from skovo._fitting.offset_fit import OffsetFit
-from skovo._fitting.problem import Fit, Problem
+from skovo._outliers.counting import log_blocks, log_choose, log_groups, log_groups_like
+from skovo._outliers.offset_fit import OffsetFit
+from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
 # Chance can't explain a larger group than this, and its test costs the cube.

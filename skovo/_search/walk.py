@@ -13,8 +13,8 @@ the true residuals. All chains move together, in one batch.
 
 import numpy as np
 
-from skovo._fitting.algebra import apply, invert
-from skovo._fitting.problem import Problem, magnitudes
+from skovo._problem.algebra import apply, invert
+from skovo._problem.problem import Problem, magnitudes
 from skovo._typing import Array
 
 # The band lies this share below the record, so that a tie doesn't count as a gain.

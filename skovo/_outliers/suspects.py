@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting.algebra import column_lengths, split_directions, triangle
-from skovo._fitting.counting import log_choose
-from skovo._fitting.problem import Problem
+from skovo._outliers.counting import log_choose
+from skovo._problem.algebra import column_lengths, split_directions, triangle
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # Runs begin and end at this many evenly spaced places; later steps find the very row.

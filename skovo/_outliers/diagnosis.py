@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting import scan
-from skovo._fitting.outlier_test import noise_floor
-from skovo._fitting.problem import Fit, Problem, magnitudes
-from skovo._fitting.smooth_misfit import DOUBT, in_drift, smoothness
+from skovo._outliers import scan
+from skovo._outliers.outlier_test import noise_floor
+from skovo._outliers.smooth_misfit import DOUBT, in_drift, smoothness
+from skovo._problem.problem import Fit, Problem, magnitudes
 from skovo._typing import Array
 
 # Even noise gives a rank correlation of this many deviations once in 1,000 fits.

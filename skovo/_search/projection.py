@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting.algebra import apply, solve_normal
-from skovo._fitting.curve import CurveProblem
-from skovo._fitting.problem import ROUNDING
+from skovo._problem.algebra import apply, solve_normal
+from skovo._problem.curve import CurveProblem
+from skovo._problem.problem import ROUNDING
 from skovo._typing import Array
 
 # A curve that bends by less than this share of its change is taken as straight.

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from skovo._fitting.algebra import blocks, split_directions, triangle
-from skovo._fitting.design import Design
-from skovo._fitting.leverage import central_rows, remote_rows
-from skovo._fitting.problem import Fit, Problem
+from skovo._problem.algebra import blocks, split_directions, triangle
+from skovo._problem.design import Design
+from skovo._problem.leverage import central_rows, remote_rows
+from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
 # Normal equations square the condition number; past this we factor the rows instead.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
-from skovo._fitting.problem import Fit, Problem
+from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
 # A row with leverage this near 1 is fitted exactly, whatever its y.

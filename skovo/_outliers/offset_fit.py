@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting.marquardt import marquardt
-from skovo._fitting.problem import Problem, magnitudes
-from skovo._fitting.suspects import Suspect
+from skovo._outliers.suspects import Suspect
+from skovo._problem.marquardt import marquardt
+from skovo._problem.problem import Problem, magnitudes
 from skovo._typing import Array
 
 # Fits, each followed by sorting the rows anew; most groups settle after one or two.

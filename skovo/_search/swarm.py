@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting.algebra import apply, solve_normal
-from skovo._fitting.curve import CurveProblem
-from skovo._fitting.problem import ROUNDING, magnitudes, order_statistic
-from skovo._fitting.projection import Basis, basis_at
+from skovo._problem.algebra import apply, solve_normal
+from skovo._problem.curve import CurveProblem
+from skovo._problem.problem import ROUNDING, magnitudes, order_statistic
+from skovo._search.projection import Basis, basis_at
 from skovo._typing import Array
 
 # A residual this many scales out costs no more, be it a sentinel or NaN.

@@ -16,11 +16,11 @@ from functools import partial
 
 import numpy as np
 
-from skovo._fitting import evidence, scan, smooth_misfit
-from skovo._fitting.majorities import restore_majorities
-from skovo._fitting.offset_fit import OffsetFit
-from skovo._fitting.offset_test import find_offset_group
-from skovo._fitting.problem import Fit, Problem, magnitudes
+from skovo._outliers import evidence, scan, smooth_misfit
+from skovo._outliers.majorities import restore_majorities
+from skovo._outliers.offset_fit import OffsetFit
+from skovo._outliers.offset_test import find_offset_group
+from skovo._problem.problem import Fit, Problem, magnitudes
 from skovo._typing import Array
 
 # The flags settle in two to four rounds; this only guards against a cycle.

@@ -9,8 +9,8 @@ slightly different fit takes them all in.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from skovo._fitting.algebra import solve_normal
-from skovo._fitting.problem import Fit, Problem
+from skovo._problem.algebra import solve_normal
+from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
 # Misfit is small if its standard deviation is within this share of the range of y.

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from skovo._fitting.progress import Progress
+from skovo._search.progress import Progress
 
 Result = TypeVar("Result")
 # Tasks handed out between two updates of the progress bar.

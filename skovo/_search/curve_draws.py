@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skovo._fitting.curve import CurveProblem
+from skovo._problem.curve import CurveProblem
 from skovo._typing import Array
 
 # Spreads of the logarithm of a draw about its parent: from a nudge to several decades.

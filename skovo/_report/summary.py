@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from skovo import _outcome
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
+from skovo._report import outcome
 from skovo._typing import Array
 
 CONFIDENCE = 0.95
@@ -65,7 +65,7 @@ class Summary:
 
 
 def describe(
-    task: Task, solution: Solution, errors: _outcome.Errors, is_auto: bool, index: Any
+    task: Task, solution: Solution, errors: outcome.Errors, is_auto: bool, index: Any
 ) -> dict[str, Any]:
     """Return the fields of a Summary but its title, in built-in types that pickle."""
     coordinates = task.problem.coordinates
@@ -116,7 +116,7 @@ def typical_noise(task: Task, solution: Solution) -> float:
 
 
 def _parameter_notes(
-    names: Array, errors: _outcome.Errors, at_bound: Array
+    names: Array, errors: outcome.Errors, at_bound: Array
 ) -> list[str]:
     kinds = [
         (errors.is_fixed, "Fixed by equal bounds, so without an error bar: {}."),
@@ -137,8 +137,8 @@ def _parameter_notes(
 
 
 def _fit_notes(task: Task, solution: Solution, is_auto: bool, index: Any) -> list[str]:
-    notes = _outcome.data_cautions(task, solution, is_auto)
-    notes += _outcome.convergence_cautions(solution) or (
+    notes = outcome.data_cautions(task, solution, is_auto)
+    notes += outcome.convergence_cautions(solution) or (
         [] if solution.result.success else [solution.result.message]
     )
     notes = [note.replace("`", "") for note in notes]

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from skovo._fitting.curve import CurveProblem
-from skovo._fitting.function import BoundFunction
 from skovo._inputs.parameters import as_model, is_linear
 from skovo._inputs.problems import curve_input
+from skovo._problem.curve import CurveProblem
+from skovo._problem.function import BoundFunction
 from skovo._typing import Array
 
 

@@ -9,12 +9,12 @@ from typing import Protocol
 
 import numpy as np
 
-from skovo._fitting.algebra import (
+from skovo._problem.algebra import (
     blocks,
     split_directions,
     triangle,
 )
-from skovo._fitting.problem import SIZING_ROWS, Fit, thin
+from skovo._problem.problem import SIZING_ROWS, Fit, thin
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 

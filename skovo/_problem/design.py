@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._fitting.algebra import blocks, triangle
-from skovo._fitting.problem import ROUNDING, Coordinates, thin
+from skovo._problem.algebra import blocks, triangle
+from skovo._problem.problem import ROUNDING, Coordinates, thin
 from skovo._typing import Array
 
 # Rows that settle the centre, the scale and usually the rank of the columns.

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from skovo._fitting.algebra import blocks
-from skovo._fitting.split import clump_ends, split_rows
+from skovo._problem.algebra import blocks
+from skovo._problem.split import clump_ends, split_rows
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 

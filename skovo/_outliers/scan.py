@@ -8,8 +8,8 @@ its Benjamini–Hochberg level is flagged, with all beyond it.
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
-from skovo._fitting.algebra import blocks
-from skovo._fitting.problem import Fit, Problem, magnitudes, order_statistic
+from skovo._problem.algebra import blocks
+from skovo._problem.problem import Fit, Problem, magnitudes, order_statistic
 from skovo._typing import Array
 
 # A row so remote that the fit is this unsure of it may not excuse itself any further.

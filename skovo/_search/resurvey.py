@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skovo._fitting import curve_search, search
-from skovo._fitting.curve import CurveProblem
-from skovo._fitting.problem import Problem, thin
-from skovo._fitting.split import clump_ends
-from skovo._fitting.workers import Workers
+from skovo._problem.curve import CurveProblem
+from skovo._problem.problem import Problem, thin
+from skovo._problem.split import clump_ends
+from skovo._search import curve_search, search
+from skovo._search.workers import Workers
 from skovo._typing import Array
 
 # Runs of this many flags are a feature if there are this many times too many of them.

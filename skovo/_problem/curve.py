@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from skovo._fitting.function import BoundFunction
-from skovo._fitting.leverage import remote_rows
-from skovo._fitting.marquardt import ITERATIONS, ROUGH_ITERATIONS, marquardt
-from skovo._fitting.problem import Coordinates, Fit, Problem, order_statistic
+from skovo._problem.function import BoundFunction
+from skovo._problem.leverage import remote_rows
+from skovo._problem.marquardt import ITERATIONS, ROUGH_ITERATIONS, marquardt
+from skovo._problem.problem import Coordinates, Fit, Problem, order_statistic
 from skovo._solver.differences import difference_jacobian
 from skovo._typing import Array
 

@@ -7,9 +7,9 @@ few starts are built instead, from the rows that are central in y and in X.
 
 import numpy as np
 
-from skovo._fitting.algebra import apply, invert, solve_normal
-from skovo._fitting.linear import LinearProblem
-from skovo._fitting.problem import (
+from skovo._problem.algebra import apply, invert, solve_normal
+from skovo._problem.linear import LinearProblem
+from skovo._problem.problem import (
     closest_rows,
     distinct_best,
     magnitudes,

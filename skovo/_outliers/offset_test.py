@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import stdtr
 
-from skovo._fitting import evidence
-from skovo._fitting.counting import log_groups_like
-from skovo._fitting.offset_fit import OffsetFit, fit_offset
-from skovo._fitting.problem import Fit, Problem
-from skovo._fitting.smooth_misfit import DOUBT, smoothness
-from skovo._fitting.suspects import suspects
+from skovo._outliers import evidence
+from skovo._outliers.counting import log_groups_like
+from skovo._outliers.offset_fit import OffsetFit, fit_offset
+from skovo._outliers.smooth_misfit import DOUBT, smoothness
+from skovo._outliers.suspects import suspects
+from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
 # The best group is looked at again, from its own fit, if it loses by less than this.

@@ -1,0 +1,1 @@
+"""Residuals, their Jacobian and least squares, for a line or a curve."""

@@ -1,0 +1,1 @@
+"""Candidate fits, and the least order value at each count."""
