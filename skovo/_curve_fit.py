@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ def curve_fit(
     maxfev: int | None = None,
     n_outliers: int | float | str = "auto",
     false_discovery_rate: float = 0.01,
+    noise: str = "auto",
     n_starts: int | str = "auto",
     n_jobs: int | None = None,
     random_state: Any = 0,
@@ -115,6 +117,7 @@ def curve_fit(
     settings.check_trimming(n_outliers)
     how = settings.check_settings(
         false_discovery_rate=false_discovery_rate,
+        noise=noise,
         n_starts=n_starts,
         n_jobs=n_jobs,
         random_state=random_state,
@@ -129,7 +132,7 @@ def curve_fit(
         problem.refit_iterations = max_nfev or int(maxfev or 0) // (problem.n_free + 1)
 
     count = settings.outlier_count(n_outliers, problem)
-    solution = stages.fit(problem, count, how)
+    solution = stages.fit(problem, count, replace(how, trusts_weights=bool(absolute_sigma)))
     if not solution.refit_converged:
         raise RuntimeError(
             "Optimal parameters not found: least squares on the inliers did not "
@@ -138,7 +141,7 @@ def curve_fit(
         )
     outcome.warn(task, solution, count is None)
     popt = problem.coordinates.to_params(solution.theta)
-    errors = outcome.errors_of(task, solution, 1.0 if absolute_sigma else None)
+    errors = outcome.errors_of(task, solution, bool(absolute_sigma))
     pcov = _scipy_covariance(errors)
     if not full_output:
         return popt, pcov

@@ -146,6 +146,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         n_starts: int | str = "auto",
         refit: bool = True,
         false_discovery_rate: float = 0.01,
+        noise: str = "auto",
         max_iter: int | None = None,
         tol: float | None = None,
         n_jobs: int | None = None,
@@ -163,6 +164,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.n_starts = n_starts
         self.refit = refit
         self.false_discovery_rate = false_discovery_rate
+        self.noise = noise
         self.max_iter = max_iter
         self.tol = tol
         self.n_jobs = n_jobs
@@ -251,6 +253,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         center = prediction.values(form, X, self.params_)
         spread = prediction.stderr(form, X, self.params_, self._covariance_factor)
         noise = self._noise_at(sample_weight, len(center))
+        noise = noise * prediction.relative_noise(form, X, center)
         if kind == "prediction":
             spread = np.hypot(spread, noise)
         reach = stdtrit(self._dof, (1 + confidence) / 2) * spread
@@ -316,6 +319,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             "box": (coordinates.lower, coordinates.upper),
             "root_weight": task.response.median_root_weight(),
             "fingerprint": fingerprint(y),
+            "noise": tuple(solution.uncertainty.shape),
+            "typical_variance": solution.uncertainty.typical,
         }
 
     def _store_uncertainty(

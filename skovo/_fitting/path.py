@@ -6,7 +6,6 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._fitting import stages
-from skovo._outliers import outlier_test
 from skovo._problem.problem import Problem, closest_rows, magnitudes
 from skovo._search import search
 from skovo._solver.descent import Status
@@ -36,30 +35,27 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
         problem.clean_share = 1 - counts[-1] / total
     with np.errstate(all="ignore"), progress.running(stages=3):
         with progress.stage("search"):
-            found = search.survey(problem, settings.n_starts, settings.workers)
-            verdict = stages.find_verdict(
-                problem, found, found.contenders[:0], settings
-            )
+            limited, ranked, found, verdict = stages.examine(problem, settings)
+            robust = verdict.fit
             if counts is None:
-                counts = _default_counts(problem, verdict.residuals)
+                counts = _default_counts(problem, ranked.residuals(robust.theta))
             orders = total - counts
             starts = search.walk_to(found, orders, settings.n_starts, settings.workers)
-            starts = stages.best_starts(problem, starts, verdict, orders, settings)
+            starts = stages.best_starts(ranked, starts, robust, orders, settings)
         with progress.stage("solve"):
-            results = _solve_in_turn(problem, starts, orders, settings)
+            results = _solve_in_turn(ranked, starts, orders, settings)
         with progress.stage("refit"):
-            thetas = [
-                stages.refit(problem, result.x, order, verdict.theta).theta
-                if settings.refit
-                else result.x
-                for result, order in zip(results, orders, strict=True)
-            ]
+            thetas = [result.x for result in results]
+            for j, order in enumerate(orders if settings.refit else []):
+                fit = stages.refit(ranked, thetas[j], order, robust.theta)
+                _, fit = stages.finish(problem, limited, fit, verdict, settings)
+                thetas[j] = fit.theta
         inliers = [
-            closest_rows(problem.residuals(result.x), order)
+            closest_rows(ranked.residuals(result.x), order)
             for result, order in zip(results, orders, strict=True)
         ]
         values = np.array([result.fun for result in results])
-        drops = _drops(values, outlier_test.noise_floor(problem, verdict))
+        drops = _drops(values, problem.noise_floor(robust))
         # The default counts stand in for all, so a wide step gets no credit for width.
         drops[1:] /= np.diff(counts) if is_default else 1
     unfinished = counts[[result.status == Status.MAX_ITER for result in results]]

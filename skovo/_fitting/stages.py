@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from skovo._fitting import limits, weighting
 from skovo._fitting.local import LocalSolver
-from skovo._fitting.uncertainty import Uncertainty, assess
-from skovo._outliers import outlier_test
-from skovo._outliers.diagnosis import Symptoms, diagnose
-from skovo._outliers.majorities import restore_majorities
+from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise
+from skovo._outliers.noise import Shape
+from skovo._outliers.verdict import Verdict, judge
+from skovo._problem.majorities import restore_majorities
 from skovo._problem.problem import Fit, Problem, closest_rows
 from skovo._search import resurvey, search
 from skovo._search.workers import Workers
@@ -30,7 +31,10 @@ class Settings:
     n_starts: int | None
     refit: bool
     level: float
+    noise: str
     workers: Workers
+    # Whether the weights are to be taken at face value in the error bars.
+    trusts_weights: bool = False
 
 
 class Solution(NamedTuple):
@@ -46,36 +50,45 @@ class Solution(NamedTuple):
     missed: Array
     # Whether the inliers have no noise beyond rounding error.
     is_exact: bool
-    symptoms: Symptoms
+    verdict: Verdict
+    # The variables that the data would take beyond the limits of a built-in curve.
+    at_limit: Array
+
+
+class Findings(NamedTuple):
+    """What the search and the test find, before any count of outliers is applied."""
+
+    # The problem inside the model's limits.
+    limited: Problem
+    # The same, with the weights by which rows are ranked.
+    ranked: Problem
+    survey: search.Survey
+    verdict: Verdict
 
 
 def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
     """Fit with ``count`` outliers, or with as many as the test finds if it is None."""
     order = problem.majority if count is None else problem.n_rows - count
     problem.clean_share = 1.0 if count is None else order / problem.n_rows
-    orders, progress = np.array([order]), settings.workers.progress
-    with np.errstate(all="ignore"), progress.running(stages=4):
-        with progress.stage("search"):
-            found = search.survey(problem, settings.n_starts, settings.workers)
+    orders, workers = np.array([order]), settings.workers
+    with np.errstate(all="ignore"), workers.progress.running(stages=3):
+        with workers.progress.stage("search"):
+            limited, ranked, found, verdict = examine(problem, settings)
             starts = search.walk_to(
-                found, orders, settings.n_starts, settings.workers, count is not None
+                found, orders, settings.n_starts, workers, count is not None
             )
-        with progress.stage("test"):
-            verdict = find_verdict(problem, found, starts, settings)
-        with progress.stage("solve"):
-            (start,) = best_starts(problem, starts, verdict, orders, settings)
-            result = solve(problem, start, order, settings)
-        with progress.stage("refit"):
+        with workers.progress.stage("solve"):
+            (start,) = best_starts(ranked, starts, verdict.fit, orders, settings)
+            result = solve(ranked, start, order, settings)
+        with workers.progress.stage("refit"):
             if count is None:
-                final = reference = problem.polish(verdict)
+                final = limited.polish(verdict.fit)
             else:
-                final = refit(problem, result.x, order, verdict.theta)
-                reference = _reference(problem, final, verdict)
+                final = refit(ranked, result.x, order, verdict.fit.theta)
+            limited, final = finish(problem, limited, final, verdict, settings)
             theta = final.theta if settings.refit else result.x
-            uncertainty = assess(problem, theta, reference, settings.level)
-            floor = outlier_test.noise_floor(problem, final)
-            tested = final if count is None else verdict
-            symptoms = diagnose(found.sample, problem, tested, settings.level)
+            uncertainty = _uncertainty(limited, theta, final, verdict, count, settings)
+            floor = limited.noise_floor(final)
     return Solution(
         theta,
         final.mask,
@@ -83,32 +96,59 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         result,
         uncertainty,
         refit_converged=final.converged or not settings.refit,
-        missed=np.flatnonzero(final.mask & ~verdict.mask),
+        missed=np.flatnonzero(final.mask & ~verdict.fit.mask),
         is_exact=final.rss <= final.dof * floor**2,
-        symptoms=symptoms,
+        verdict=verdict,
+        at_limit=limits.at_limit(problem, limited, theta),
     )
 
 
-def find_verdict(
-    problem: Problem, found: search.Survey, starts: Array, settings: Settings
-) -> Fit:
-    """Run the outlier test; search again if its flags cast doubt on the search."""
-    contenders = np.vstack([found.contenders, starts])
-    verdict = outlier_test.find_inliers(
-        found.sample, problem, contenders, settings.level
-    )
-    if problem.is_linear or settings.n_starts == 1:
-        return verdict
-    verdicts = [verdict]
-    for again in resurvey.second_looks(
-        problem, found, ~verdict.mask, settings.n_starts, settings.workers
-    ):
-        verdicts.append(
-            outlier_test.find_inliers(
-                again.sample, problem, again.contenders, settings.level
-            )
+def examine(problem: Problem, settings: Settings) -> Findings:
+    """Search and test inside the model's limits, and again if they prove too narrow."""
+    limited = problem.within(1.0)
+    found = search.survey(limited, settings.n_starts, settings.workers)
+    verdict = _find_verdict(limited, found, settings)
+    wider, fit = limits.widened(problem, limited, verdict.fit)
+    if wider is not limited:
+        limited = wider
+        found = search.survey(limited, settings.n_starts, settings.workers)
+        found = found._replace(contenders=np.vstack([fit.theta, found.contenders]))
+        verdict = _find_verdict(limited, found, settings)
+    ranked = limited
+    if settings.noise in weighting.NAMED:
+        variances = weighting.variances(limited, verdict.fit.theta, verdict.shape)
+        ranked = limited.reweighted(np.sqrt(np.median(variances) / variances))
+        found = search.survey(ranked, settings.n_starts, settings.workers)
+    return Findings(limited, ranked, found, verdict)
+
+
+def finish(
+    problem: Problem, limited: Problem, fit: Fit, verdict: Verdict, settings: Settings
+) -> tuple[Problem, Fit]:
+    """Return the final limits, and the fit to the same rows with its final weights."""
+    if settings.noise in weighting.NAMED:
+        return limited, weighting.reweighted_fit(
+            limited, fit, verdict.shape, settings.noise
         )
-    return outlier_test.best_described(problem, verdicts) if verdicts[1:] else verdict
+    return limits.widened(problem, limited, fit)
+
+
+def _find_verdict(problem: Problem, found: search.Survey, settings: Settings) -> Verdict:
+    """Run the outlier test; search again if its flags cast doubt on the search."""
+
+    def test(survey: search.Survey) -> Verdict:
+        return judge(
+            survey.sample, problem, survey.contenders, settings.noise, settings.level
+        )
+
+    verdicts = [test(found)]
+    if not problem.is_linear and settings.n_starts != 1:
+        flags = ~verdicts[0].fit.mask
+        looks = resurvey.second_looks(
+            problem, found, flags, settings.n_starts, settings.workers
+        )
+        verdicts += map(test, looks)
+    return min(verdicts, key=lambda verdict: verdict.cost)
 
 
 def best_starts(
@@ -158,14 +198,27 @@ def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
     fits = [problem.least_squares(start, kept) for start in starts]
     fits = [fit for fit in fits if np.array_equal(fit.mask, kept)]
     least = min(fit.rss for fit in fits)
-    noise = order * outlier_test.noise_floor(problem, fits[-1]) ** 2
+    noise = order * problem.noise_floor(fits[-1]) ** 2
     equals = [fit for fit in fits if fit.rss <= least * (1 + SAME_SUM) + noise]
     return next((fit for fit in equals if fit.converged), equals[0])
 
 
-def _reference(problem: Problem, final: Fit, verdict: Fit) -> Fit:
-    """Return least squares on the rows that are kept or that pass the test."""
-    mask = final.mask | verdict.mask
-    if np.array_equal(mask, final.mask):
-        return final
-    return problem.least_squares(final.theta, mask)
+def _uncertainty(
+    problem: Problem,
+    theta: Array,
+    final: Fit,
+    verdict: Verdict,
+    count: int | None,
+    settings: Settings,
+) -> Uncertainty:
+    """Assess θ by least squares on the rows that are kept or that pass the test."""
+    noise, reference = settings.noise, final
+    if (verdict.fit.mask & ~final.mask).any():
+        reference = problem.least_squares(final.theta, final.mask | verdict.fit.mask)
+        if noise in weighting.NAMED:
+            reference = weighting.reweighted_fit(problem, reference, verdict.shape, noise)
+    if noise in weighting.NAMED:
+        return assess(problem, theta, reference, weighting.named_shape(problem, reference, noise))
+    if count == 0 or noise == "constant" or settings.trusts_weights:
+        return assess(problem, theta, reference, Shape())
+    return learn_noise(problem, theta, reference, verdict.shape)

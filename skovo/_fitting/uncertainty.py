@@ -11,53 +11,94 @@ V is the covariance of the reference.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from skovo._outliers.scan import GROSS_WEIGHT
-from skovo._problem.algebra import column_lengths
-from skovo._problem.problem import Fit, Problem
+from skovo._fitting.weighting import variances
+from skovo._outliers.evidence import NEUTRAL_LEVEL, Evidence
+from skovo._outliers.noise import Shape
+from skovo._problem.algebra import blocks, column_lengths, triangle
+from skovo._problem.problem import Fit, Problem, thin
 from skovo._typing import Array
 
 # A parameter is open if it makes up this share of a direction that no row decides.
 OPEN_SHARE = 1e-4
+# Enough rows to learn how the noise varies.
+LEARNING_ROWS = 5000
 
 
 class Uncertainty(NamedTuple):
-    """The covariance in the parameters is ``scale**2 * root @ root.T + gap gapᵀ``."""
+    """The covariance in the parameters is ``scale**2 * root @ root.T + gap gapᵀ``.
+
+    ``scale`` is the noise of a typical row, at which ``shape`` has the variance
+    ``typical``.
+    """
 
     scale: float
     dof: int
     root: Array
     gap: Array
     is_open: Array
+    shape: Shape
+    typical: float
 
-    def factor(self, scale: float | None = None) -> Array:
-        """Return L with L Lᵀ the covariance, for a known ``scale`` if one is given."""
-        return np.column_stack(
-            [(self.scale if scale is None else scale) * self.root, self.gap]
-        )
+    def factor(self, is_absolute: bool = False) -> Array:
+        """Return L with L Lᵀ the covariance, for weights at face value if absolute."""
+        scale = self.scale
+        if is_absolute:
+            largest = max(abs(self.shape.low), abs(self.shape.high))
+            power = {"proportional": 2, "poisson": 1}.get(self.shape.trend, 0)
+            scale = np.sqrt(self.typical * largest**power)
+        return np.column_stack([scale * self.root, self.gap])
 
 
-def assess(problem: Problem, theta: Array, reference: Fit, level: float) -> Uncertainty:
-    """Return the uncertainty of θ."""
-    kept = _variance_kept(problem.n_rows, int(reference.mask.sum()), level)
-    dof = reference.dof
-    scale = np.sqrt(reference.rss / dof / kept) if dof > 0 else np.nan
+def assess(problem: Problem, theta: Array, reference: Fit, shape: Shape) -> Uncertainty:
+    """Return the uncertainty of θ, given a ``reference`` weighted by ``shape``."""
+    typical, dof = 1.0, reference.dof
+    if shape.trend != "constant":
+        typical = np.median(variances(problem, reference.theta, shape)[reference.mask])
+    scale = np.sqrt(typical * reference.rss / dof) if dof > 0 else np.nan
     matrix = problem.coordinates.matrix
-    # Truncation also costs the fit efficiency, by the same factor.
-    root = matrix @ reference.root / np.sqrt(kept)
+    root = matrix @ reference.root / np.sqrt(typical)
     gap = matrix @ (theta - reference.theta)
-    return Uncertainty(float(scale), dof, root, gap, _open_params(problem, reference))
+    is_open = _open_params(problem, reference)
+    return Uncertainty(float(scale), dof, root, gap, is_open, shape, float(typical))
 
 
-def _variance_kept(total: int, inliers: int, level: float) -> float:
-    """Return the variance of a standard normal cut where the outlier test cuts it."""
-    if inliers == total:
-        return 1.0
-    rank = 1 + GROSS_WEIGHT * (total - inliers)
-    cut = -ndtri(level * rank / (2 * total))
-    density = np.exp(-(cut**2) / 2) / np.sqrt(2 * np.pi)
-    return float(1 - 2 * cut * density / (2 * ndtr(cut) - 1))
+def learn_noise(
+    problem: Problem, theta: Array, reference: Fit, guess: Shape
+) -> Uncertainty:
+    """Return the uncertainty of θ, given a ``reference`` that ignores uneven noise.
+
+    The noise is learned anew with the formula's misfit as a part of it, and the
+    covariance is the sandwich (JᵀJ)⁻¹ JᵀVJ (JᵀJ)⁻¹.
+    """
+    plain = assess(problem, theta, reference, Shape())
+    part, kept = problem, reference.mask
+    if problem.n_rows > LEARNING_ROWS:
+        part = problem.subset(thin(np.flatnonzero(kept), LEARNING_ROWS))
+        kept = np.ones(part.n_rows, dtype=bool)
+    evidence = Evidence(part, reference.theta, "auto", NEUTRAL_LEVEL, for_errors=True)
+    start = variances(part, reference.theta, guess)
+    (found,) = evidence.assess(reference.theta[None], kept[None], start[None])
+    dof = np.count_nonzero(kept) - reference.root.shape[1]
+    if found.shape.trend == "constant" or dof < 2:
+        return plain
+    squares = (part.residuals(found.theta) ** 2 / found.variance)[kept]
+    spread = variances(problem, found.theta, found.shape)
+    typical = float(np.median(spread[reference.mask]))
+    rows = np.flatnonzero(reference.mask)
+    filling = triangle(
+        np.sqrt(spread[rows[block], None] / typical)
+        * (np.nan_to_num(reference.jacobian[rows[block]]) @ reference.root)
+        for block in blocks(len(rows), problem.n_free)
+    )
+    return plain._replace(
+        scale=float(np.sqrt(typical * squares.sum() / dof)),
+        # The quiet rows tell little of the noise among the others, and the reverse.
+        dof=plain.dof // 2,
+        root=plain.root @ filling.T,
+        shape=found.shape,
+        typical=typical,
+    )
 
 
 def _open_params(problem: Problem, fit: Fit) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from skovo._arguments import check_box, require
 from skovo._typing import Array
 from skovo.models import Model
+from skovo.models._limits import Size
 from skovo.models._builtin import BUILT_IN
 
 Box = tuple[Array, Array]
@@ -88,6 +89,31 @@ def parameter_box(bounds: Any, names: list[str], natural: Any = None) -> Box:
     if (low == high).all():
         raise ValueError("`bounds` fix every parameter. Leave at least one free.")
     return low, high
+
+
+def limited_box(
+    limits: Callable[..., Any],
+    box: Box,
+    given: Array,
+    signs: Array,
+    x: Array,
+    y: Array,
+    reach: float,
+) -> Array:
+    """Return the bounds narrowed to a model's limits, which yield to a given start.
+
+    A limit on a size holds on the side of zero that ``signs`` has, or on both for 0.
+    """
+    pairs = limits(x, y, reach)
+    low, high = np.transpose(pairs)
+    is_size = np.array([isinstance(pair, Size) for pair in pairs])
+    low, high = (
+        np.where(is_size & (signs <= 0), -high, low),
+        np.where(is_size & (signs < 0), -low, high),
+    )
+    low = np.fmax(np.fmin(low, given), box[0])
+    high = np.fmin(np.fmax(high, given), box[1])
+    return np.where(low < high, [low, high], box)
 
 
 def given_start(p0: Any, names: list[str], box: Box) -> Array:

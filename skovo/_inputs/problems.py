@@ -1,6 +1,7 @@
 """Join a model and checked data into a `Problem`."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem, thin
 from skovo._typing import Array
 from skovo.models import Model
-from skovo.models._builtin import BUILT_IN
+from skovo.models._builtin import BUILT_IN, LIMITS
 
 # A guess needs the shape of the data, not every row of it.
 GUESS_ROWS = 5000
@@ -96,6 +97,11 @@ def curve_task(
         starts,
         box,
     )
+    if model in LIMITS:
+        # Swapping the plateaus makes up for a wrong sign, unless bounds forbid it.
+        signs = np.sign(starts[0]) * (not np.isfinite(box).any())
+        limits = LIMITS[model]
+        problem.limits = partial(parameters.limited_box, limits, box, given, signs)
     return Task(problem, response, names, np.empty(0, dtype=int))
 
 
@@ -112,11 +118,10 @@ def _linear_task(
     box = parameters.parameter_box(bounds, names)
     given = parameters.given_start(p0, names, box)
     starts = np.clip(np.nan_to_num(given), *box)[None][: p0 is not None]
-    design = build_design(
-        X if response.rows is None else X[response.rows], intercept, *box
-    )
+    X = X if response.rows is None else X[response.rows]
+    design = build_design(X, intercept, *box)
     problem = LinearProblem(
-        design, response.y, response.root_weights, response.resolution, starts
+        X, design, response.y, response.root_weights, response.resolution, starts
     )
     return Task(problem, response, names, design.open_params)
 

@@ -9,6 +9,7 @@ from skovo import _arguments as arguments
 from skovo._arguments import is_auto, is_integer, is_number, require
 from skovo._fitting.local import LocalSolver
 from skovo._fitting.stages import Settings
+from skovo._outliers.noise import KINDS
 from skovo._problem.problem import Problem
 from skovo._search.workers import Workers
 
@@ -18,6 +19,7 @@ METHODS = ("gauss-newton", "first-order")
 def check_settings(
     *,
     false_discovery_rate: Any,
+    noise: Any,
     n_starts: Any,
     n_jobs: Any,
     random_state: Any,
@@ -38,6 +40,8 @@ def check_settings(
     level = false_discovery_rate
     holds = is_number(level) and 0 < level < 1
     require(holds, "false_discovery_rate", level, "a number between 0 and 1")
+    holds = isinstance(noise, str) and noise in KINDS
+    require(holds, "noise", noise, "one of " + ", ".join(map(repr, KINDS)))
     holds = n_jobs is None or (is_integer(n_jobs) and n_jobs != 0)
     require(holds, "n_jobs", n_jobs, "None, a number of jobs, or -1 for every core")
     holds = arguments.is_bool(verbose) or (is_integer(verbose) and verbose >= 0)
@@ -48,6 +52,7 @@ def check_settings(
         None if is_auto(n_starts) else int(n_starts),
         bool(refit),
         float(level),
+        noise,
         Workers(arguments.check_random_state(random_state), n_jobs, verbose),
     )
 

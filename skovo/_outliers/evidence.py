@@ -1,178 +1,228 @@
-"""How strongly the data speak for a group of outliers, and for one fit over another."""
+"""The score: minus the log of the probability of the data and of a set of flags.
+
+The parameters, the size of the noise and the misfit are integrated out by Laplace's
+method. The prior of the parameters is on the fitted values, so it serves any function:
+at every row, flagged or not, the curve is known to about the range of y.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.special import fdtrc, gammaln, stdtr
 
-from skovo._outliers.counting import log_blocks, log_choose, log_groups, log_groups_like
-from skovo._outliers.offset_fit import OffsetFit
-from skovo._problem.problem import Fit, Problem
+from skovo._outliers import contamination
+from skovo._outliers.misfit import Bend, Misfit
+from skovo._outliers.noise import Shape, Shapes, rounding_step, tail_costs
+from skovo._problem.algebra import apply, invert
+from skovo._problem.batch import descend
+from skovo._problem.problem import ROUNDING, Problem, closest_rows
 from skovo._typing import Array
 
-# Chance can't explain a larger group than this, and its test costs the cube.
-LARGEST_GROUP = 200
-# Outliers are described by Student's t with this many degrees of freedom, ...
-TAIL_DOF = 6.0
-# ... up to this many scales, so that a sentinel costs every fit the same.
-FARTHEST = 100.0
-# A remote cluster is one suspect, so its shift costs what a t test at 1% asks: t²/2.
-REMOTE_PLACE = 3.5
-# The prior log-odds against there being any outlier; it holds false alarms down.
-ANY_OUTLIER = 1.5
-# Scales the median absolute deviation to a standard deviation.
-MAD_TO_SD = 1.4826
-ROOT_TWO_PI = np.sqrt(2 * np.pi)
-TINY = np.finfo(float).tiny
+# Rounds of fitting the curve and then the shape of the noise, and steps in each fit.
+PASSES, ITERATIONS = 4, 15
+# A hypothesis that trails the best by this much, and gains too slowly, is left as it is.
+HOPELESS = 10.0
+# Hypotheses × rows × columns in one batch.
+BATCH_ENTRIES = 2**21
+# Makes a parameter that no row decides cost what any other does.
+RIDGE = 1e-9
+# The prior deviation of the curve at any row, as a share of the range of y.
+PRIOR_WIDTH = 0.5
+# At a flagged row, the curve seldom leaves that range by more than this share of it.
+OVERSHOOT = 0.3
+# The level at which the prior odds of there being any outlier are left as they are.
+NEUTRAL_LEVEL = 0.01
 
 
-def log_chances(problem: Problem, fit: Fit, rows: Array, floor: float) -> Array:
-    """Return the log of the chance that clean data has each leading group of ``rows``.
+class Hypothesis(NamedTuple):
+    """A set of kept rows, with the fit and the noise that suit it best."""
 
-    Each leading group is tested against the inliers for any shifts (an F test), for
-    one common shift, and for one common size of shift (t tests). All are corrected
-    for the number of such groups that could have been picked.
-    """
-    rows = rows[:LARGEST_GROUP]
-    if not len(rows):
-        return np.empty(0)
-    spread, residuals = fit.jacobian[rows] @ fit.root, fit.residuals[rows]
-    factor = np.linalg.cholesky(np.eye(len(rows)) + spread @ spread.T)
-    sides = np.column_stack([residuals, np.ones(len(rows)), np.sign(residuals)])
-    # Entry j of each is its surprise, given the inliers and the rows before j.
-    solved = solve_triangular(factor, sides, lower=True, check_finite=False).T
-    surprise, shifts = solved[0], solved[1:]
-    sizes, dof = np.arange(1, len(rows) + 1), fit.dof
-    rss, added = max(fit.rss, dof * floor**2), np.cumsum(surprise**2)
-    any_shifts = fdtrc(sizes, dof, (added / sizes) / (rss / dof))
-    explained = np.cumsum(shifts * surprise, axis=1) ** 2 / np.cumsum(shifts**2, axis=1)
-    left, unexplained = dof + sizes - 1, rss + np.maximum(added - explained, 0.0)
-    one_shift, one_size = 2 * stdtr(left, -np.sqrt(explained * left / unexplained))
-    chance = np.fmin(np.fmin(any_shifts, one_shift), one_size * 2.0 ** (sizes - 1))
-
-    far = np.cumsum(problem.remote[rows])
-    far_inside = np.count_nonzero(problem.remote & fit.mask)
-    groups = log_groups(
-        np.count_nonzero(fit.mask) + sizes, sizes, far_inside + far, far
-    )
-    return np.log(chance) + groups
+    cost: float
+    theta: Array
+    kept: Array
+    shape: Shape
+    # The variance of each weighted residual is scale² × variance.
+    variance: Array
+    scale: float
+    # How many deviations each row lies from what the other kept rows predict.
+    surprise: Array
+    # The size of the misfit over the noise's, and its values at the knots.
+    misfit: float
+    heights: Array
 
 
-def description_lengths(
-    problem: Problem, residuals: Array, masks: Array, floor: float
-) -> Array:
-    """Return minus the log-likelihood of each row of ``residuals``.
+class _Fits(NamedTuple):
+    """Weighted fits to the kept rows, with the misfit integrated out."""
 
-    The rows in its mask are Gaussian. We also pay for saying which the others are,
-    and for their residuals, with the remote ones as a group of their own.
-    """
-    blocks = log_blocks(problem, masks)
-    # A fit would gain more by passing through one sentinel than by any other merit.
-    tame = ~problem.wild
-    residuals, masks, remote = residuals[:, tame], masks[:, tame], problem.remote[tame]
-    squares = np.where(masks, residuals**2, 0.0).sum(axis=1)
-    dof = np.maximum(np.count_nonzero(masks, axis=1) - problem.n_free, 1)
-    least = np.maximum(np.sqrt(squares / dof), max(floor, TINY))
-    inliers = _gaussian_lengths(squares, dof, floor)
+    costs: Array
+    gaps: Array
+    # The squares of the kept gaps, with what rounding may hide.
+    squares: Array
+    scales: Array
+    dof: Array
+    # The variance of each fitted value, over scale².
+    leverages: Array
+    bend: Bend
 
-    residuals, flags = _capped(problem, residuals, least), ~masks
-    outliers = _group_lengths(residuals, flags, least, blocks)
-    if remote.any():
-        near = _group_lengths(residuals[:, ~remote], flags[:, ~remote], least, blocks)
-        far = _group_lengths(
-            residuals[:, remote], flags[:, remote], least, blocks, REMOTE_PLACE
+
+class Evidence:
+    """Scores hypotheses about one problem. ``guide`` is any robust fit to it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        guide: Array,
+        noise: str,
+        level: float,
+        for_errors: bool = False,
+    ) -> None:
+        self.problem, self.level, tame = problem, level, ~problem.wild
+        residuals, jacobian = problem.linearise(guide[None])
+        errors, jacobian = residuals[0], jacobian.reshape(problem.n_rows, -1)
+        self.misfit = Misfit(problem, None if for_errors else errors)
+        roots = np.ones(problem.n_rows)
+        self.roots = roots if problem.root_weights is None else problem.root_weights
+        self.usual_root = np.exp(np.log(self.roots).mean())
+        y = problem.target / self.roots
+        # An implicit model has no y to speak of, so its residuals set the scale.
+        plain = (errors / self.roots)[tame & np.isfinite(errors)]
+        self.span = np.ptp(y[tame]) or np.abs(plain).max(initial=0.0) or 1.0
+        self.shapes = Shapes(problem, noise, self.span, self.usual_root, for_errors)
+        self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
+        self.ends = (y[tame].min(), y[tame].max()) if np.ptp(y) else (-np.inf, np.inf)
+        self.is_near = ~(problem.clusters.any(axis=0) if problem.is_linear else problem.remote)
+        self.prior_weights = tame / self.roots**2 / np.count_nonzero(tame)
+        step = rounding_step(problem.y[tame])
+        closest = np.flatnonzero(closest_rows(errors, problem.majority))
+        least = max(problem.noise(guide, jacobian, closest), 1e-150)
+        least += (ROUNDING + problem.resolution) * np.abs(problem.target[tame]).max()
+        # The variance that rounding, of floats and of y, adds to each row.
+        self.floors = least**2 + (step * self.roots) ** 2 / 12
+
+    def assess(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
+        """Score each set of ``kept`` rows, starting from its θ and its variances."""
+        width = self.problem.n_free + len(self.shapes.options) + len(self.misfit.knots)
+        size = max(BATCH_ENTRIES // (self.problem.n_rows * width), 1)
+        batches = (slice(top, top + size) for top in range(0, len(thetas), size))
+        return [
+            found
+            for part in batches
+            for found in self._settle(thetas[part], kept[part], variances[part])
+        ]
+
+    def heft(self, roots: Array | float, variances: Array, usual: Array) -> Array:
+        """Return the size of the misfit, which grows as the root of the noise's."""
+        return np.sqrt(roots / self.usual_root * np.sqrt(variances * usual))
+
+    def flag_costs(self, gaps: Array, noise: Array, kept: Array) -> Array:
+        """Return the cost of the rows that are not ``kept``, given their gaps."""
+        problem, flags = self.problem, ~kept
+        rows = self.misfit.order[flags.any(axis=0)[self.misfit.order]]
+        farthest = self.farthest[rows]
+        fitted = (problem.target[rows] + gaps[:, rows]) / self.roots[rows]
+        beyond = np.maximum(self.ends[0] - fitted, fitted - self.ends[1]) / self.span
+        is_judged = flags[:, rows] & self.is_near[rows]
+        beyond = np.fmin(beyond, 2.0).max(axis=1, where=is_judged, initial=0.0)
+        gaps = gaps[:, rows]
+        capped = np.maximum(np.fmin(gaps, farthest), -farthest)
+        noise, span = np.fmin(noise[:, rows], farthest), self.span * self.usual_root
+        counts, few = flags.sum(axis=1), flags[:, rows]
+        distances = contamination.distance_costs(capped, noise, few, span, self.level)
+        costs = contamination.scatter_costs(counts, problem.n_rows) + distances
+        shifts = contamination.shift_costs(gaps, noise, few, span, self.level)
+        grouped = contamination.group_costs(problem, flags, not self.misfit.is_replicated)
+        grouped += np.minimum(distances, shifts)
+        flagged = np.log(NEUTRAL_LEVEL / self.level) - np.logaddexp(-costs, -grouped)
+        return np.where(counts, flagged + (beyond / OVERSHOOT) ** 2, costs)
+
+    def _settle(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
+        """Fit the curve and the shape of the noise in turn, and keep the best."""
+        problem, best = self.problem, dict[int, Hypothesis]()
+        moving, record = np.arange(len(thetas)), np.full(len(thetas), np.inf)
+        for _ in range(PASSES):
+            thetas, residuals, jacobians = descend(
+                problem, thetas, kept / variances, ITERATIONS
+            )
+            fits = self._regress(residuals, jacobians, kept, variances)
+            shares = kept * np.maximum(1 - fits.leverages / variances, RIDGE)
+            shapes, chosen, priors = self.shapes.choose(
+                problem.fitted(residuals), fits.squares, shares
+            )
+            # The change of shape is priced at this fit; the next pass refits.
+            ratios = np.where(kept, chosen / variances, 1.0)
+            change = np.sum(fits.squares / chosen, axis=1)
+            change /= np.sum(fits.squares / variances, axis=1)
+            costs = fits.costs + priors
+            costs += np.sum(shares * np.log(change[:, None] * ratios), axis=1) / 2
+            scales = fits.scales * np.sqrt(change)
+            noise = scales[:, None] * np.sqrt(chosen)
+            tails = tail_costs(fits.squares / noise**2, 1.0 * kept)
+            costs += tails * fits.dof / kept.sum(axis=1)
+            # A row is no outlier of a curve that the kept rows leave undecided there.
+            doubts = np.log(np.fmax(fits.leverages / variances, 1.0))
+            costs += np.max(doubts * (~kept & self.is_near), axis=1)
+            costs = np.fmin(costs + self.flag_costs(fits.gaps, noise, kept), np.inf)
+            spare = np.where(kept, shares, 1 + fits.leverages / variances)
+            surprises = np.fmin(np.abs(fits.gaps) / noise / np.sqrt(spare), np.inf)
+            gains = record[moving] - costs
+            for j in np.flatnonzero(~(gains <= 0)):
+                record[moving[j]] = costs[j]
+                best[moving[j]] = Hypothesis(
+                    *(part[j] for part in (costs, thetas, kept, shapes, chosen, scales)),
+                    surprises[j],
+                    fits.bend.sizes[j],
+                    fits.bend.heights[j],
+                )
+            going = np.ptp(np.log(ratios), axis=1) > 0.2
+            going &= (gains > 0.1) & (costs - 2 * gains < record.min() + HOPELESS)
+            if not going.any():
+                break
+            moving, thetas, kept = moving[going], thetas[going], kept[going]
+            variances = chosen[going]
+        return list(best.values())
+
+    def _regress(
+        self, residuals: Array, jacobians: Array, kept: Array, variances: Array
+    ) -> _Fits:
+        """Return the cost of the kept rows, under Gaussian noise of these variances."""
+        size, counts, weights = self.problem.n_free, kept.sum(axis=1), kept / variances
+        errors, floors = np.where(kept, residuals, 0.0), self.floors
+        rss = np.sum(weights * (errors**2 + floors), axis=1)
+        noise = rss / np.maximum(counts - size, 1)
+
+        lengths = np.sqrt(self.prior_weights @ jacobians**2)[..., None, :]
+        slopes = np.nan_to_num(jacobians / lengths, posinf=0.0, neginf=0.0)
+        turned, ridge = np.swapaxes(slopes, -1, -2), RIDGE * np.eye(size)
+        prior = (turned * self.prior_weights) @ slopes + ridge
+        # Weighing rows by their leverage makes the prior as wide at one as at another.
+        reach = np.sum(slopes @ invert(prior.reshape(-1, size, size)) * slopes, axis=2)
+        prior = (turned * (reach * self.prior_weights / self.roots**2)[:, None]) @ slopes + ridge
+        weighted = turned * weights[:, None]
+        gram = weighted @ slopes + ridge * (weights @ self.roots**2)[:, None, None]
+        vagueness = noise / (PRIOR_WIDTH * self.span) ** 2
+        joint = np.nan_to_num(gram + prior * vagueness[:, None, None])
+        # A row far out in X would otherwise leave it singular to rounding error.
+        joint *= 1 + ROUNDING * size * np.eye(size)
+        inverse = invert(joint)
+        dof = np.maximum(counts - np.sum(inverse * gram, axis=(1, 2)), 1.0)
+        costs = np.linalg.slogdet(joint)[1] - np.linalg.slogdet(prior)[1]
+        costs += counts * np.log(2 * np.pi * rss / dof) - size * np.log(vagueness)
+        logs = np.log(variances, where=kept, out=np.zeros_like(variances))
+        costs += dof + np.log(dof) + logs.sum(axis=1)
+
+        usual = np.exp(logs.sum(axis=1) / counts)[:, None]
+        heft = self.heft(self.roots, variances, usual)
+        basis, spread = self.misfit.basis * heft[..., None], slopes @ inverse
+        basis -= spread @ (weighted @ basis)
+        slack = apply(spread, apply(weighted, errors))
+        span = self.span * self.usual_root / np.sqrt(usual)
+        bend = self.misfit.integrate(basis, slack, errors, weights, rss, dof, span)
+        gaps = residuals - bend.values
+        return _Fits(
+            costs / 2 + bend.costs,
+            gaps,
+            np.where(kept, gaps**2 + floors, 0.0),
+            np.sqrt(bend.rss / dof),
+            dof,
+            np.sum(spread * slopes, axis=2) + bend.leverages,
+            bend,
         )
-        outliers = np.fmin(outliers, near + far)
-    return np.fmin(inliers + outliers + ANY_OUTLIER * flags.any(axis=1), np.inf)
-
-
-def offset_length(problem: Problem, fit: OffsetFit, floor: float) -> float:
-    """Return what `description_lengths` does, for a fit with an offset group."""
-    tame = ~problem.wild
-    residuals, mask, group = fit.residuals[tame], fit.mask[tame], fit.group[tame]
-    squares = np.array(
-        [np.sum(residuals[mask] ** 2), np.sum((residuals[group] - fit.offset) ** 2)]
-    )
-    dof = np.array([mask.sum() - problem.n_free, group.sum()])
-    # The group has the same noise as the inliers, or pays for a wider one.
-    pooled = _gaussian_lengths(squares.sum(), dof.sum(), floor)
-    apart = _gaussian_lengths(squares, dof, np.array([floor, fit.scale])).sum()
-    noise = min(pooled, apart + np.log(dof[1]))
-    place = np.log(2 + 4 * abs(fit.offset) / fit.error)
-    length = noise + place + log_groups_like(problem, fit.group) + ANY_OUTLIER
-    strays = ~(mask | group)
-    if strays.any():
-        scales = np.array([fit.scale])
-        blocks = log_blocks(problem, (fit.mask | fit.group)[None])
-        residuals = _capped(problem, residuals[None], scales)
-        length += _group_lengths(residuals, strays[None], scales, blocks)[0]
-    return length
-
-
-def _gaussian_lengths(squares: Array, dof: Array, floor: Array | float) -> Array:
-    dof = np.maximum(dof, 1)
-    least = np.maximum(np.sqrt(squares / dof), np.maximum(floor, TINY))
-    return dof * np.log(least * ROOT_TWO_PI) + squares / least / least / 2
-
-
-def _capped(problem: Problem, residuals: Array, scales: Array) -> Array:
-    span = np.ptp(problem.target[~problem.wild])
-    huge = FARTHEST * max(span, scales[np.isfinite(scales)].max(initial=0.0))
-    return np.maximum(np.fmin(residuals, huge), -huge)
-
-
-def _group_lengths(
-    residuals: Array,
-    flags: Array,
-    scales: Array,
-    blocks: Array | float,
-    place: Array | float | None = None,
-) -> Array:
-    """Describe the flagged rows as scattered, or as a cluster on one side or both."""
-    counts = np.count_nonzero(flags, axis=1)
-    if not counts.any():
-        return np.zeros(len(counts))
-    choice = log_choose(flags.shape[1], counts)
-    scattered, _ = _tail_lengths(residuals, flags, counts, scales)
-    one_side, both_sides = (
-        _cluster_lengths(values, flags, counts, scales, place)
-        for values in (residuals, np.abs(residuals))
-    )
-    anywhere = np.fmin(scattered, both_sides + counts * np.log(2)) + choice
-    lengths = np.fmin(anywhere, one_side + np.minimum(choice, blocks))
-    return np.where(counts > 0, lengths, 0.0)
-
-
-def _cluster_lengths(
-    values: Array,
-    flags: Array,
-    counts: Array,
-    scales: Array,
-    place: Array | float | None,
-) -> Array:
-    """Describe the flagged values about their median, with the noise or more spread."""
-    centers = _flagged_median(values, flags, counts)
-    deviations = values - centers[:, None]
-    loose, widths = _tail_lengths(deviations, flags, counts, scales)
-    squares = np.where(flags, (deviations / scales[:, None]) ** 2, 0.0).sum(axis=1)
-    tight = counts * np.log(scales * ROOT_TWO_PI) + squares / 2
-    if place is None:
-        # A cluster pays for saying where it is, to the precision that its rows need.
-        place = np.log(2 + 4 * np.abs(centers) / widths * np.sqrt(counts))
-    return np.fmin(loose, tight) + place
-
-
-def _flagged_median(values: Array, flags: Array, counts: Array) -> Array:
-    ordered = np.sort(np.where(flags, values, np.inf), axis=1)
-    return ordered[np.arange(len(values)), counts // 2]
-
-
-def _tail_lengths(
-    deviations: Array, flags: Array, counts: Array, least: Array
-) -> tuple[Array, Array]:
-    sizes = np.abs(deviations)
-    widths = np.maximum(MAD_TO_SD * _flagged_median(sizes, flags, counts), least)
-    z = np.where(flags, np.fmin(sizes / widths[:, None], FARTHEST), 0.0)
-    power = (TAIL_DOF + 1) / 2
-    peak = gammaln(power) - gammaln(TAIL_DOF / 2) - np.log(TAIL_DOF * np.pi) / 2
-    tails = power * np.log(1 + z**2 / TAIL_DOF).sum(axis=1)
-    return counts * (np.log(widths) - peak) + tails, widths

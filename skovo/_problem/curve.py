@@ -9,7 +9,7 @@ import numpy as np
 from skovo._problem.function import BoundFunction
 from skovo._problem.leverage import remote_rows
 from skovo._problem.marquardt import ITERATIONS, ROUGH_ITERATIONS, marquardt
-from skovo._problem.problem import Coordinates, Fit, Problem, order_statistic
+from skovo._problem.problem import Coordinates, Fit, Problem, order_statistic, thin
 from skovo._solver.differences import difference_jacobian
 from skovo._typing import Array
 
@@ -20,6 +20,10 @@ STEP_CHOICES = np.array([1e-7, 1e-4, 1e-10, 1e-13])
 STEADY_SLOPE = 1e-2
 # A rough step never falls below this share of the size that the guess suggests.
 SMALLEST_SIZE = 1e-3
+# Limits need the range and the spacing of the data, not every row of it.
+LIMIT_ROWS = 5000
+# In a geometric series no step in log x is longer than this many usual ones.
+LONGEST_STEP = 4.0
 
 
 class CurveProblem(Problem):
@@ -33,6 +37,8 @@ class CurveProblem(Problem):
     # Values of x at a feature that earlier fits have missed.
     landmarks: Array | None = None
     refit_iterations = ITERATIONS
+    # `limits(x, y, reach)` gives the box in which undecided parameters stop.
+    limits: Callable[[Array, Array, float], Array] | None = None
 
     def __init__(
         self,
@@ -45,7 +51,7 @@ class CurveProblem(Problem):
         box: tuple[Array, Array],
     ) -> None:
         self.function, self.jac, self.resolution = function, jac, resolution
-        self.root_weights = root_weights
+        self.y, self.root_weights = y, root_weights
         self.target = y if root_weights is None else y * root_weights
         lower, upper = box
         self.free = np.flatnonzero(lower < upper)
@@ -61,10 +67,11 @@ class CurveProblem(Problem):
             function.n_rows,
         )
         self.positions = function.x[function.rows] if one_dimension else None
+        self.inputs = self.features
 
     @cached_property
     def remote(self) -> Array:
-        if self.positions is None:
+        if self.positions is None or _is_geometric(self.positions):
             return np.zeros(self.n_rows, dtype=bool)
         offsets = self.positions - np.median(self.positions)
         reach = order_statistic(np.abs(offsets), self.majority) or 1.0
@@ -164,12 +171,28 @@ class CurveProblem(Problem):
         uneven = self.starts[0] + self.typical / np.arange(7.0, 7 + self.n_free)
         probe = self._params(np.clip(uneven, self.lower, self.upper))
         part.function = self.function.subset(rows, probe)
-        part.target = self.target[rows]
-        if self.root_weights is not None:
-            part.root_weights = self.root_weights[rows]
+        part._take_rows(rows)
         if self.positions is not None:
             part.positions = self.positions[rows]
         return part
+
+    def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "CurveProblem":
+        twin = self.blank_copy()
+        twin._reweigh(factors, shift)
+        return twin
+
+    def within(self, reach: float) -> "CurveProblem":
+        if self.limits is None or self.positions is None:
+            return self
+        twin = self.blank_copy()
+        vars(twin).pop("is_bounded", None)
+        rows = thin(np.arange(self.n_rows), LIMIT_ROWS)
+        part = self if len(rows) == self.n_rows else self.subset(rows)
+        tame = rows[~part.wild]
+        box = self.limits(self.positions[tame], self.y[tame], reach)
+        twin.lower, twin.upper = box[:, self.free]
+        twin.starts = twin.inside(self.starts)
+        return twin
 
     def _params(self, theta: Array) -> Array:
         offset = self.coordinates.offset
@@ -178,3 +201,11 @@ class CurveProblem(Problem):
         params = np.tile(offset, (*theta.shape[:-1], 1))
         params[..., self.free] = theta
         return params
+
+
+def _is_geometric(x: Array) -> bool:
+    """Say whether x is a series such as dilutions, whose top end is not remote."""
+    steps = np.diff(np.log(np.unique(x[x > 0])))
+    if x.min() < 0 or not len(steps):
+        return False
+    return bool(steps.max() <= LONGEST_STEP * np.median(steps))

@@ -29,6 +29,7 @@ class LinearProblem(Problem):
 
     def __init__(
         self,
+        X: Array,
         design: Design,
         y: Array,
         root_weights: Array | None,
@@ -36,6 +37,7 @@ class LinearProblem(Problem):
         starts: Array,
     ) -> None:
         self.matrix, self.target, self.root_weights = design.matrix, y, root_weights
+        self.inputs, self.y = X, y
         if np.any(design.fixed_part):
             self.target = y - design.fixed_part
         if root_weights is not None:
@@ -79,10 +81,15 @@ class LinearProblem(Problem):
 
     def subset(self, rows: Array) -> "LinearProblem":
         part = self.blank_copy()
-        part.matrix, part.target = self.matrix[rows], self.target[rows]
-        if self.root_weights is not None:
-            part.root_weights = self.root_weights[rows]
+        part._take_rows(rows)
+        part.matrix = self.matrix[rows]
         return part
+
+    def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "LinearProblem":
+        twin = self.blank_copy()
+        twin._reweigh(factors, shift)
+        twin.matrix = self.matrix * factors[:, None]
+        return twin
 
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
         gram, moments, before = 0.0, 0.0, 0.0

@@ -21,6 +21,8 @@ from skovo._typing import Array
 # Stop when the step left is this many standard errors long: rough, and in full.
 ROUGH_TOLERANCE = 0.03
 TOLERANCE = 1e-6
+# A valley is flat if this many iterations gain under this many variances.
+STALL, STALLED = 25, 1e-5
 # NIST's slowest problems take a few hundred from a poor start.
 ROUGH_ITERATIONS = 40
 ITERATIONS = 1000
@@ -52,13 +54,16 @@ def marquardt(
     mask = mask & np.isfinite(residuals)
     rows = np.flatnonzero(mask)
     tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
-    scales, damping = np.zeros(len(theta)), 0.0
+    scales, damping, sums = np.zeros(len(theta)), 0.0, []
     for iteration in range(limit + 1):
         jacobian = problem.jacobian(theta, thin(rows, SIZING_ROWS))
         model = _LocalModel(problem, theta, residuals, jacobian, rows, scales)
         scales = model.scales
         enough = model.rss * max(tolerance**2 / len(rows), 4 * EPS)
-        if iteration == limit or model.gain(0.0) <= enough:
+        sums.append(model.rss)
+        progress = sums[-1 - STALL] - model.rss if iteration >= STALL else np.inf
+        converged = model.gain(0.0) <= enough or progress < STALLED * sums[-1] / len(rows)
+        if converged or iteration == limit:
             break
         while model.gain(damping) > 4 * EPS * model.rss:
             if moved := model.attempt(damping):
@@ -69,7 +74,7 @@ def marquardt(
         else:
             break
     root, null = split_directions(model.factor, RANK_TOLERANCE, rescale=True)
-    converged = iteration < limit or model.gain(0.0) <= enough
+    converged = converged or iteration < limit
     return Fit(theta, mask, residuals, jacobian, root, null, model.rss, converged)
 
 

@@ -80,7 +80,8 @@ class Problem(ABC):
     coordinates: Coordinates
     lower: Array
     upper: Array
-    # √w y, and the relative rounding error with which y was stored.
+    # y, then √w y, and the relative rounding error with which y was stored.
+    y: Array
     target: Array
     resolution: float
     # √w, or None for equal weights.
@@ -89,6 +90,8 @@ class Problem(ABC):
     starts: Array
     # Below 1 if the user has said that the good rows may be a minority.
     clean_share = 1.0
+    # The columns of X as given, or none if they can't be told apart.
+    inputs: Array
     # The x of a curve in one variable.
     positions: Array | None = None
 
@@ -173,6 +176,20 @@ class Problem(ABC):
     def subset(self, rows: Array) -> "Problem":
         """Return the problem on some of the rows."""
 
+    @abstractmethod
+    def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "Problem":
+        """Return the problem whose residuals are ``factors`` × (these + ``shift``)."""
+
+    def within(self, reach: float) -> "Problem":
+        """Return the problem inside the model's limits, widened by ``reach``."""
+        return self
+
+    def fitted(self, residuals: Array) -> Array:
+        """Return the predictions behind these residuals, in the units of y."""
+        if self.root_weights is None:
+            return self.y + residuals
+        return self.y + residuals / self.root_weights
+
     def inside(self, theta: Array) -> Array:
         """Return θ moved into the box."""
         if not self.is_bounded:
@@ -186,6 +203,17 @@ class Problem(ABC):
             vars(twin).pop(name, None)
         return twin
 
+    def _take_rows(self, rows: Array) -> None:
+        self.y, self.target = self.y[rows], self.target[rows]
+        self.inputs = self.inputs[rows]
+        if self.root_weights is not None:
+            self.root_weights = self.root_weights[rows]
+
+    def _reweigh(self, factors: Array, shift: Array | float) -> None:
+        roots = 1.0 if self.root_weights is None else self.root_weights
+        self.y, self.target = self.y - shift / roots, (self.target - shift) * factors
+        self.root_weights = roots * factors
+
     def polish(self, fit: Fit) -> Fit:
         """Return a rough fit at full accuracy."""
         return self.least_squares(fit.theta, fit.mask)
@@ -197,6 +225,14 @@ class Problem(ABC):
         terms = np.abs(jacobian[rows] @ self.coordinates.inverse) @ np.abs(params)
         largest = terms.max(initial=0.0, where=np.isfinite(terms))
         return float(ROUNDING * (np.abs(self.target[rows]).max() + largest))
+
+    def noise_floor(self, fit: Fit) -> float:
+        """Return the least scale that counts as noise rather than as rounding error."""
+        rows = np.flatnonzero(fit.mask)
+        floor = self.noise(fit.theta, fit.jacobian, rows)
+        if self.resolution:
+            floor += self.resolution * np.abs(self.target[rows]).max()
+        return floor
 
 
 def thin(rows: Array, count: int) -> Array:

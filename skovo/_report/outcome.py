@@ -28,13 +28,13 @@ class Errors(NamedTuple):
     is_open: Array
 
 
-def errors_of(task: Task, solution: Solution, scale: float | None = None) -> Errors:
-    """Return the errors of the parameters, for a known noise ``scale`` if given."""
+def errors_of(task: Task, solution: Solution, is_absolute: bool = False) -> Errors:
+    """Return the errors of the parameters, for weights at face value if absolute."""
     coordinates = task.problem.coordinates
     is_fixed = coordinates.lower == coordinates.upper
     is_open = solution.uncertainty.is_open.copy()
     is_open[task.open_params] = True
-    factor = solution.uncertainty.factor(scale)
+    factor = solution.uncertainty.factor(is_absolute)
     with np.errstate(all="ignore"):
         covariance = factor @ factor.T
     covariance[is_fixed | is_open] = covariance[:, is_fixed | is_open] = np.nan

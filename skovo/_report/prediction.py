@@ -1,16 +1,18 @@
 """Evaluate a fitted model, and its standard error, on new rows.
 
 A *form* is the dict that an estimator stores: its ``model``, its ``jac``, the
-``box`` of its parameters, and the median ``root_weight`` and ``fingerprint`` of its
-data.
+``box`` of its parameters, the median ``root_weight`` and ``fingerprint`` of its data,
+and the fields of the shape of its ``noise``, with that shape's ``typical_variance``.
 """
 
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from skovo._inputs.parameters import as_model, is_linear
 from skovo._inputs.problems import curve_input
+from skovo._outliers.noise import Shape
 from skovo._problem.curve import CurveProblem
 from skovo._problem.function import BoundFunction
 from skovo._typing import Array
@@ -40,6 +42,15 @@ def stderr(form: dict[str, Any], X: Any, params: Array, factor: Array) -> Array:
         return np.linalg.norm(
             curve.jacobian(theta, defined) @ factor[curve.free], axis=1
         )
+
+
+def relative_noise(form: dict[str, Any], X: Any, fitted: Array) -> Array:
+    """Return the noise at each row over that of a typical one, weights apart."""
+    shape = Shape(*form["noise"])
+    if shape.trend == "step" and issparse(X):
+        X = X.toarray()
+    with np.errstate(all="ignore"):
+        return np.sqrt(shape.variance(fitted, X) / form["typical_variance"])
 
 
 def _times(X: Any, coefficients: Array) -> Array:

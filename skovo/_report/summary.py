@@ -153,13 +153,13 @@ def _fit_notes(task: Task, solution: Solution, is_auto: bool, index: Any) -> lis
             f"The fixed count has left plain outliers in the fit: rows {rows}. Raise "
             "n_outliers, or use 'auto'."
         )
-    if solution.symptoms.is_uneven:
+    if solution.verdict.shape.trend != 'constant':
         notes.append(
             "The noise changes size with the fitted value, so noisy rows may be "
             "flagged wrongly and the error bars are unreliable. Give sample_weight as "
             "1/sigma**2, or fit log y."
         )
-    if solution.symptoms.is_correlated:
+    if solution.verdict.misfit:
         notes.append(
             "Neighbouring residuals follow each other: the model misses some of the "
             "shape, or the noise is correlated. The error bars are then too small, "

@@ -28,8 +28,6 @@ PROBES = 3
 PARENTS = 4
 # The best fits that the outlier test gets to see.
 CONTENDERS = 24
-# A fit is off centre if a shift would narrow its majority's band below this share.
-OFF_CENTRE = 0.85
 # Descents to one curve end within this log-likelihood of each other.
 TWIN_LOSS = 2.0
 # Relative distances from the start that differ by less than this are noise.
@@ -59,7 +57,9 @@ def explore(
         found = _widen(swarm, found, list(sizes), workers)
     candidates = _ranked(swarm, found)
     rivals = _rivals(swarm, candidates[0])
-    return np.vstack([candidates, rivals]), np.vstack([candidates[:CONTENDERS], rivals])
+    broad = swarm.broad_fits(np.vstack([candidates[:CONTENDERS], starts]))
+    contenders = np.vstack([candidates[:CONTENDERS], rivals, broad])
+    return np.vstack([candidates, rivals]), contenders
 
 
 def _widen_until_convinced(swarm: Swarm, found: Scored, workers: Workers) -> Scored:
@@ -77,18 +77,9 @@ def _widen_until_convinced(swarm: Swarm, found: Scored, workers: Workers) -> Sco
 
 
 def _rivals(swarm: Swarm, best: Array) -> Array:
-    """Return fits to halves of the rows, if the best may straddle two groups."""
+    """Return fits to halves of the rows, since the best may straddle two groups."""
     problem = swarm.problem
-    residuals, order = problem.residuals(best), problem.majority
-    ordered = np.sort(residuals)
-    narrowest = np.fmin.reduce(
-        ordered[order - 1 :] - ordered[: len(ordered) - order + 1]
-    )
-    centred = narrowest >= OFF_CENTRE * 2 * order_statistic(
-        magnitudes(residuals), order
-    )
-    if centred and not _has_runs(problem, residuals):
-        return np.empty((0, problem.n_free))
+    residuals = problem.residuals(best)
     rankings = np.vstack([np.argsort(residuals), problem.orderings])
     lower_halves = np.argsort(rankings, axis=1) < problem.n_rows // 2
     return swarm.concentrate(best, np.vstack([lower_halves, ~lower_halves]))

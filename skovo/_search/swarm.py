@@ -11,7 +11,7 @@ import numpy as np
 
 from skovo._problem.algebra import apply, solve_normal
 from skovo._problem.curve import CurveProblem
-from skovo._problem.problem import ROUNDING, magnitudes, order_statistic
+from skovo._problem.problem import ROUNDING, distinct_best, magnitudes, order_statistic
 from skovo._search.projection import Basis, basis_at
 from skovo._typing import Array
 
@@ -33,6 +33,8 @@ CULL_EVERY = 4
 FEWEST_MOVING = 3
 # Steps of a rival fit: half on the rows it was given, half on its closest majority.
 CONCENTRATING_ROUNDS = 8
+# Shares of the rows that the broad fits keep, each starting from the one before.
+BROAD_SHARES = (1.0, 0.9, 0.8)
 
 
 class Scored(NamedTuple):
@@ -123,6 +125,24 @@ class Swarm:
                 moving, damping = moving[going], damping[going]
                 state = _State(*(part[going] for part in state))
         return self.score(final)
+
+    def broad_fits(self, thetas: Array) -> Array:
+        """Return the θ that suit all rows, and nearly all, best in least squares.
+
+        A robust loss prefers the quiet rows, which may hold none of the signal.
+        """
+        problem, target = self.problem, self.problem.target
+        basis = basis_at(problem, thetas, self.linear) if len(self.linear) else None
+        weights, best = np.tile(1.0 * ~problem.wild, (len(thetas), 1)), []
+        for share in BROAD_SHARES:
+            if basis is not None:
+                thetas = self._project(thetas, basis, weights)
+            sizes = magnitudes(problem.predictions(thetas) - target)
+            order = max(int(share * np.count_nonzero(~problem.wild)), problem.majority)
+            weights = 1.0 * (sizes <= order_statistic(sizes, order)[:, None])
+            sums = np.sum(sizes**2, axis=1, where=weights > 0)
+            best.append(thetas[distinct_best(sums, 2, 0.0)])
+        return np.vstack(best)
 
     def concentrate(self, theta: Array, masks: Array) -> Array:
         """Fit each mask of rows from θ, then refit to the closest majority."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from skovo.models import _formulas as formulas
 from skovo.models import _guesses as guesses
+from skovo.models import _limits as limits
 from skovo.models._model import Model
 
 _NOT_NEGATIVE = (0.0, np.inf)
@@ -45,3 +46,5 @@ BUILT_IN = {
         ),
     )
 }
+
+LIMITS = {model: getattr(limits, str(name)) for name, model in BUILT_IN.items()}

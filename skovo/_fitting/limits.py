@@ -1,0 +1,41 @@
+"""Widen the limits of a built-in curve as far as the data ask."""
+
+import numpy as np
+
+from skovo._problem.problem import Fit, Problem
+from skovo._typing import Array
+
+REACHES = (10.0, 1e2, 1e4, 1e8)
+# The data ask for a move that lowers the sum of squares by this many variances.
+SIGNIFICANT = 4.0
+# They decide a parameter whose standard error is below this share of its size.
+DECIDED = 0.25
+
+
+def at_limit(problem: Problem, limited: Problem, theta: Array) -> Array:
+    """Return the mask of the variables held by a limit rather than by a bound."""
+    low = (theta <= limited.lower) & (limited.lower > problem.lower)
+    return low | ((theta >= limited.upper) & (limited.upper < problem.upper))
+
+
+def widened(problem: Problem, limited: Problem, fit: Fit) -> tuple[Problem, Fit]:
+    """Return the narrowest limits that hold only undecided parameters, and the fit."""
+    for reach in REACHES:
+        held = at_limit(problem, limited, fit.theta)
+        if not held.any():
+            break
+        variance = fit.rss / max(fit.dof, 1) + limited.noise_floor(fit) ** 2
+        slopes = np.nan_to_num(fit.jacobian[fit.mask])
+        pull = fit.residuals[fit.mask] @ slopes @ fit.root
+        stderr = np.sqrt(variance) * np.linalg.norm(fit.root, axis=1)
+        size = np.minimum(np.abs(fit.theta), limited.upper - limited.lower)
+        is_decided = not fit.null.size and (stderr < DECIDED * size)[held].any()
+        if pull @ pull < SIGNIFICANT * variance and not is_decided:
+            break
+        wider = problem.within(reach)
+        trial = wider.least_squares(fit.theta, fit.mask)
+        is_free = trial.converged and not at_limit(problem, wider, trial.theta).any()
+        if fit.rss - trial.rss < SIGNIFICANT * variance and not (is_decided and is_free):
+            break
+        limited, fit = wider, trial
+    return limited, fit

@@ -1,0 +1,49 @@
+"""Least squares under noise that the user has named: weights from the fitted values."""
+
+import numpy as np
+
+from skovo._outliers.noise import Shape
+from skovo._problem.problem import Fit, Problem
+from skovo._typing import Array
+
+NAMED = ("proportional", "poisson")
+# Keeps a weight finite where the curve touches zero.
+FLOOR = 1e-6
+MOST_ROUNDS = 100
+# Stop when a round moves the fit by this many standard errors.
+TOLERANCE = 1e-6
+
+
+def named_shape(problem: Problem, fit: Fit, noise: str) -> Shape:
+    """Return the shape of this kind of noise over the range of a fit."""
+    fitted = problem.fitted(problem.residuals(fit.theta))[fit.mask]
+    return Shape(noise, FLOOR, float(fitted.min()), float(fitted.max()))
+
+
+def variances(problem: Problem, theta: Array, shape: Shape) -> Array:
+    """Return the variance that a shape gives each row at θ."""
+    return shape.variance(problem.fitted(problem.residuals(theta)), problem.inputs)
+
+
+def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
+    """Refit until the weights are those of the fit, starting from those of ``shape``.
+
+    The fixed point solves the quasi-likelihood equations, which for Poisson noise are
+    those of maximum likelihood. The result's residuals and Jacobian are weighted.
+    """
+    used, share, last = variances(problem, fit.theta, shape), 1.0, np.inf
+    for _ in range(MOST_ROUNDS):
+        before, weighted = fit.theta, problem.reweighted(used**-0.5)
+        fit = weighted.least_squares(before, fit.mask)
+        wanted = variances(problem, fit.theta, named_shape(problem, fit, noise))
+        kept = fit.mask
+        errors = fit.residuals[kept] * (used / wanted - 1)[kept]
+        move = np.linalg.norm(errors @ np.nan_to_num(fit.jacobian[kept]) @ fit.root)
+        scale = np.sqrt(fit.rss / max(fit.dof, 1))
+        is_alike = np.abs(np.log(used / wanted)[kept]).max() < 1e-3
+        if is_alike and move <= TOLERANCE * scale + weighted.noise_floor(fit):
+            return fit
+        # Shorter steps end the swings that a curve near zero sets off.
+        share, last = (share / 2 if move > last else min(1.2 * share, 1.0)), move
+        used = used * (wanted / used) ** share
+    return fit._replace(converged=False)

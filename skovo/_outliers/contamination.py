@@ -1,0 +1,131 @@
+"""What outliers are like: which rows they tend to be, and how far off they lie."""
+
+import numpy as np
+from scipy.special import betaln, gammaln, ndtri
+
+from skovo._problem.problem import Problem
+from skovo._typing import Array
+
+# The share of outliers is Beta(1/2, this): mostly small, at times near a half.
+CLEAN_PRIOR = 2.0
+# The prior cost of outliers that come in runs, beyond saying where those end.
+RUN_COST = 3.0
+# The typical outlier lies this many times as far out as a test of one row would ask.
+LEAST_TYPICAL = 2.5
+# The logs of the outliers' distances spread by one of these about a typical value, ...
+WIDTHS = np.array([0.03, 0.1, 0.25, 0.6, 1.5])
+# ... but for this share of strays, which may lie anywhere.
+STRAYS = 0.1
+# A row this many ranges of y off the curve is always a stray.
+SENTINEL = 10.0
+# A shift is judged by this many rows before, and jumps at this share of the rows.
+MEMORIES, JUMPS = np.array([1, 4, 2**30]), 0.01
+
+
+def scatter_costs(flagged: Array, total: Array | int) -> Array:
+    """Return the prior cost of one choice of ``flagged`` rows among ``total``."""
+    kept = total - flagged
+    return betaln(0.5, CLEAN_PRIOR) - betaln(flagged + 0.5, kept + CLEAN_PRIOR)
+
+
+def group_costs(problem: Problem, flags: Array, in_runs: bool) -> Array:
+    """Return the prior cost of each row of ``flags`` as a cluster in X, or as runs."""
+    counts, total = flags.sum(axis=1, keepdims=True), problem.n_rows
+    options = [np.full(counts.shape, np.inf)]
+    if problem.is_linear:
+        clusters = problem.clusters[problem.clusters.any(axis=1)]
+        sizes, inside = clusters.sum(axis=1), 1.0 * flags @ clusters.T
+        outside = scatter_costs(counts - inside, total - sizes)
+        options.append(_coin_costs(inside, sizes) + np.where(counts > inside, outside, 0))
+    if in_runs:
+        ordered = flags[:, problem.orderings]
+        edges = np.count_nonzero(ordered[..., 1:] != ordered[..., :-1], axis=2)
+        places = edges * np.log(total) - gammaln(edges + 1)
+        options.append(places + np.log(max(len(problem.orderings), 1)) + RUN_COST)
+    return -np.logaddexp.reduce(-np.hstack(options), axis=1)
+
+
+def shift_costs(
+    gaps: Array, noise: Array, flags: Array, span: float, level: float
+) -> Array:
+    """Return minus the log density of outliers that are good rows but for a shift.
+
+    The rows come in order. The shift is clear of the noise everywhere, and it may
+    drift: each row is expected at the mean of the last one, few or all before it.
+    """
+    first = np.argsort(~flags, axis=1, kind="stable")
+    gaps, noise, flags = (np.take_along_axis(a, first, 1) for a in (gaps, noise, flags))
+    places = np.arange(flags.shape[1])
+    memory = np.minimum(places, MEMORIES[:, None])
+    sums = np.cumsum(gaps, axis=1) - gaps
+    means = (sums[:, None] - sums[:, places - memory]) / memory
+    least = _least_typical(level) * noise[:, None]
+    means = np.copysign(np.maximum(np.abs(means), least), means)
+    variances = noise[:, None] ** 2 * (1 + 1 / memory)
+    near = np.exp(-((gaps[:, None] - means) ** 2) / (2 * variances))
+    near /= np.sqrt(2 * np.pi * variances)
+    sizes = np.maximum(np.abs(gaps[:, None]), least)
+    anywhere = 1 / (2 * sizes * _room(span / least))
+    densities = np.where(places > 0, (1 - JUMPS) * near + JUMPS * anywhere, anywhere)
+    costs = -np.sum(np.log(densities), axis=2, where=flags[:, None])
+    costs = np.log(len(MEMORIES)) - np.logaddexp.reduce(-costs, axis=1)
+    is_clear = np.sum(np.abs(gaps) / least[:, 0] - 1, axis=1, where=flags) > 0
+    return np.where(is_clear & (flags.sum(axis=1) > 2), np.fmin(costs, np.inf), np.inf)
+
+
+def distance_costs(
+    gaps: Array, noise: Array, counts: Array, span: Array | float, level: float
+) -> Array:
+    """Return minus the log density of each hypothesis's outliers.
+
+    Each of the ``gaps`` from the curve stands ``counts`` times, at a row with this
+    ``noise``. Outliers may share a sign, and they share a typical distance: in the
+    units of the gaps or in those of the noise, and up to about ``span``.
+    """
+    total = counts.sum(axis=1)
+    if not total.any():
+        return np.zeros(len(total))
+    sizes = np.maximum(np.abs(gaps), 2 * noise)
+    # A sentinel says nothing of how far off the others lie.
+    ordinary = counts * np.where(sizes < SENTINEL * span, 1.0, 1e-9)
+    shares = ordinary / np.maximum(ordinary.sum(axis=1, keepdims=True), 1e-9)
+    log_noise = np.log(noise)
+    usual = np.sum(shares * log_noise, axis=1, keepdims=True)
+    least = np.log(_least_typical(level))
+    room = _room(span / np.exp(usual + least))
+
+    # The axes are the units, the hypotheses, the widths and the rows.
+    logs = np.log(sizes) - np.array([np.broadcast_to(usual, gaps.shape), log_noise])
+    typical = np.maximum(_midmean(logs, shares), least)
+    variances = WIDTHS[:, None] ** 2 + (noise / sizes)[:, None] ** 2
+    densities = np.exp(-((logs - typical)[:, :, None] ** 2) / (2 * variances))
+    densities *= (1 - STRAYS) / np.sqrt(2 * np.pi * variances)
+    densities += STRAYS / (2 * room[..., None])
+    costs = -np.sum(counts[:, None] * np.log(densities), axis=3)
+    precision = np.sum(ordinary[:, None] / variances, axis=2)
+    costs += np.maximum(np.log(room * np.sqrt(precision / (2 * np.pi))), 0.0)
+    mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-costs, axis=(0, 2))
+    signs = _coin_costs(np.sum(counts * (gaps > 0), axis=1), total)
+    return np.where(total, mixed + signs + np.sum(counts * np.log(sizes), axis=1), 0.0)
+
+
+def _least_typical(level: float) -> float:
+    return -LEAST_TYPICAL * ndtri(level / 2)
+
+
+def _room(ratio: Array) -> Array:
+    """Return the range of the log of a distance, given the span over the least."""
+    return np.maximum(np.log(ratio), 0.0) + 2
+
+
+def _coin_costs(heads: Array, total: Array) -> Array:
+    """Return the cost of a sequence of tosses of a coin with an unknown bias."""
+    return betaln(0.5, 0.5) - betaln(heads + 0.5, total - heads + 0.5)
+
+
+def _midmean(values: Array, shares: Array) -> Array:
+    """Return the weighted mean of the middle half, along the last axis."""
+    order = np.argsort(values, axis=-1)
+    through = np.take_along_axis(shares[None], order, axis=-1).cumsum(axis=-1)
+    weights = np.diff(np.clip(2 * through - 0.5, 0.0, 1.0), axis=-1, prepend=0.0)
+    return np.sum(weights * np.take_along_axis(values, order, -1), -1, keepdims=True)

@@ -1,0 +1,112 @@
+"""The error of the formula itself, which neighbours and replicates share.
+
+It is a Gaussian process along one column of X, with a value at each of a few knots and
+straight lines between them. So the work is linear in the rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._problem.algebra import apply
+from skovo._problem.problem import MOST_FEATURES_TO_ORDER, Problem
+from skovo._typing import Array
+
+MOST_KNOTS = 24
+# The misfit is smooth over this many levels of x, or over a tenth of them if that is more.
+SMOOTHNESS = 1.5
+# The share of its variance that is peculiar to each level of a replicated design.
+OWN_SHARE = 0.25
+# Its size over the noise's, and the prior cost of each; size 0 is a right formula.
+SIZES = np.append(0.0, 2.0 ** np.arange(14))
+SIZE_COSTS = np.append(0.0, 2.0 + 0.8 * np.log(SIZES[1:]))
+# A formula is seldom wrong by more than this share of the range of y.
+USUAL_MISFIT = 0.12
+
+
+class Bend(NamedTuple):
+    """The misfit that each of some fits leaves, and what it does to their costs."""
+
+    costs: Array
+    # Its size over the noise's, and the sum of squares that remains.
+    sizes: Array
+    rss: Array
+    # Its part of each residual, with the variance of that over the noise's.
+    values: Array
+    leverages: Array
+    # Its values at the knots.
+    heights: Array
+
+
+class Misfit:
+    """The prior of the misfit, along the column in which ``errors`` are smoothest."""
+
+    def __init__(self, problem: Problem, errors: Array | None) -> None:
+        inputs = problem.inputs
+        self.column, self.knots, self.is_replicated = 0, np.zeros(0), False
+        self.order = np.arange(problem.n_rows)
+        self.root, self.basis = np.zeros((0, 0)), np.zeros((len(inputs), 0))
+        if errors is None or not 0 < inputs.shape[1] <= MOST_FEATURES_TO_ORDER:
+            return
+        ordered = np.sign(np.nan_to_num(errors))[np.argsort(inputs.T, kind="stable")]
+        self.column = int(np.sum(ordered[:, 1:] * ordered[:, :-1], axis=1).argmax())
+        x = inputs[:, self.column]
+        self.order, levels = np.argsort(x, kind="stable"), np.unique(x)
+        # Copies of a row, as in a bootstrap sample, are no replicates that agree.
+        distinct = len(np.unique(x + 1j * problem.y))
+        self.is_replicated = len(levels) < 0.7 * distinct
+        count = len(levels) if self.is_replicated else (distinct + 1) // 2
+        count = min(count, len(levels), MOST_KNOTS)
+        ranks = np.linspace(0, len(levels) - 1, count).round().astype(int)
+        self.knots, steps = levels[ranks], np.arange(count)
+        apart = (ranks[:, None] - ranks) / max(SMOOTHNESS, len(levels) / 10)
+        own = OWN_SHARE if self.is_replicated else 1e-9
+        kernel = (1 - own) * np.exp(-(apart**2) / 2) + own * np.eye(count)
+        self.root = np.linalg.cholesky(kernel)
+        places = np.interp(x, self.knots, steps)
+        self.basis = np.maximum(1 - np.abs(places[:, None] - steps), 0.0) @ self.root
+
+    def at(self, heights: Array, inputs: Array) -> Array:
+        """Return the misfit with these values at the knots, on any rows."""
+        return np.interp(inputs[:, self.column], self.knots, heights)
+
+    def integrate(
+        self,
+        basis: Array,
+        slack: Array,
+        residuals: Array,
+        weights: Array,
+        rss: Array,
+        dof: Array,
+        span: Array,
+    ) -> Bend:
+        """Integrate the misfit out of each weighted fit.
+
+        ``basis`` is what the model's parameters can't imitate of this one's.
+        ``slack`` is the part of the residuals that they seem able to remove, though a
+        bound or a curved valley stops them; it is misfit too. ``span`` is the range of
+        y. All are in the units of the residuals.
+        """
+        weighted = basis.transpose(0, 2, 1) * weights[:, None]
+        strengths, directions = np.linalg.eigh(np.nan_to_num(weighted @ basis))
+        pulls = apply(directions.transpose(0, 2, 1), apply(weighted, residuals - slack))
+        growth = 1 + SIZES[:, None] ** 2 * np.maximum(strengths, 0.0)[:, None]
+        variances = SIZES[:, None] ** 2 / growth
+        taken = SIZES**2 / (1 + SIZES**2) * bool(len(self.knots))
+        gains = np.sum(weights * slack * (2 * residuals - slack), axis=1, keepdims=True) * taken
+        gains += apply(variances, pulls**2)
+        left = np.maximum(1 - gains / rss[:, None], 1e-12)
+        costs = (dof[:, None] * np.log(left) + np.log(growth).sum(axis=2)) / 2
+        noise = left * (rss / dof)[:, None]
+        costs += SIZE_COSTS + SIZES**2 * noise / (USUAL_MISFIT * span) ** 2
+        costs = np.fmin(costs, np.inf)
+        best = np.arange(len(costs)), costs.argmin(axis=1)
+        coefficients = apply(directions, variances[best] * pulls)
+        return Bend(
+            -np.logaddexp.reduce(-costs, axis=1),
+            SIZES[best[1]],
+            rss * left[best],
+            apply(basis, coefficients) + taken[best[1], None] * slack,
+            apply((basis @ directions) ** 2, variances[best]),
+            coefficients @ self.root.T,
+        )

@@ -1,0 +1,182 @@
+"""The noise of the good rows: how its size varies, its tails, and rounding."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from skovo._problem.algebra import apply
+from skovo._problem.problem import MOST_FEATURES_TO_ORDER, Problem
+from skovo._typing import Array
+
+KINDS = ("auto", "constant", "proportional", "poisson")
+
+# The variance is floor² + (1 − floor²) × a trend. Each trend is a function of the size
+# m = |fit| / max |fit| and of the height u in [0, 1] between the lowest and highest fit.
+TRENDS = {
+    "constant": lambda m, u: np.ones_like(m),
+    "proportional": lambda m, u: m * m,
+    "poisson": lambda m, u: m,
+    "rising": lambda m, u: u * u,
+    "falling": lambda m, u: (1 - u) ** 2,
+    "binomial": lambda m, u: 4 * u * (1 - u),
+}
+# For each trend, the floors on offer and the prior cost of each.
+FLOORS = {
+    "constant": {1.0: 0.0},
+    "proportional": {0.3: 2.5, 0.1: 2.5, 0.03: 3.0, 3e-3: 3.0, 1e-6: 2.5},
+    "poisson": {0.1: 3.0, 0.03: 3.0, 3e-3: 3.0},
+    "rising": {0.3: 3.0, 0.1: 3.5},
+    "falling": {0.3: 3.0, 0.1: 3.5},
+    "binomial": {0.3: 3.5, 0.1: 4.5},
+}
+# Noise may also step between two levels, at one of these quantiles of a column of X.
+STEP_PLACES = np.linspace(0.15, 0.85, 29)
+STEP_COST = 2.0
+# Uneven noise seldom grows beyond this share of the range of y.
+USUAL_NOISE = 0.1
+# Error bars lose little by a common trend that isn't there, so they pay this share.
+LENIENCE = 0.4
+# Degrees of freedom of Student's t, and their prior cost over Gaussian tails.
+TAIL_DOFS, TAIL_COSTS = np.array([8.0, 4.0]), np.array([2.0, 6.0])
+
+
+class Shape(NamedTuple):
+    """How the variance of the weighted residuals varies, up to a factor.
+
+    ``low`` and ``high`` are the range of the fit. The trend "step" is different: the
+    deviation is 1 up to ``low`` in a ``column`` of X, and ``floor`` beyond.
+    """
+
+    trend: str = "constant"
+    floor: float = 1.0
+    low: float = 0.0
+    high: float = 0.0
+    column: int = 0
+
+    def variance(self, fitted: Array, inputs: Array) -> Array:
+        if self.trend == "step":
+            return np.where(inputs[:, self.column] > self.low, self.floor**2, 1.0)
+        trend = TRENDS[self.trend](*_size_and_height(fitted, self.low, self.high))
+        return self.floor**2 + (1 - self.floor**2) * trend
+
+
+class Shapes:
+    """The shapes on offer for one problem and one of the `KINDS` of noise."""
+
+    def __init__(self, problem: Problem, kind: str, span: float, root: float, for_errors: bool) -> None:
+        self.inputs, self.root, self.span = problem.inputs, root, span
+        # The fit of an implicit model is its residual, which can't be its own noise.
+        trends = [kind] if kind != "auto" else list(TRENDS)
+        self.trends = trends if np.ptp(problem.y) else ["constant"]
+        self.options = [(name, floor) for name in self.trends for floor in FLOORS[name]]
+        self.costs = np.array([FLOORS[name][floor] for name, floor in self.options])
+        is_common = np.array([name in KINDS for name, _ in self.options])
+        self.caution = np.where(is_common & for_errors, LENIENCE, 1.0)
+        self.which = [self.trends.index(name) for name, _ in self.options]
+        self.least = np.array([[floor**2] for _, floor in self.options])
+        self.columns, self.edges = _step_places(self.inputs, kind == "auto")
+        self.beyond = 1.0 * (self.inputs[:, self.columns] > self.edges)
+
+    def choose(
+        self, fitted: Array, squares: Array, shares: Array
+    ) -> tuple[list[Shape], Array, Array]:
+        """Return the likeliest shape for each fit, its variances and its prior cost.
+
+        ``squares`` are the squared errors, and ``shares`` the degree of freedom that
+        each row has to spare. Both are 0 for a flagged row.
+        """
+        low = fitted.min(axis=1, where=shares > 0, initial=np.inf, keepdims=True)
+        high = fitted.max(axis=1, where=shares > 0, initial=-np.inf, keepdims=True)
+        drivers = _size_and_height(fitted, low, high)
+        trends = np.stack([TRENDS[name](*drivers) for name in self.trends], axis=1)
+        variances = self.least + (1 - self.least) * trends[:, self.which]
+        dof = shares.sum(axis=1, keepdims=True)
+        levels = apply(1 / variances, squares) / dof
+        costs = (dof * np.log(levels) + apply(np.log(variances), shares)) / 2
+        priors = self.costs + np.where(self.costs, self._loudness(levels, high - low), 0)
+        step_costs, step_priors, ratios = self._steps(squares, shares)
+        priors = np.hstack([self.caution * priors, step_priors])
+        chosen = np.fmin(np.hstack([costs, step_costs]) + priors, np.inf).argmin(axis=1)
+        shapes, result = [], np.empty_like(fitted)
+        for j, choice in enumerate(chosen):
+            if (step := choice - len(self.options)) < 0:
+                shape = Shape(*self.options[choice], float(low[j, 0]), float(high[j, 0]))
+                result[j] = variances[j, choice]
+            else:
+                floor, edge = float(ratios[j, step] ** 0.5), float(self.edges[step])
+                shape = Shape("step", floor, edge, edge, int(self.columns[step]))
+                result[j] = shape.variance(fitted[j], self.inputs)
+            shapes.append(shape)
+        return shapes, result, priors[np.arange(len(chosen)), chosen]
+
+    def _steps(self, squares: Array, shares: Array) -> tuple[Array, Array, Array]:
+        """Return each step's cost, its prior cost, and the ratio of its variances."""
+        sides = (1 - self.beyond, self.beyond)
+        dofs = np.array([shares @ side for side in sides])
+        levels = np.array([squares @ side for side in sides]) / dofs
+        ratios = levels[1] / levels[0]
+        priors = STEP_COST + np.log(max(len(self.edges), 1)) + np.abs(np.log(ratios)) / 2
+        priors += self._loudness(levels.max(axis=0), self.span)
+        # A level of noise that rests on a few rows can't be told from outliers.
+        priors[dofs.min(axis=0) < 4] = np.inf
+        return (dofs * np.log(levels)).sum(axis=0) / 2, priors, ratios
+
+    def _loudness(self, variances: Array, span: Array | float) -> Array:
+        return 2 * np.log1p((variances / (USUAL_NOISE * span * self.root) ** 2) ** 2)
+
+
+def tail_costs(squares: Array, counts: Array) -> Array:
+    """Return what allowing heavy tails adds to the cost of Gaussian errors; often 0.
+
+    ``squares`` are squared standardised errors, each of which stands ``counts`` times.
+    """
+    total = counts.sum(axis=1, keepdims=True)
+    squares = squares / apply(squares[:, None], counts / total)
+    squares, dofs = squares[:, None], TAIL_DOFS[:, None]
+    spread = dofs - 2
+    for _ in range(3):
+        pulls = (dofs + 1) * squares / (1 + squares / spread)
+        spread = apply(pulls, counts / total)[..., None]
+    peak = gammaln((TAIL_DOFS + 1) / 2) - gammaln(TAIL_DOFS / 2)
+    costs = (TAIL_DOFS + 1) / 2 * apply(np.log1p(squares / spread), counts)
+    costs += total * (np.log(spread[..., 0] / 2) / 2 - peak - 0.5) + TAIL_COSTS
+    return -np.logaddexp.reduce(-np.fmin(costs, np.inf), axis=1, initial=0.0)
+
+
+def rounding_step(y: Array) -> float:
+    """Return the step to which y seems to have been rounded, or 0."""
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) == 1:
+        return 0.0
+    step, tied = 0.0, values[counts > 1]
+    units = 10.0 ** -np.arange(13)
+    multiples = values / units[:, None]
+    is_whole = (np.abs(multiples - multiples.round()) < 1e-6) & (abs(multiples) < 1e9)
+    is_whole &= (multiples.round() != 0) | (values == 0)
+    if (is_unit := is_whole.mean(axis=1) > 0.5).any():
+        step = units[is_unit.argmax()]
+    if len(tied) > 1 and 2 * counts[counts > 1].sum() > len(y):
+        step = max(step, np.diff(tied).min())
+    if 2 * counts.max() > len(y):
+        # A value that most rows share stands for everything near it, as a limit does.
+        step = max(step, np.ptp(np.quantile(y, [0.2, 0.8], method="nearest")))
+    return float(step)
+
+
+def _size_and_height(
+    fitted: Array, low: Array | float, high: Array | float
+) -> tuple[Array, Array]:
+    size = np.abs(fitted) / np.maximum(np.abs(low), np.abs(high))
+    height = (fitted - low) / (high - low)
+    return np.fmin(size, 1e100), np.fmax(np.fmin(height, 1.0), 0.0)
+
+
+def _step_places(inputs: Array, is_wanted: bool) -> tuple[Array, Array]:
+    """Return the column and the value of each place where the noise may step."""
+    if not is_wanted or inputs.shape[1] > MOST_FEATURES_TO_ORDER:
+        inputs = inputs[:, :0]
+    edges = np.sort(inputs, axis=0)[(STEP_PLACES * (len(inputs) - 1)).astype(int)]
+    is_new = np.diff(edges, axis=0, prepend=-np.inf) > 0
+    places, columns = np.nonzero(is_new & (edges < inputs.max(axis=0)))
+    return columns, edges[places, columns]

@@ -1,0 +1,190 @@
+"""Propose sets of rows from robust fits, improve the best, and choose one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtri
+
+from skovo._outliers.evidence import Evidence, Hypothesis
+from skovo._problem.majorities import restore_majorities
+from skovo._problem.problem import Problem, magnitudes
+from skovo._typing import Array
+
+# Each fit proposes the rows within this many deviations, and these shares of all rows.
+NEAR, SHARES = 3.5, (1.0, 0.9, 0.75, 0.5)
+# Rows that tell the local size of the noise.
+WINDOW = 13
+# Proposals of each kind that are scored in full.
+PER_KIND = 2
+# The best hypotheses propose the rows within each of these many deviations.
+CUTS = np.array([2.5, 3.5, 5.0, 8.0])
+# They also propose to cut at a step this many times the usual one between neighbours.
+CLEAR_JUMP = 4.0
+LEADERS, MOST_ROUNDS = 3, 12
+# Hypotheses within this cost of the best are a close call, which keeps the rows.
+CLOSE = 0.5
+
+
+class Choice(NamedTuple):
+    """The hypothesis chosen, and the rows that it keeps only on a close call."""
+
+    hypothesis: Hypothesis
+    doubtful: Array
+
+
+def choose(evidence: Evidence, thetas: Array) -> Choice:
+    """Return the best hypothesis that the fits ``thetas`` lead to."""
+    problem, pool = evidence.problem, _Pool(evidence)
+    pool.add(*_proposals(evidence, thetas))
+    if problem.is_linear:
+        rest = ~problem.clusters & ~problem.wild
+        pool.add(np.tile(thetas[0], (len(rest), 1)), rest, np.ones(rest.shape))
+    followed: set[int] = set()
+    for _ in range(MOST_ROUNDS):
+        leaders = [found for found in pool.ranked()[:LEADERS] if id(found) not in followed]
+        if not leaders:
+            break
+        followed.update(map(id, leaders))
+        parts = zip(*(_neighbours(evidence, found) for found in leaders), strict=True)
+        pool.add(*map(np.vstack, parts))
+    ranked = pool.ranked()
+    close = [found for found in ranked if found.cost <= ranked[0].cost + CLOSE]
+    chosen = max(close, key=lambda found: np.count_nonzero(found.kept))
+    return Choice(chosen, chosen.kept & ~ranked[0].kept)
+
+
+class _Pool:
+    """The best hypothesis yet for each set of kept rows."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.best = evidence, dict[bytes, Hypothesis]()
+        self.history: list[Hypothesis] = []
+
+    def ranked(self) -> list[Hypothesis]:
+        return sorted(self.best.values(), key=lambda found: found.cost)
+
+    def add(self, thetas: Array, kept: Array, variances: Array) -> None:
+        problem = self.evidence.problem
+        is_wanted = kept.sum(axis=1) >= problem.majority
+        if self.best:
+            seen = set(self.best)
+            for j, mask in enumerate(kept):
+                is_wanted[j] &= mask.tobytes() not in seen
+                seen.add(mask.tobytes())
+        for found in self.evidence.assess(
+            thetas[is_wanted], kept[is_wanted], variances[is_wanted]
+        ):
+            self.history.append(found)
+            rival = self.best.setdefault(found.kept.tobytes(), found)
+            if found.cost < rival.cost:
+                self.best[found.kept.tobytes()] = found
+
+
+def _proposals(evidence: Evidence, thetas: Array) -> tuple[Array, Array, Array]:
+    """Return the most promising θ, kept rows and variances for each way to cut."""
+    problem = evidence.problem
+    residuals, total = problem.residuals(thetas), problem.n_rows
+    sizes = magnitudes(np.sqrt(residuals**2 + evidence.floors))
+    even, finite = np.ones_like(sizes), np.isfinite(sizes)
+    ordered = np.sort(sizes, axis=1)
+    kinds = [
+        (sizes <= ordered[:, [max(int(share * total), problem.majority) - 1]], even)
+        for share in SHARES
+    ]
+    kinds += [(_near(problem, sizes), even), (_before_gap(problem, sizes), even)]
+    kinds.append((_near_neighbours(sizes, evidence.misfit.order), even))
+    if "proportional" in evidence.shapes.trends:
+        heights = np.fmin(np.abs(problem.fitted(residuals)), np.abs(problem.y).max())
+        heights = heights / heights.max(axis=1, keepdims=True)
+        growing = np.fmax(heights, 0.0) ** 2 + 1e-3
+        kinds += [(_near(problem, sizes / np.sqrt(growing)), growing), (finite, growing)]
+
+    masks, variances = (np.vstack(part) for part in zip(*kinds, strict=True))
+    masks &= np.tile(finite, (len(kinds), 1))
+    residuals, sizes = (np.tile(part, (len(kinds), 1)) for part in (residuals, sizes))
+    counts = masks.sum(axis=1)
+    dof = np.maximum(counts - problem.n_free, 1)
+    noise = np.sum(sizes**2 / variances, axis=1, where=masks) / dof
+    noise = np.sqrt(noise[:, None] * variances)
+    costs = np.sum(np.log(noise * np.sqrt(2 * np.pi * np.e)), axis=1, where=masks)
+    costs += evidence.flag_costs(residuals, noise, masks)
+    costs = np.where(counts < problem.majority, np.inf, np.fmin(costs, 1e300))
+
+    chosen: dict[tuple[bytes, bool], list[int]] = {}
+    for kind, ranking in enumerate(np.argsort(costs.reshape(len(kinds), -1), axis=1)):
+        taken = 0
+        for j in ranking + kind * len(thetas):
+            twins = chosen.setdefault((masks[j].tobytes(), kinds[kind][1] is even), [])
+            # A curve has several basins, and the fit to all rows is far from any start.
+            if len(twins) < (1 if kind or problem.is_linear else 3):
+                twins.append(j)
+                taken += 1
+            if taken == PER_KIND + (kind == 0):
+                break
+    rows = np.concatenate(list(chosen.values()))
+    return thetas[rows % len(thetas)], masks[rows], variances[rows]
+
+
+def _neighbours(evidence: Evidence, found: Hypothesis) -> tuple[Array, Array, Array]:
+    """Return the sets of rows that a hypothesis's own surprises suggest."""
+    problem, surprise, kept = evidence.problem, found.surprise, found.kept
+    fewer, more = kept.copy(), kept.copy()
+    fewer[np.where(kept, surprise, 0.0).argmax()] = False
+    more[np.where(kept, np.inf, surprise).argmin()] = True
+    cuts = surprise < CUTS[:, None]
+    masks = np.vstack([cuts, fewer, more, _before_gap(problem, surprise[None])])
+    masks = np.vstack([masks, *_between_jumps(evidence, found)])
+    masks &= kept | np.isfinite(surprise)
+    thetas = np.tile(found.theta, (len(masks), 1))
+    if problem.is_linear and not kept.all():
+        fit = problem.least_squares(found.theta, kept, rough=True)
+        if (theta := restore_majorities(problem, fit, found.theta)) is not None:
+            noise = found.scale * np.sqrt(found.variance)
+            near = magnitudes(problem.residuals(theta)) < NEAR * noise
+            thetas, masks = np.vstack([thetas, theta]), np.vstack([masks, near])
+    return thetas, masks, np.tile(found.variance, (len(masks), 1))
+
+
+def _between_jumps(evidence: Evidence, found: Hypothesis) -> list[Array]:
+    """Return the sets of rows on either side of the sharpest jumps in the residuals.
+
+    A fit can bend to a shifted run until no row stands out, but the jump remains.
+    """
+    problem, order = evidence.problem, evidence.misfit.order
+    if evidence.misfit.is_replicated:
+        return []
+    residuals = problem.residuals(found.theta)[order]
+    jumps = magnitudes(np.diff(residuals))
+    # An outlier on its own makes two jumps that cancel.
+    wider = np.pad(magnitudes(residuals[2:] - residuals[:-2]), 1, constant_values=np.inf)
+    clear = np.minimum(jumps, np.minimum(wider[1:], wider[:-1]))
+    places = np.argsort(clear)[:-3:-1]
+    places = places[clear[places] > CLEAR_JUMP * np.median(jumps)]
+    sides = list(np.argsort(order) > places[:, None])
+    if len(sides) == 2:
+        sides.append(sides[0] ^ sides[1])
+    sides += [~side for side in sides]
+    return sides + [side & found.kept for side in sides]
+
+
+def _near(problem: Problem, sizes: Array) -> Array:
+    """Return the rows within `NEAR` deviations, judged by the closest majority."""
+    order, total = problem.majority, problem.n_rows
+    edge = np.partition(sizes, order - 1, axis=1)[:, [order - 1]]
+    return sizes <= edge * max(NEAR / ndtri(0.5 + order / (2 * total + 2)), 1.0)
+
+
+def _near_neighbours(sizes: Array, order: Array) -> Array:
+    """Return the rows that are within `NEAR` deviations, judged by those beside them."""
+    padded = np.pad(sizes[:, order], [(0, 0), (WINDOW // 2, WINDOW // 2)], "reflect")
+    windows = sliding_window_view(padded, WINDOW, axis=1)
+    local = np.sort(windows, axis=2)[:, np.argsort(order), int(0.7 * WINDOW)]
+    return sizes <= NEAR * local
+
+
+def _before_gap(problem: Problem, sizes: Array) -> Array:
+    """Return the rows before the largest jump in the sizes beyond the majority."""
+    outer = np.sort(sizes, axis=1)[:, problem.majority - 1 :]
+    jumps = np.fmax(np.diff(np.log(outer), axis=1, append=-np.inf), 0.0)
+    return sizes <= np.take_along_axis(outer, jumps.argmax(axis=1)[:, None], axis=1)

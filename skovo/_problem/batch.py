@@ -1,0 +1,63 @@
+"""Weighted least squares for many weightings of the rows at once."""
+
+import numpy as np
+
+from skovo._problem.algebra import apply, solve_normal
+from skovo._problem.problem import Problem
+from skovo._typing import Array
+
+# Trying these side by side costs less than adapting one over many iterations.
+DAMPINGS = np.array([0.0, 1e-5, 1e-3, 3e-2, 1.0, 30.0])
+# A gain in log-likelihood below this is no evidence for anything.
+SETTLED = 0.05
+
+
+def descend(
+    problem: Problem, thetas: Array, weights: Array, iterations: int
+) -> tuple[Array, Array, Array]:
+    """Lower Σ weight × residual² from each θ, by damped Gauss–Newton steps.
+
+    Returns the θ reached, their residuals, and a Jacobian for each or for all.
+    """
+    is_direct = problem.is_linear and not problem.is_bounded
+    dampings = DAMPINGS[:1] if is_direct else DAMPINGS
+    thetas, moving = thetas.copy(), np.arange(len(thetas))
+    residuals, jacobians = problem.linearise(thetas)
+    for _ in range(iterations):
+        here, shares = thetas[moving], weights[moving]
+        errors = np.where(shares > 0, residuals[moving], 0.0)
+        slopes = jacobians if jacobians.ndim == 2 else jacobians[moving]
+        trials = _trials(problem, here, errors, slopes, shares, dampings)
+        tried = problem.residuals(trials.reshape(-1, problem.n_free))
+        tried = tried.reshape(len(here), len(dampings), -1)
+        sums = apply(np.where(shares[:, None] > 0, tried, 0.0) ** 2, shares)
+        best = np.arange(len(here)), np.fmin(sums, np.inf).argmin(axis=1)
+        gains = np.log(np.sum(shares * errors**2, axis=1) / sums[best])
+        better = gains > 0
+        thetas[moving[better]] = trials[best][better]
+        residuals[moving[better]] = tried[best][better]
+        moving = moving[gains * problem.n_rows / 2 > SETTLED]
+        if is_direct or not len(moving):
+            break
+        if jacobians.ndim == 3:
+            jacobians[moving] = problem.linearise(thetas[moving])[1]
+    return thetas, residuals, jacobians
+
+
+def _trials(
+    problem: Problem,
+    thetas: Array,
+    errors: Array,
+    slopes: Array,
+    weights: Array,
+    dampings: Array,
+) -> Array:
+    """Return the point that each damping leads to, of shape (θ, dampings, k)."""
+    weighted = np.swapaxes(slopes, -1, -2) * weights[:, None]
+    gram, gradient = weighted @ slopes, apply(weighted, errors)
+    if problem.is_bounded:
+        free = np.where(gradient > 0, thetas > problem.lower, thetas < problem.upper)
+        gram, gradient = gram * (free[:, None] & free[:, :, None]), gradient * free
+    grams = np.repeat(gram[:, None], len(dampings), axis=1)
+    steps = solve_normal(grams, gradient[:, None], dampings[:, None])
+    return problem.inside(thetas[:, None] - steps)
