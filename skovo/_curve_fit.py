@@ -13,7 +13,7 @@ from skovo._fitting import stages
 from skovo._inputs import scipy_call, settings
 from skovo._inputs.problems import Task
 from skovo._problem.curve import CurveProblem
-from skovo._report import outcome
+from skovo._report import notes, outcome
 from skovo._typing import Array
 
 
@@ -74,7 +74,7 @@ def curve_fit(
     maxfev : int, optional
         Most evaluations in the final least-squares solve, at one more than the number
         of parameters an iteration. ``max_nfev`` limits its iterations instead.
-    n_outliers, false_discovery_rate, n_starts, n_jobs, random_state, verbose
+    n_outliers, false_discovery_rate, noise, n_starts, n_jobs, random_state, verbose
         As for `OVORegressor`. With ``n_outliers=0`` the result is SciPy's.
     **kwargs
         ``col_deriv`` is honoured. SciPy's tuning options, such as ``ftol`` and
@@ -90,7 +90,7 @@ def curve_fit(
     infodict : dict
         ``outlier_mask`` has a flag for every point given. ``fvec`` holds the weighted
         residuals of the points not omitted, and ``nfev`` the calls of ``f`` made in
-        this process.
+        this process. ``notes`` is as `OVORegressor`'s ``notes_``.
     mesg : str
         How the fit ended.
     ier : int
@@ -100,6 +100,12 @@ def curve_fit(
     ------
     RuntimeError
         If the final least-squares solve does not converge.
+
+    Warns
+    -----
+    UserWarning
+        Under ``n_outliers="auto"``, if more than a fifth of the points are flagged, or
+        if the flags are in doubt.
 
     Examples
     --------
@@ -132,20 +138,27 @@ def curve_fit(
         problem.refit_iterations = max_nfev or int(maxfev or 0) // (problem.n_free + 1)
 
     count = settings.outlier_count(n_outliers, problem)
-    solution = stages.fit(problem, count, replace(how, trusts_weights=bool(absolute_sigma)))
+    solution = stages.fit(
+        problem, count, replace(how, trusts_weights=bool(absolute_sigma))
+    )
     if not solution.refit_converged:
         raise RuntimeError(
             "Optimal parameters not found: least squares on the inliers did not "
             f"converge in {problem.refit_iterations} iterations. Raise `maxfev`, give "
             "a better `p0`, or bound the parameters."
         )
-    outcome.warn(task, solution, count is None)
     popt = problem.coordinates.to_params(solution.theta)
     errors = outcome.errors_of(task, solution, bool(absolute_sigma))
+    labels = None if data.present.all() else np.flatnonzero(data.present)
+    doubts = notes.collect(task, solution, errors, count is None, labels)
+    notes.warn(doubts, solution, notes.ALWAYS_WARNED + notes.DOUBTFUL_FLAGS)
     pcov = _scipy_covariance(errors)
     if not full_output:
         return popt, pcov
-    infodict = _details(task, solution, data.present) | {"nfev": counted.calls}
+    infodict = _details(task, solution, data.present) | {
+        "nfev": counted.calls,
+        "notes": doubts,
+    }
     flagged = np.count_nonzero(~solution.inliers)
     return popt, pcov, infodict, f"Converged, with {flagged} outliers.", 1
 

@@ -16,7 +16,7 @@ from skovo._fitting import stages
 from skovo._inputs import parameters, settings
 from skovo._inputs.data import check_new_data, check_weights, fingerprint
 from skovo._inputs.problems import Task, estimator_task
-from skovo._report import outcome, prediction, summary
+from skovo._report import migration, notes, outcome, prediction, summary
 from skovo._typing import Array
 from skovo.metrics import robust_r2_score
 
@@ -60,7 +60,13 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     refit : bool, default=True
         End with least squares on the inliers. False keeps the order-value solution.
     false_discovery_rate : float, default=0.01
-        Level of the outlier test.
+        Level of the outlier test: a higher one flags more readily.
+    noise : {"auto", "constant", "proportional", "poisson"}, default="auto"
+        How the noise varies, beyond ``sample_weight``. ``"auto"`` learns it, to judge
+        the rows and to set error bars and bands; the refit stays plain least squares,
+        and with ``n_outliers=0`` the errors are the textbook ones. ``"constant"``
+        learns nothing. ``"proportional"`` (deviation ∝ fit) and ``"poisson"``
+        (variance ∝ fit) also weigh the refit, by the fitted values.
     max_iter : int, optional
         Most iterations of the order-value solver: by default 1000, or 10,000 for the
         published method.
@@ -94,14 +100,17 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     order_ : int
         Its order p. Under ``"auto"`` this is ⌊(m + k + 1)/2⌋ for k parameters.
     order_value_ : float
-        Its objective, the p-th smallest ½ w_i r_i².
+        Its objective, the p-th smallest ½ w_i r_i². A named ``noise`` is part of w.
     scale_ : float
-        Standard deviation of the inliers' noise, corrected for trimming. With
+        Standard deviation of a typical inlier's noise, corrected for trimming. With
         weights, that of a row of median weight.
     covariance_ : ndarray of shape (n_params, n_params)
         Covariance of ``params_``, corrected for trimming.
     stderr_ : ndarray of shape (n_params,)
         Standard errors. NaN where they can't be had; `summary` says why.
+    notes_ : dict of str to str
+        The doubts that `summary` prints, each under a stable code such as
+        ``"uneven_noise"`` or ``"misfit"``. Empty for a plain fit.
     result_ : scipy.optimize.OptimizeResult
         The solver's result for the winning start.
     n_iter_ : int
@@ -199,7 +208,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             solution = stages.fit(task.problem, count, how)
             self._store_solution(task, solution, y)
             self._store_uncertainty(task, solution, _row_labels(X, y))
-            outcome.warn(task, solution, count is None)
+            notes.warn(self.notes_, solution, notes.ALWAYS_WARNED)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -290,7 +299,14 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """
         model = self._fitted_form()["model"]
         name = model if isinstance(model, str) else parameters.as_model(model).name
-        return summary.Summary(f"OVORegressor: {name} model", **self._report)
+        return summary.Summary(
+            f"OVORegressor: {name} model",
+            **self._report,
+            notes=list(self.notes_.values()),
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migration.current(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -335,6 +351,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self._dof = solution.uncertainty.dof
         auto = is_auto(self.n_outliers)
         self._report = summary.describe(task, solution, errors, auto, index)
+        self.notes_ = notes.collect(task, solution, errors, auto, index)
 
     def _noise_at(self, sample_weight: Any, n_rows: int) -> Array | float:
         weights = check_weights(sample_weight, n_rows)

@@ -20,8 +20,8 @@ from skovo.datasets import load_serology
 SIGNATURES = {
     "OVORegressor": "model='linear', n_outliers='auto', delta='auto', *, p0=None, "
     "bounds=None, jac=None, fit_intercept=True, method='gauss-newton', "
-    "n_starts='auto', refit=True, false_discovery_rate=0.01, max_iter=None, tol=None, "
-    "n_jobs=None, random_state=0, verbose=0",
+    "n_starts='auto', refit=True, false_discovery_rate=0.01, noise='auto', "
+    "max_iter=None, tol=None, n_jobs=None, random_state=0, verbose=0",
     "OVORegressor.fit": "self, X, y, sample_weight=None",
     "OVORegressor.predict": "self, X",
     "OVORegressor.score": "self, X, y, sample_weight=None",
@@ -35,8 +35,8 @@ SIGNATURES = {
     "curve_fit": "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, "
     "check_finite=None, bounds=(-inf, inf), method=None, jac=None, *, "
     "full_output=False, nan_policy=None, maxfev=None, n_outliers='auto', "
-    "false_discovery_rate=0.01, n_starts='auto', n_jobs=None, random_state=0, "
-    "verbose=0, **kwargs",
+    "false_discovery_rate=0.01, noise='auto', n_starts='auto', n_jobs=None, "
+    "random_state=0, verbose=0, **kwargs",
     "models.Model": "function, *, guess=None, jac=None, bounds=None, name=None",
     "metrics.robust_r2_score": "y_true, y_pred, *, sample_weight=None",
     "datasets.load_serology": "disease='measles', *, contaminated=False, "
@@ -49,7 +49,7 @@ SIGNATURES = {
 }
 PUBLIC_STATE = (
     "params_ param_names_ outlier_mask_ inlier_mask_ n_outliers_ raw_params_ order_ "
-    "order_value_ scale_ covariance_ stderr_ result_ n_iter_ n_features_in_"
+    "order_value_ scale_ covariance_ stderr_ notes_ result_ n_iter_ n_features_in_"
 )
 # Stored pickles hold these, so a change to them needs a migration in `__setstate__`.
 PRIVATE_STATE = "_form _covariance_factor _dof _report"

@@ -35,7 +35,9 @@ def widened(problem: Problem, limited: Problem, fit: Fit) -> tuple[Problem, Fit]
         wider = problem.within(reach)
         trial = wider.least_squares(fit.theta, fit.mask)
         is_free = trial.converged and not at_limit(problem, wider, trial.theta).any()
-        if fit.rss - trial.rss < SIGNIFICANT * variance and not (is_decided and is_free):
+        if fit.rss - trial.rss < SIGNIFICANT * variance and not (
+            is_decided and is_free
+        ):
             break
         limited, fit = wider, trial
     return limited, fit

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from skovo._fitting import limits, weighting
 from skovo._fitting.local import LocalSolver
-from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise
+from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise, lone_rows
 from skovo._outliers.noise import Shape
 from skovo._outliers.verdict import Verdict, judge
 from skovo._problem.majorities import restore_majorities
@@ -53,6 +53,10 @@ class Solution(NamedTuple):
     verdict: Verdict
     # The variables that the data would take beyond the limits of a built-in curve.
     at_limit: Array
+    # The rows that decide a part of a curve alone.
+    lone: Array
+    # Whether the refit was weighted by a kind of noise that the user named.
+    is_weighted: bool
 
 
 class Findings(NamedTuple):
@@ -71,9 +75,10 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
     order = problem.majority if count is None else problem.n_rows - count
     problem.clean_share = 1.0 if count is None else order / problem.n_rows
     orders, workers = np.array([order]), settings.workers
-    with np.errstate(all="ignore"), workers.progress.running(stages=3):
+    with np.errstate(all="ignore"), workers.progress.running(stages=4):
         with workers.progress.stage("search"):
             limited, ranked, found, verdict = examine(problem, settings)
+        with workers.progress.stage("walk"):
             starts = search.walk_to(
                 found, orders, settings.n_starts, workers, count is not None
             )
@@ -88,7 +93,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             limited, final = finish(problem, limited, final, verdict, settings)
             theta = final.theta if settings.refit else result.x
             uncertainty = _uncertainty(limited, theta, final, verdict, count, settings)
-            floor = limited.noise_floor(final)
+            floor, lone = limited.noise_floor(final), lone_rows(limited, final)
     return Solution(
         theta,
         final.mask,
@@ -100,6 +105,8 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         is_exact=final.rss <= final.dof * floor**2,
         verdict=verdict,
         at_limit=limits.at_limit(problem, limited, theta),
+        lone=lone,
+        is_weighted=settings.noise in weighting.NAMED,
     )
 
 
@@ -133,7 +140,9 @@ def finish(
     return limits.widened(problem, limited, fit)
 
 
-def _find_verdict(problem: Problem, found: search.Survey, settings: Settings) -> Verdict:
+def _find_verdict(
+    problem: Problem, found: search.Survey, settings: Settings
+) -> Verdict:
     """Run the outlier test; search again if its flags cast doubt on the search."""
 
     def test(survey: search.Survey) -> Verdict:
@@ -216,9 +225,13 @@ def _uncertainty(
     if (verdict.fit.mask & ~final.mask).any():
         reference = problem.least_squares(final.theta, final.mask | verdict.fit.mask)
         if noise in weighting.NAMED:
-            reference = weighting.reweighted_fit(problem, reference, verdict.shape, noise)
+            reference = weighting.reweighted_fit(
+                problem, reference, verdict.shape, noise
+            )
     if noise in weighting.NAMED:
-        return assess(problem, theta, reference, weighting.named_shape(problem, reference, noise))
+        return assess(
+            problem, theta, reference, weighting.named_shape(problem, reference, noise)
+        )
     if count == 0 or noise == "constant" or settings.trusts_weights:
         return assess(problem, theta, reference, Shape())
     return learn_noise(problem, theta, reference, verdict.shape)

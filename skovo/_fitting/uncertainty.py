@@ -23,6 +23,8 @@ from skovo._typing import Array
 OPEN_SHARE = 1e-4
 # Enough rows to learn how the noise varies.
 LEARNING_ROWS = 5000
+# A row stands alone at this leverage, if this many deviations beyond all other y.
+LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
 
 class Uncertainty(NamedTuple):
@@ -99,6 +101,24 @@ def learn_noise(
         shape=found.shape,
         typical=typical,
     )
+
+
+def lone_rows(problem: Problem, fit: Fit) -> Array:
+    """Return the rows that a curve passes through, far from all the others."""
+    rows = np.flatnonzero(fit.mask)
+    if problem.is_linear or problem.is_crowded or fit.dof < 1:
+        return rows[:0]
+    is_alone = fit.leverages(rows) > LONE_LEVERAGE
+    if is_alone.all() or not is_alone.any():
+        return rows[:0]
+    y, errors = (
+        problem.y[rows],
+        (problem.fitted(problem.residuals(fit.theta)) - problem.y)[rows],
+    )
+    beyond = np.maximum(y - y[~is_alone].max(), y[~is_alone].min() - y)
+    return rows[
+        is_alone & (beyond > LONE_DISTANCE * np.sqrt(errors @ errors / fit.dof))
+    ]
 
 
 def _open_params(problem: Problem, fit: Fit) -> Array:

@@ -31,6 +31,7 @@ def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
     The fixed point solves the quasi-likelihood equations, which for Poisson noise are
     those of maximum likelihood. The result's residuals and Jacobian are weighted.
     """
+    _require_sizes(problem.y[fit.mask], noise)
     used, share, last = variances(problem, fit.theta, shape), 1.0, np.inf
     for _ in range(MOST_ROUNDS):
         before, weighted = fit.theta, problem.reweighted(used**-0.5)
@@ -47,3 +48,15 @@ def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
         share, last = (share / 2 if move > last else min(1.2 * share, 1.0)), move
         used = used * (wanted / used) ** share
     return fit._replace(converged=False)
+
+
+def _require_sizes(y: Array, noise: str) -> None:
+    """Refuse inliers whose size can't set that of their noise."""
+    is_mixed = y.min() < 0 and (noise == "poisson" or y.max() > 0)
+    if is_mixed or not y.any():
+        need = "counts, which are 0 or more" if noise == "poisson" else "y of one sign"
+        raise ValueError(
+            f"noise={noise!r} needs {need} and not all 0, but the inliers run from "
+            f"{y.min():g} to {y.max():g}. Fit the raw values with the background in "
+            "the model, or use noise='auto'."
+        )

@@ -9,8 +9,8 @@ import numpy as np
 from skovo._arguments import check_box, require
 from skovo._typing import Array
 from skovo.models import Model
-from skovo.models._limits import Size
 from skovo.models._builtin import BUILT_IN
+from skovo.models._limits import Size
 
 Box = tuple[Array, Array]
 

@@ -1,6 +1,9 @@
 """What outliers are like: which rows they tend to be, and how far off they lie."""
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy.ndimage import binary_opening
 from scipy.special import betaln, gammaln, ndtri
 
 from skovo._problem.problem import Problem
@@ -10,6 +13,7 @@ from skovo._typing import Array
 CLEAN_PRIOR = 2.0
 # The prior cost of outliers that come in runs, beyond saying where those end.
 RUN_COST = 3.0
+SMALLEST_GROUP = 3
 # The typical outlier lies this many times as far out as a test of one row would ask.
 LEAST_TYPICAL = 2.5
 # The logs of the outliers' distances spread by one of these about a typical value, ...
@@ -28,21 +32,25 @@ def scatter_costs(flagged: Array, total: Array | int) -> Array:
     return betaln(0.5, CLEAN_PRIOR) - betaln(flagged + 0.5, kept + CLEAN_PRIOR)
 
 
-def group_costs(problem: Problem, flags: Array, in_runs: bool) -> Array:
-    """Return the prior cost of each row of ``flags`` as a cluster in X, or as runs."""
-    counts, total = flags.sum(axis=1, keepdims=True), problem.n_rows
-    options = [np.full(counts.shape, np.inf)]
-    if problem.is_linear:
-        clusters = problem.clusters[problem.clusters.any(axis=1)]
-        sizes, inside = clusters.sum(axis=1), 1.0 * flags @ clusters.T
-        outside = scatter_costs(counts - inside, total - sizes)
-        options.append(_coin_costs(inside, sizes) + np.where(counts > inside, outside, 0))
-    if in_runs:
-        ordered = flags[:, problem.orderings]
-        edges = np.count_nonzero(ordered[..., 1:] != ordered[..., :-1], axis=2)
-        places = edges * np.log(total) - gammaln(edges + 1)
-        options.append(places + np.log(max(len(problem.orderings), 1)) + RUN_COST)
-    return -np.logaddexp.reduce(-np.hstack(options), axis=1)
+def groups(
+    problem: Problem, flags: Array, order: Array | None
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the flags that may form one group: a cluster in X, or runs along ``order``.
+
+    Each comes with the prior cost of those rows, and the count of rows outside it.
+    """
+    total, flags = problem.n_rows, flags & ~problem.wild
+    for cluster in problem.clusters if problem.is_linear else ():
+        size, inside = np.count_nonzero(cluster), np.sum(flags & cluster, axis=1)
+        members = flags & cluster & (2 * inside > size)[:, None]
+        # As often as not, a cluster is bad as a whole.
+        costs = np.where(inside == size, 0.0, _coin_costs(inside, size)) + np.log(2)
+        yield members, costs, np.full(len(flags), total - size)
+    if order is not None:
+        runs = binary_opening(flags[:, order], np.ones((1, SMALLEST_GROUP), dtype=bool))
+        edges = np.count_nonzero(runs[:, 1:] != runs[:, :-1], axis=1)
+        costs = RUN_COST + edges * np.log(total) - gammaln(edges + 1)
+        yield runs[:, np.argsort(order)], costs, total - runs.sum(axis=1)
 
 
 def shift_costs(
@@ -70,7 +78,7 @@ def shift_costs(
     costs = -np.sum(np.log(densities), axis=2, where=flags[:, None])
     costs = np.log(len(MEMORIES)) - np.logaddexp.reduce(-costs, axis=1)
     is_clear = np.sum(np.abs(gaps) / least[:, 0] - 1, axis=1, where=flags) > 0
-    return np.where(is_clear & (flags.sum(axis=1) > 2), np.fmin(costs, np.inf), np.inf)
+    return np.where(is_clear, np.fmin(costs, np.inf), np.inf)
 
 
 def distance_costs(

@@ -19,7 +19,7 @@ from skovo._typing import Array
 
 # Rounds of fitting the curve and then the shape of the noise, and steps in each fit.
 PASSES, ITERATIONS = 4, 15
-# A hypothesis that trails the best by this much, and gains too slowly, is left as it is.
+# A hypothesis that trails the best by this much, and gains slowly, is left as it is.
 HOPELESS = 10.0
 # Hypotheses × rows × columns in one batch.
 BATCH_ENTRIES = 2**21
@@ -89,7 +89,9 @@ class Evidence:
         self.shapes = Shapes(problem, noise, self.span, self.usual_root, for_errors)
         self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
         self.ends = (y[tame].min(), y[tame].max()) if np.ptp(y) else (-np.inf, np.inf)
-        self.is_near = ~(problem.clusters.any(axis=0) if problem.is_linear else problem.remote)
+        self.is_near = ~(
+            problem.clusters.any(axis=0) if problem.is_linear else problem.remote
+        )
         self.prior_weights = tame / self.roots**2 / np.count_nonzero(tame)
         step = rounding_step(problem.y[tame])
         closest = np.flatnonzero(closest_rows(errors, problem.majority))
@@ -125,14 +127,30 @@ class Evidence:
         gaps = gaps[:, rows]
         capped = np.maximum(np.fmin(gaps, farthest), -farthest)
         noise, span = np.fmin(noise[:, rows], farthest), self.span * self.usual_root
-        counts, few = flags.sum(axis=1), flags[:, rows]
-        distances = contamination.distance_costs(capped, noise, few, span, self.level)
-        costs = contamination.scatter_costs(counts, problem.n_rows) + distances
-        shifts = contamination.shift_costs(gaps, noise, few, span, self.level)
-        grouped = contamination.group_costs(problem, flags, not self.misfit.is_replicated)
-        grouped += np.minimum(distances, shifts)
-        flagged = np.log(NEUTRAL_LEVEL / self.level) - np.logaddexp(-costs, -grouped)
-        return np.where(counts, flagged + (beyond / OVERSHOOT) ** 2, costs)
+        counts, level = flags.sum(axis=1), self.level
+
+        def distances(chosen: Array | slice, members: Array) -> Array:
+            return contamination.distance_costs(
+                capped[chosen], noise[chosen], members, span, level
+            )
+
+        costs = contamination.scatter_costs(counts, problem.n_rows)
+        costs += distances(slice(None), flags[:, rows])
+        order = None if self.misfit.is_replicated else self.misfit.order
+        for members, prior, others in contamination.groups(problem, flags, order):
+            (some,) = np.nonzero(members.sum(axis=1) >= contamination.SMALLEST_GROUP)
+            if len(some):
+                group, rest = members[some][:, rows], (flags & ~members)[some][:, rows]
+                shift = contamination.shift_costs(
+                    gaps[some], noise[some], group, span, level
+                )
+                grouped = prior[some] + np.minimum(shift, distances(some, group))
+                grouped += contamination.scatter_costs(rest.sum(axis=1), others[some])
+                costs[some] = -np.logaddexp(
+                    -costs[some], -grouped - distances(some, rest)
+                )
+        extra = np.log(NEUTRAL_LEVEL / level) + (beyond / OVERSHOOT) ** 2
+        return costs + np.where(counts, extra, 0.0)
 
     def _settle(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
         """Fit the curve and the shape of the noise in turn, and keep the best."""
@@ -167,7 +185,10 @@ class Evidence:
             for j in np.flatnonzero(~(gains <= 0)):
                 record[moving[j]] = costs[j]
                 best[moving[j]] = Hypothesis(
-                    *(part[j] for part in (costs, thetas, kept, shapes, chosen, scales)),
+                    *(
+                        part[j]
+                        for part in (costs, thetas, kept, shapes, chosen, scales)
+                    ),
                     surprises[j],
                     fits.bend.sizes[j],
                     fits.bend.heights[j],
@@ -195,7 +216,9 @@ class Evidence:
         prior = (turned * self.prior_weights) @ slopes + ridge
         # Weighing rows by their leverage makes the prior as wide at one as at another.
         reach = np.sum(slopes @ invert(prior.reshape(-1, size, size)) * slopes, axis=2)
-        prior = (turned * (reach * self.prior_weights / self.roots**2)[:, None]) @ slopes + ridge
+        prior = (
+            turned * (reach * self.prior_weights / self.roots**2)[:, None]
+        ) @ slopes + ridge
         weighted = turned * weights[:, None]
         gram = weighted @ slopes + ridge * (weights @ self.roots**2)[:, None, None]
         vagueness = noise / (PRIOR_WIDTH * self.span) ** 2

@@ -13,7 +13,7 @@ from skovo._problem.problem import MOST_FEATURES_TO_ORDER, Problem
 from skovo._typing import Array
 
 MOST_KNOTS = 24
-# The misfit is smooth over this many levels of x, or over a tenth of them if that is more.
+# The misfit is smooth over this many levels of x, or a tenth of them if that is more.
 SMOOTHNESS = 1.5
 # The share of its variance that is peculiar to each level of a replicated design.
 OWN_SHARE = 0.25
@@ -52,10 +52,8 @@ class Misfit:
         self.column = int(np.sum(ordered[:, 1:] * ordered[:, :-1], axis=1).argmax())
         x = inputs[:, self.column]
         self.order, levels = np.argsort(x, kind="stable"), np.unique(x)
-        # Copies of a row, as in a bootstrap sample, are no replicates that agree.
-        distinct = len(np.unique(x + 1j * problem.y))
-        self.is_replicated = len(levels) < 0.7 * distinct
-        count = len(levels) if self.is_replicated else (distinct + 1) // 2
+        self.is_replicated = len(levels) < 0.7 * len(x)
+        count = len(levels) if self.is_replicated else (len(x) + 1) // 2
         count = min(count, len(levels), MOST_KNOTS)
         ranks = np.linspace(0, len(levels) - 1, count).round().astype(int)
         self.knots, steps = levels[ranks], np.arange(count)
@@ -93,7 +91,10 @@ class Misfit:
         growth = 1 + SIZES[:, None] ** 2 * np.maximum(strengths, 0.0)[:, None]
         variances = SIZES[:, None] ** 2 / growth
         taken = SIZES**2 / (1 + SIZES**2) * bool(len(self.knots))
-        gains = np.sum(weights * slack * (2 * residuals - slack), axis=1, keepdims=True) * taken
+        gains = (
+            np.sum(weights * slack * (2 * residuals - slack), axis=1, keepdims=True)
+            * taken
+        )
         gains += apply(variances, pulls**2)
         left = np.maximum(1 - gains / rss[:, None], 1e-12)
         costs = (dof[:, None] * np.log(left) + np.log(growth).sum(axis=2)) / 2

@@ -11,8 +11,8 @@ from skovo._typing import Array
 
 KINDS = ("auto", "constant", "proportional", "poisson")
 
-# The variance is floor² + (1 − floor²) × a trend. Each trend is a function of the size
-# m = |fit| / max |fit| and of the height u in [0, 1] between the lowest and highest fit.
+# The variance is floor² + (1 − floor²) × a trend, which is a function of the size
+# m = |fit| / max |fit| and the height u in [0, 1], from the lowest fit to the highest.
 TRENDS = {
     "constant": lambda m, u: np.ones_like(m),
     "proportional": lambda m, u: m * m,
@@ -64,7 +64,9 @@ class Shape(NamedTuple):
 class Shapes:
     """The shapes on offer for one problem and one of the `KINDS` of noise."""
 
-    def __init__(self, problem: Problem, kind: str, span: float, root: float, for_errors: bool) -> None:
+    def __init__(
+        self, problem: Problem, kind: str, span: float, root: float, for_errors: bool
+    ) -> None:
         self.inputs, self.root, self.span = problem.inputs, root, span
         # The fit of an implicit model is its residual, which can't be its own noise.
         trends = [kind] if kind != "auto" else list(TRENDS)
@@ -94,14 +96,18 @@ class Shapes:
         dof = shares.sum(axis=1, keepdims=True)
         levels = apply(1 / variances, squares) / dof
         costs = (dof * np.log(levels) + apply(np.log(variances), shares)) / 2
-        priors = self.costs + np.where(self.costs, self._loudness(levels, high - low), 0)
+        priors = self.costs + np.where(
+            self.costs, self._loudness(levels, high - low), 0
+        )
         step_costs, step_priors, ratios = self._steps(squares, shares)
         priors = np.hstack([self.caution * priors, step_priors])
         chosen = np.fmin(np.hstack([costs, step_costs]) + priors, np.inf).argmin(axis=1)
         shapes, result = [], np.empty_like(fitted)
         for j, choice in enumerate(chosen):
             if (step := choice - len(self.options)) < 0:
-                shape = Shape(*self.options[choice], float(low[j, 0]), float(high[j, 0]))
+                shape = Shape(
+                    *self.options[choice], float(low[j, 0]), float(high[j, 0])
+                )
                 result[j] = variances[j, choice]
             else:
                 floor, edge = float(ratios[j, step] ** 0.5), float(self.edges[step])
@@ -116,7 +122,9 @@ class Shapes:
         dofs = np.array([shares @ side for side in sides])
         levels = np.array([squares @ side for side in sides]) / dofs
         ratios = levels[1] / levels[0]
-        priors = STEP_COST + np.log(max(len(self.edges), 1)) + np.abs(np.log(ratios)) / 2
+        priors = (
+            STEP_COST + np.log(max(len(self.edges), 1)) + np.abs(np.log(ratios)) / 2
+        )
         priors += self._loudness(levels.max(axis=0), self.span)
         # A level of noise that rests on a few rows can't be told from outliers.
         priors[dofs.min(axis=0) < 4] = np.inf

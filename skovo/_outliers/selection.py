@@ -37,12 +37,11 @@ def choose(evidence: Evidence, thetas: Array) -> Choice:
     """Return the best hypothesis that the fits ``thetas`` lead to."""
     problem, pool = evidence.problem, _Pool(evidence)
     pool.add(*_proposals(evidence, thetas))
-    if problem.is_linear:
-        rest = ~problem.clusters & ~problem.wild
-        pool.add(np.tile(thetas[0], (len(rest), 1)), rest, np.ones(rest.shape))
     followed: set[int] = set()
-    for _ in range(MOST_ROUNDS):
-        leaders = [found for found in pool.ranked()[:LEADERS] if id(found) not in followed]
+    for _ in range(MOST_ROUNDS if problem.majority < problem.n_rows else 0):
+        leaders = [
+            found for found in pool.ranked()[:LEADERS] if id(found) not in followed
+        ]
         if not leaders:
             break
         followed.update(map(id, leaders))
@@ -98,7 +97,10 @@ def _proposals(evidence: Evidence, thetas: Array) -> tuple[Array, Array, Array]:
         heights = np.fmin(np.abs(problem.fitted(residuals)), np.abs(problem.y).max())
         heights = heights / heights.max(axis=1, keepdims=True)
         growing = np.fmax(heights, 0.0) ** 2 + 1e-3
-        kinds += [(_near(problem, sizes / np.sqrt(growing)), growing), (finite, growing)]
+        kinds += [
+            (_near(problem, sizes / np.sqrt(growing)), growing),
+            (finite, growing),
+        ]
 
     masks, variances = (np.vstack(part) for part in zip(*kinds, strict=True))
     masks &= np.tile(finite, (len(kinds), 1))
@@ -135,6 +137,8 @@ def _neighbours(evidence: Evidence, found: Hypothesis) -> tuple[Array, Array, Ar
     cuts = surprise < CUTS[:, None]
     masks = np.vstack([cuts, fewer, more, _before_gap(problem, surprise[None])])
     masks = np.vstack([masks, *_between_jumps(evidence, found)])
+    if problem.is_linear:
+        masks = np.vstack([masks, kept & ~problem.clusters])
     masks &= kept | np.isfinite(surprise)
     thetas = np.tile(found.theta, (len(masks), 1))
     if problem.is_linear and not kept.all():
@@ -157,7 +161,9 @@ def _between_jumps(evidence: Evidence, found: Hypothesis) -> list[Array]:
     residuals = problem.residuals(found.theta)[order]
     jumps = magnitudes(np.diff(residuals))
     # An outlier on its own makes two jumps that cancel.
-    wider = np.pad(magnitudes(residuals[2:] - residuals[:-2]), 1, constant_values=np.inf)
+    wider = np.pad(
+        magnitudes(residuals[2:] - residuals[:-2]), 1, constant_values=np.inf
+    )
     clear = np.minimum(jumps, np.minimum(wider[1:], wider[:-1]))
     places = np.argsort(clear)[:-3:-1]
     places = places[clear[places] > CLEAR_JUMP * np.median(jumps)]
@@ -176,7 +182,7 @@ def _near(problem: Problem, sizes: Array) -> Array:
 
 
 def _near_neighbours(sizes: Array, order: Array) -> Array:
-    """Return the rows that are within `NEAR` deviations, judged by those beside them."""
+    """Return the rows within `NEAR` deviations, judged by those beside them."""
     padded = np.pad(sizes[:, order], [(0, 0), (WINDOW // 2, WINDOW // 2)], "reflect")
     windows = sliding_window_view(padded, WINDOW, axis=1)
     local = np.sort(windows, axis=2)[:, np.argsort(order), int(0.7 * WINDOW)]

@@ -37,12 +37,31 @@ def judge(
     sample: Problem, problem: Problem, thetas: Array, noise: str, level: float
 ) -> Verdict:
     """Test the rows of ``problem``, from the robust fits ``thetas`` to a ``sample``."""
-    evidence = Evidence(sample, thetas[0], noise, level)
+    originals, copies = _originals(sample)
+    part = sample if len(originals) == sample.n_rows else sample.subset(originals)
+    evidence = Evidence(part, thetas[0], noise, level)
     found, doubtful = selection.choose(evidence, thetas)
     if sample is not problem:
         return _extend(evidence, found, problem)
-    fit = problem.least_squares(found.theta, found.kept, rough=True)
-    return Verdict(fit, found.cost, found.shape, found.misfit, np.flatnonzero(doubtful))
+    fit = problem.least_squares(found.theta, found.kept[copies], rough=True)
+    doubtful = np.flatnonzero(doubtful[copies])
+    return Verdict(fit, found.cost, found.shape, found.misfit, doubtful)
+
+
+def _originals(problem: Problem) -> tuple[Array, Array]:
+    """Return the rows to test, and the place among them of every row.
+
+    If y never differs where X is the same, as in a bootstrap sample, then those rows
+    are copies. They are no replicates that agree, and count once.
+    """
+    every = np.arange(problem.n_rows)
+    # Rows that differ do so along almost any direction.
+    keys = np.sum(problem.inputs * np.cos(np.arange(problem.inputs.shape[1])), axis=1)
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    is_copied = np.array_equal(problem.target[firsts][places], problem.target)
+    if is_copied and problem.n_free < len(firsts) < problem.n_rows:
+        return firsts, places
+    return every, every
 
 
 def _extend(evidence: Evidence, found: Hypothesis, problem: Problem) -> Verdict:
@@ -63,7 +82,9 @@ def _extend(evidence: Evidence, found: Hypothesis, problem: Problem) -> Verdict:
             fit = even.least_squares(theta, kept, rough=True)
         assert fit is not None
         restored = restore_majorities(even, fit, fit.theta)
-        if not changed or (restored is None and changed < NEGLIGIBLE_CHANGE * len(kept)):
+        if not changed or (
+            restored is None and changed < NEGLIGIBLE_CHANGE * len(kept)
+        ):
             break
         theta = fit.theta if restored is None else restored
         residuals = _deleted(fit) if restored is None else even.residuals(theta)
@@ -110,7 +131,9 @@ def _cut(z: Array, floor: float, span: float, level: float) -> tuple[Array, floa
     outside, total = counts - inside, inside.sum(axis=1)
     squares = np.broadcast_to(sizes**2 + floor, inside.shape)
     variance = np.sum(inside * squares, axis=1) / total
-    costs = total * np.log(2 * np.pi * np.e * variance) / 2 + tail_costs(squares, inside)
+    costs = total * np.log(2 * np.pi * np.e * variance) / 2 + tail_costs(
+        squares, inside
+    )
     gaps = np.broadcast_to(np.where(used % 2, sizes, -sizes), inside.shape)
     noise = np.broadcast_to(np.sqrt(variance)[:, None], inside.shape)
     costs += contamination.distance_costs(gaps, noise, outside, span, level)

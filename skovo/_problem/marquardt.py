@@ -62,7 +62,9 @@ def marquardt(
         enough = model.rss * max(tolerance**2 / len(rows), 4 * EPS)
         sums.append(model.rss)
         progress = sums[-1 - STALL] - model.rss if iteration >= STALL else np.inf
-        converged = model.gain(0.0) <= enough or progress < STALLED * sums[-1] / len(rows)
+        converged = model.gain(0.0) <= enough or progress < STALLED * sums[-1] / len(
+            rows
+        )
         if converged or iteration == limit:
             break
         while model.gain(damping) > 4 * EPS * model.rss:

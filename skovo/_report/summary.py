@@ -11,11 +11,9 @@ from scipy.special import stdtrit
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._report import outcome
-from skovo._typing import Array
+from skovo._report.notes import name_rows
 
 CONFIDENCE = 0.95
-# Rows named in a report; `outlier_mask_` has them all.
-MOST_ROWS_NAMED = 100
 LINE_WIDTH = 88
 # Digits of an estimate: at least the first, and enough to show its error.
 FEWEST_DIGITS, MOST_DIGITS = 6, 15
@@ -67,12 +65,9 @@ class Summary:
 def describe(
     task: Task, solution: Solution, errors: outcome.Errors, is_auto: bool, index: Any
 ) -> dict[str, Any]:
-    """Return the fields of a Summary but its title, in built-in types that pickle."""
+    """Return the facts and the table of a Summary, in built-in types that pickle."""
     coordinates = task.problem.coordinates
     params = coordinates.to_params(solution.theta)
-    at_bound = ~errors.is_fixed & (
-        (params == coordinates.lower) | (params == coordinates.upper)
-    )
     flagged = task.response.positions(np.flatnonzero(~solution.inliers))
     dof = solution.uncertainty.dof
     converged = solution.result.success and solution.refit_converged
@@ -80,12 +75,14 @@ def describe(
     noise = f"{typical_noise(task, solution):.4g}"
     if task.response.root_weights is not None:
         noise += " at the median weight"
+    if solution.uncertainty.shape.trend != "constant":
+        noise += " for a typical row"
     facts = [
         (
             "Rows",
             f"{task.problem.n_rows}, of which {len(flagged)} flagged by the {how}",
         ),
-        ("Flagged rows", _name_rows(flagged, index)),
+        ("Flagged rows", name_rows(flagged, index)),
         ("Noise", f"{noise} (standard deviation, {dof} degrees of freedom)"),
         ("Solver", "converged" if converged else "did not converge"),
     ]
@@ -95,8 +92,8 @@ def describe(
         [params - reach, params + reach], coordinates.lower, coordinates.upper
     )
     remarks = np.select(
-        [errors.is_fixed, errors.is_open, at_bound],
-        ["fixed", "not identified", "at a bound"],
+        [errors.is_fixed, errors.is_open, errors.at_bound, errors.at_limit],
+        ["fixed", "not identified", "at a bound", "at a limit"],
         "",
     )
     table = [
@@ -105,76 +102,12 @@ def describe(
             task.names, remarks, params, stderr, *ends, strict=True
         )
     ]
-    notes = _parameter_notes(np.array(task.names), errors, at_bound)
-    notes += _fit_notes(task, solution, is_auto, index)
-    return {"facts": facts, "table": table, "notes": notes}
+    return {"facts": facts, "table": table}
 
 
 def typical_noise(task: Task, solution: Solution) -> float:
     """Return the noise of a row of median weight, in the units of y."""
     return solution.uncertainty.scale / task.response.median_root_weight()
-
-
-def _parameter_notes(
-    names: Array, errors: outcome.Errors, at_bound: Array
-) -> list[str]:
-    kinds = [
-        (errors.is_fixed, "Fixed by equal bounds, so without an error bar: {}."),
-        (
-            at_bound,
-            "At a bound: {}. The data would go further, so the error bar is only a "
-            "rough guide. Widen the bound, or fix the parameter there.",
-        ),
-        (
-            errors.is_open,
-            "The data can't identify {}: other values fit equally well, so there is "
-            "no error bar. Fix a parameter or drop a redundant column.",
-        ),
-    ]
-    return [
-        text.format(", ".join(names[which])) for which, text in kinds if which.any()
-    ]
-
-
-def _fit_notes(task: Task, solution: Solution, is_auto: bool, index: Any) -> list[str]:
-    notes = outcome.data_cautions(task, solution, is_auto)
-    notes += outcome.convergence_cautions(solution) or (
-        [] if solution.result.success else [solution.result.message]
-    )
-    notes = [note.replace("`", "") for note in notes]
-    if solution.uncertainty.dof < 1:
-        notes.append(
-            "No degrees of freedom are left to estimate the noise, so there are no "
-            "error bars. Add data or use fewer parameters."
-        )
-    if len(solution.missed):
-        rows = _name_rows(task.response.positions(solution.missed), index)
-        notes.append(
-            f"The fixed count has left plain outliers in the fit: rows {rows}. Raise "
-            "n_outliers, or use 'auto'."
-        )
-    if solution.verdict.shape.trend != 'constant':
-        notes.append(
-            "The noise changes size with the fitted value, so noisy rows may be "
-            "flagged wrongly and the error bars are unreliable. Give sample_weight as "
-            "1/sigma**2, or fit log y."
-        )
-    if solution.verdict.misfit:
-        notes.append(
-            "Neighbouring residuals follow each other: the model misses some of the "
-            "shape, or the noise is correlated. The error bars are then too small, "
-            "and a run of flagged rows may be the model's fault. Plot the residuals."
-        )
-    return notes
-
-
-def _name_rows(positions: Array, index: Any) -> str:
-    shown = positions[:MOST_ROWS_NAMED]
-    names = ", ".join(map(str, shown if index is None else index[shown])) or "none"
-    hidden = len(positions) - len(shown)
-    names += f" and {hidden} more" if hidden else ""
-    # A Pipeline drops the index, and positions could then be taken for its labels.
-    return f"{names} (by position)" if index is None and len(shown) else names
 
 
 def _numbers(value: float, stderr: float, low: float, high: float) -> tuple[str, ...]:

@@ -15,6 +15,8 @@ CURVE_POINTS = 600
 CONFIDENCE = 0.95
 # A curve is straight if it keeps to its chord within this share of its rise.
 STRAIGHT = 1e-6
+# Points of a band whose width changes.
+BAND_POINTS = 30
 
 
 class FitDisplay:
@@ -32,7 +34,7 @@ class FitDisplay:
     curve : array-like of shape (4, n_points), optional
         Inputs, the model's values there, and the lower and upper ends of its 95%
         prediction interval. None draws the diagonal.
-    noise : float, default=nan
+    noise : float or array-like of shape (n_samples,), default=nan
         The standard deviation of the noise, for the band around the diagonal.
     xlabel, ylabel : str, default="x" and "y"
         The labels of the axes, drawn as literal text.
@@ -82,7 +84,7 @@ class FitDisplay:
         y: ArrayLike,
         flagged: ArrayLike,
         curve: ArrayLike | None = None,
-        noise: float = np.nan,
+        noise: ArrayLike = np.nan,
         xlabel: str = "x",
         ylabel: str = "y",
         flag_label: str = "flagged",
@@ -144,7 +146,7 @@ class FitDisplay:
             y=rows.y,
             flagged=rows.flagged,
             curve=curve,
-            noise=rows.noise,
+            noise=rows.noise * (rows.relative_noise if rows.is_uneven else 1.0),
             xlabel=xlabel,
             ylabel=rows.y_name,
             flag_label=rows.flag_label,
@@ -167,8 +169,9 @@ class FitDisplay:
         ax = _canvas.axes(ax)
         if self.curve is None:
             x_view = _view.linear_view(self.x, self.flagged)
-            grid = center = x_view.grid(2)
-            band = center + 2 * self.noise * np.array([[-1], [1]])
+            noise = np.asarray(self.noise, dtype=float)
+            grid = center = x_view.grid(BAND_POINTS if noise.ndim else 2)
+            band = center + 2 * _along(grid, self.x, noise) * np.array([[-1], [1]])
             label, band_label = "observed = predicted", "±2 standard deviations"
         else:
             grid, center, band = self.curve[0], self.curve[1], self.curve[2:]
@@ -217,3 +220,13 @@ def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows) -> Array | None:
     except (TypeError, ValueError):
         # An encoder of categories, for one, takes no values between those it has seen.
         return None
+
+
+def _along(grid: Array, predicted: Array, noise: Array) -> Array:
+    """Return the noise on a grid of predictions, pooled over the rows nearby."""
+    if not noise.ndim:
+        return noise
+    order = np.argsort(predicted)
+    parts = np.array_split(order, min(len(order), BAND_POINTS))
+    places = [predicted[part].mean() for part in parts]
+    return np.interp(grid, places, [np.sqrt(np.mean(noise[p] ** 2)) for p in parts])

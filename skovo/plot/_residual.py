@@ -109,8 +109,9 @@ class ResidualDisplay:
         y : array-like of shape (n_samples,)
             The observations.
         sample_weight : array-like of shape (n_samples,), optional
-            The weights given to ``fit``. Each residual is scaled to a row of median
-            weight, and rows of weight 0 are not drawn.
+            The weights given to ``fit``. Each residual is scaled to a typical row, by
+            its weight and by the noise that the fit expects there. Rows of weight 0 are
+            not drawn.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
 
@@ -121,6 +122,7 @@ class ResidualDisplay:
         """
         rows = _rows.collect(estimator, X, y, sample_weight)
         kind = "residual" if sample_weight is None else "weighted residual"
+        kind = "scaled residual" if rows.is_uneven else kind
         return cls(
             x=rows.predicted if rows.x is None else rows.x,
             residuals=rows.residuals,

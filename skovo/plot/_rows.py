@@ -7,6 +7,7 @@ from scipy.sparse import issparse
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from skovo._inputs.data import check_weights, refuse_text_and_dates, require_finite
+from skovo._report.prediction import relative_noise
 from skovo._typing import Array
 from skovo.plot._estimators import unwrap
 from skovo.plot._flags import flag_rows
@@ -19,13 +20,19 @@ class Rows(NamedTuple):
     x: Array | None
     y: Array
     predicted: Array
-    # Scaled to a row of median weight, so that `noise` applies to them all.
+    # Scaled to a typical row, so that `noise` applies to them all.
     residuals: Array
+    # The noise that the fit expects of each row over a typical one's, weights apart.
+    relative_noise: Array
     flagged: Array
     flag_label: str
     noise: float
     x_name: str
     y_name: str
+
+    @property
+    def is_uneven(self) -> bool:
+        return bool(np.any(self.relative_noise != 1))
 
 
 def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
@@ -45,12 +52,15 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
     with np.errstate(all="ignore"):
         residuals = (observed - predicted)[counted] * (roots / np.median(roots))
         flagged, label = flag_rows(regressor, inputs, observed, residuals, counted)
+    checked = regressor._check(inputs)
+    relative = relative_noise(regressor._form, checked, predicted)[counted]
     x = _only_column(X)
     return Rows(
         None if x is None else x[counted],
         observed[counted],
         predicted[counted],
-        residuals,
+        residuals / relative,
+        relative,
         flagged,
         label,
         regressor.scale_,

@@ -1,0 +1,179 @@
+"""The doubts about a fit: a sentence for each, under a code that stays the same."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skovo._fitting.stages import Solution
+from skovo._inputs.problems import Task
+from skovo._report.outcome import Errors
+from skovo._solver.descent import Status
+from skovo._typing import Array
+
+# Rows named in a report; `outlier_mask_` has them all.
+MOST_ROWS_NAMED = 100
+# An exact fit with a few bad rows is ordinary. With more, y is probably discrete.
+SUSPECT_SHARE, SUSPECT_COUNT = 0.25, 3
+# More flags than this share of the rows deserve a look at the plot.
+MANY = 0.2
+# The notes that every caller is warned of, and those that cast doubt on the flags.
+ALWAYS_WARNED = ("too_few_rows", "exact_fit")
+DOUBTFUL_FLAGS = ("many_outliers", "close_call")
+
+
+def collect(
+    task: Task,
+    solution: Solution,
+    errors: Errors,
+    is_auto: bool,
+    index: Any = None,
+) -> dict[str, str]:
+    """Return the notes. ``index`` holds the labels of the rows, if they have any."""
+
+    def rows(positions: Array) -> str:
+        return name_rows(task.response.positions(positions), index)
+
+    notes = _on_parameters(task, solution, errors)
+    if is_auto:
+        notes |= _on_the_count(task, solution)
+    if is_auto and len(solution.verdict.doubtful):
+        notes["close_call"] = (
+            f"A close call: rows {rows(solution.verdict.doubtful)} are kept, but are "
+            "about as likely to be outliers. Check them, or set n_outliers to a count."
+        )
+    if len(solution.missed):
+        notes["outliers_left"] = (
+            "The fixed count has left plain outliers in the fit: rows "
+            f"{rows(solution.missed)}. Raise n_outliers, or use 'auto'."
+        )
+    if len(solution.lone):
+        notes["rests_on_one_row"] = (
+            f"Part of the curve rests on one row: {rows(solution.lone)}. No other row "
+            "can show whether it is right. Measure there again."
+        )
+    if failures := _failures(solution):
+        notes["not_converged"] = " ".join(failures).replace("`", "")
+    elif not solution.result.success:
+        notes["not_converged"] = solution.result.message
+    return notes | _on_residuals(solution)
+
+
+def warn(notes: dict[str, str], solution: Solution, codes: tuple[str, ...]) -> None:
+    """Warn of these notes and of any failure, at the caller of the public function."""
+    for code in codes:
+        if code in notes:
+            warnings.warn(notes[code], UserWarning, stacklevel=3)
+    for failure in _failures(solution):
+        warnings.warn(failure, ConvergenceWarning, stacklevel=3)
+
+
+def name_rows(positions: Array, index: Any) -> str:
+    """List some rows by their labels in ``index``, or else by position."""
+    shown = positions[:MOST_ROWS_NAMED]
+    names = ", ".join(map(str, shown if index is None else index[shown])) or "none"
+    hidden = len(positions) - len(shown)
+    names += f" and {hidden} more" if hidden else ""
+    # A Pipeline drops the index, and positions could then be taken for its labels.
+    return f"{names} (by position)" if index is None and len(shown) else names
+
+
+def _on_parameters(task: Task, solution: Solution, errors: Errors) -> dict[str, str]:
+    def names(mask: Array) -> str:
+        return ", ".join(np.array(task.names)[mask])
+
+    notes, bounds = {}, []
+    if errors.is_fixed.any():
+        notes["fixed"] = (
+            f"Fixed by equal bounds, so without an error bar: {names(errors.is_fixed)}."
+        )
+    if errors.at_bound.any():
+        bounds.append(
+            f"At a bound: {names(errors.at_bound)}. The data would go further, so the "
+            "error bar is only a rough guide. Widen the bound, or fix the parameter "
+            "there."
+        )
+    if errors.at_limit.any():
+        bounds.append(
+            f"The data don't decide {names(errors.at_limit)}, so the fit stopped at a "
+            "limit beyond which the curve hardly changes. Don't report that value: "
+            "fix it, or measure a wider or finer range of x."
+        )
+    if bounds:
+        notes["at_bound"] = " ".join(bounds)
+    if errors.is_open.any():
+        notes["not_identified"] = (
+            f"The data can't identify {names(errors.is_open)}: other values fit "
+            "equally well, so there is no error bar. Fix a parameter or drop a "
+            "redundant column."
+        )
+    if solution.uncertainty.dof < 1:
+        notes["no_error_bars"] = (
+            "No degrees of freedom are left to estimate the noise, so there are no "
+            "error bars. Add data or use fewer parameters."
+        )
+    return notes
+
+
+def _on_the_count(task: Task, solution: Solution) -> dict[str, str]:
+    total, size = task.problem.n_rows, task.problem.n_free
+    flagged = total - np.count_nonzero(solution.inliers)
+    if solution.order == total:
+        return {
+            "too_few_rows": f"Too few rows to tell outliers: {total} rows for {size} "
+            "parameters, so none is flagged. Add data or use fewer parameters."
+        }
+    if solution.is_exact and flagged >= max(SUSPECT_COUNT, SUSPECT_SHARE * total + 0.1):
+        return {
+            "exact_fit": f"The {total - flagged} rows kept fit exactly, so every other "
+            "row looks like an outlier. If y is discrete or often takes one value, set "
+            "n_outliers to a count."
+        }
+    if flagged > MANY * total:
+        return {
+            "many_outliers": f"{flagged} of {total} rows are flagged, which is more "
+            "than a fifth. Plot the fit, to check that they are bad rows and not a "
+            "part of the signal that the model lacks."
+        }
+    return {}
+
+
+def _on_residuals(solution: Solution) -> dict[str, str]:
+    notes, verdict = {}, solution.verdict
+    if verdict.shape.trend != "constant" and not solution.is_weighted:
+        where = "along X" if verdict.shape.trend == "step" else "with the fitted value"
+        is_allowed_for = solution.uncertainty.shape.trend != "constant"
+        notes["uneven_noise"] = (
+            f"The noise changes size {where}. "
+            + (
+                "The flags and the error bars allow for that, but a weighted fit would "
+                "be more precise."
+                if is_allowed_for
+                else "These error bars take it as even, and are unreliable."
+            )
+            + " Set noise='proportional' or noise='poisson', or give weights."
+        )
+    if verdict.misfit:
+        notes["misfit"] = (
+            "Neighbouring residuals follow each other: the model misses some of the "
+            "shape, or the noise is correlated. The error bars are then too small. "
+            "Plot the residuals."
+        )
+    return notes
+
+
+def _failures(solution: Solution) -> list[str]:
+    """Return a sentence for each stage that ended short of its goal."""
+    failures = []
+    if solution.result.status in (Status.MAX_ITER, Status.NOT_FINITE):
+        failures.append(
+            "The solver did not converge, and the best point found is used. "
+            + solution.result.message
+        )
+    if not solution.refit_converged:
+        failures.append(
+            "The least-squares refit did not converge, and the best point found is "
+            "used. The data may not determine every parameter: fix or bound some."
+        )
+    return failures
