@@ -21,6 +21,7 @@ from skovo._typing import Array
 RESTORING_ROUNDS = 3
 # Sums of squares that agree to this share belong to equally good fits.
 SAME_SUM = 1e-7
+MANY_ROWS = 300
 
 
 @dataclass(frozen=True)
@@ -232,6 +233,8 @@ def _uncertainty(
         return assess(
             problem, theta, reference, weighting.named_shape(problem, reference, noise)
         )
-    if count == 0 or noise == "constant" or settings.trusts_weights:
+    # On many rows, the test misses no trend that would matter to the errors.
+    is_plain = verdict.is_plain and problem.n_rows > MANY_ROWS
+    if is_plain or count == 0 or noise == "constant" or settings.trusts_weights:
         return assess(problem, theta, reference, Shape())
     return learn_noise(problem, theta, reference, verdict.shape)

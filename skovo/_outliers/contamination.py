@@ -61,8 +61,7 @@ def shift_costs(
     The rows come in order. The shift is clear of the noise everywhere, and it may
     drift: each row is expected at the mean of the last one, few or all before it.
     """
-    first = np.argsort(~flags, axis=1, kind="stable")
-    gaps, noise, flags = (np.take_along_axis(a, first, 1) for a in (gaps, noise, flags))
+    gaps, noise, flags = _packed(gaps, noise, flags)
     places = np.arange(flags.shape[1])
     memory = np.minimum(places, MEMORIES[:, None])
     sums = np.cumsum(gaps, axis=1) - gaps
@@ -93,6 +92,7 @@ def distance_costs(
     total = counts.sum(axis=1)
     if not total.any():
         return np.zeros(len(total))
+    gaps, noise, counts = _packed(gaps, noise, counts)
     sizes = np.maximum(np.abs(gaps), 2 * noise)
     # A sentinel says nothing of how far off the others lie.
     ordinary = counts * np.where(sizes < SENTINEL * span, 1.0, 1e-9)
@@ -115,6 +115,14 @@ def distance_costs(
     mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-costs, axis=(0, 2))
     signs = _coin_costs(np.sum(counts * (gaps > 0), axis=1), total)
     return np.where(total, mixed + signs + np.sum(counts * np.log(sizes), axis=1), 0.0)
+
+
+def _packed(gaps: Array, noise: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """Move each hypothesis's outliers to the front, in order, and drop what is spare."""
+    width = np.count_nonzero(counts, axis=1).max()
+    first = np.argsort(counts == 0, axis=1, kind="stable")[:, :width]
+    picked = np.arange(len(first))[:, None], first
+    return gaps[picked], noise[picked], counts[picked]
 
 
 def _least_typical(level: float) -> float:

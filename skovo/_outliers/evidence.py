@@ -136,7 +136,7 @@ class Evidence:
 
         costs = contamination.scatter_costs(counts, problem.n_rows)
         costs += distances(slice(None), flags[:, rows])
-        order = None if self.misfit.is_replicated else self.misfit.order
+        order = self.misfit.order if self.misfit.is_series else None
         for members, prior, others in contamination.groups(problem, flags, order):
             (some,) = np.nonzero(members.sum(axis=1) >= contamination.SMALLEST_GROUP)
             if len(some):

@@ -43,7 +43,9 @@ class Misfit:
 
     def __init__(self, problem: Problem, errors: Array | None) -> None:
         inputs = problem.inputs
-        self.column, self.knots, self.is_replicated = 0, np.zeros(0), False
+        self.column, self.knots = 0, np.zeros(0)
+        # Whether the rows follow each other along that column, without replicates.
+        self.is_series = False
         self.order = np.arange(problem.n_rows)
         self.root, self.basis = np.zeros((0, 0)), np.zeros((len(inputs), 0))
         if errors is None or not 0 < inputs.shape[1] <= MOST_FEATURES_TO_ORDER:
@@ -52,13 +54,13 @@ class Misfit:
         self.column = int(np.sum(ordered[:, 1:] * ordered[:, :-1], axis=1).argmax())
         x = inputs[:, self.column]
         self.order, levels = np.argsort(x, kind="stable"), np.unique(x)
-        self.is_replicated = len(levels) < 0.7 * len(x)
-        count = len(levels) if self.is_replicated else (len(x) + 1) // 2
+        self.is_series = len(levels) >= 0.7 * len(x)
+        count = (len(x) + 1) // 2 if self.is_series else len(levels)
         count = min(count, len(levels), MOST_KNOTS)
         ranks = np.linspace(0, len(levels) - 1, count).round().astype(int)
         self.knots, steps = levels[ranks], np.arange(count)
         apart = (ranks[:, None] - ranks) / max(SMOOTHNESS, len(levels) / 10)
-        own = OWN_SHARE if self.is_replicated else 1e-9
+        own = 1e-9 if self.is_series else OWN_SHARE
         kernel = (1 - own) * np.exp(-(apart**2) / 2) + own * np.eye(count)
         self.root = np.linalg.cholesky(kernel)
         places = np.interp(x, self.knots, steps)

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtri
 
-from skovo._outliers.evidence import Evidence, Hypothesis
+from skovo._outliers.contamination import scatter_costs
+from skovo._outliers.evidence import HOPELESS, Evidence, Hypothesis
 from skovo._problem.majorities import restore_majorities
 from skovo._problem.problem import Problem, magnitudes
 from skovo._typing import Array
@@ -15,13 +16,15 @@ from skovo._typing import Array
 NEAR, SHARES = 3.5, (1.0, 0.9, 0.75, 0.5)
 # Rows that tell the local size of the noise.
 WINDOW = 13
-# Proposals of each kind that are scored in full.
-PER_KIND = 2
+# The best proposal of each kind is scored in full, and up to this many rows, the next.
+FEW_ROWS = 200
 # The best hypotheses propose the rows within each of these many deviations.
 CUTS = np.array([2.5, 3.5, 5.0, 8.0])
 # They also propose to cut at a step this many times the usual one between neighbours.
 CLEAR_JUMP = 4.0
 LEADERS, MOST_ROUNDS = 3, 12
+# A leader trails the best by no more than `HOPELESS` and this much for each row.
+LAG = 0.05
 # Hypotheses within this cost of the best are a close call, which keeps the rows.
 CLOSE = 0.5
 
@@ -37,14 +40,9 @@ def choose(evidence: Evidence, thetas: Array) -> Choice:
     """Return the best hypothesis that the fits ``thetas`` lead to."""
     problem, pool = evidence.problem, _Pool(evidence)
     pool.add(*_proposals(evidence, thetas))
-    followed: set[int] = set()
     for _ in range(MOST_ROUNDS if problem.majority < problem.n_rows else 0):
-        leaders = [
-            found for found in pool.ranked()[:LEADERS] if id(found) not in followed
-        ]
-        if not leaders:
+        if not (leaders := pool.new_leaders()):
             break
-        followed.update(map(id, leaders))
         parts = zip(*(_neighbours(evidence, found) for found in leaders), strict=True)
         pool.add(*map(np.vstack, parts))
     ranked = pool.ranked()
@@ -58,10 +56,22 @@ class _Pool:
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence, self.best = evidence, dict[bytes, Hypothesis]()
-        self.history: list[Hypothesis] = []
+        self.followed: set[bytes] = set()
 
     def ranked(self) -> list[Hypothesis]:
         return sorted(self.best.values(), key=lambda found: found.cost)
+
+    def new_leaders(self) -> list[Hypothesis]:
+        """Return those of the best few that haven't been returned before."""
+        leaders = self.ranked()[:LEADERS]
+        worst = leaders[0].cost + HOPELESS + LAG * self.evidence.problem.n_rows
+        new = [
+            found
+            for found in leaders
+            if found.cost <= worst and found.kept.tobytes() not in self.followed
+        ]
+        self.followed.update(found.kept.tobytes() for found in new)
+        return new
 
     def add(self, thetas: Array, kept: Array, variances: Array) -> None:
         problem = self.evidence.problem
@@ -74,7 +84,6 @@ class _Pool:
         for found in self.evidence.assess(
             thetas[is_wanted], kept[is_wanted], variances[is_wanted]
         ):
-            self.history.append(found)
             rival = self.best.setdefault(found.kept.tobytes(), found)
             if found.cost < rival.cost:
                 self.best[found.kept.tobytes()] = found
@@ -92,7 +101,8 @@ def _proposals(evidence: Evidence, thetas: Array) -> tuple[Array, Array, Array]:
         for share in SHARES
     ]
     kinds += [(_near(problem, sizes), even), (_before_gap(problem, sizes), even)]
-    kinds.append((_near_neighbours(sizes, evidence.misfit.order), even))
+    if len(evidence.misfit.knots):
+        kinds.append((_near_neighbours(sizes, evidence.misfit.order), even))
     if "proportional" in evidence.shapes.trends:
         heights = np.fmin(np.abs(problem.fitted(residuals)), np.abs(problem.y).max())
         heights = heights / heights.max(axis=1, keepdims=True)
@@ -102,30 +112,36 @@ def _proposals(evidence: Evidence, thetas: Array) -> tuple[Array, Array, Array]:
             (finite, growing),
         ]
 
-    masks, variances = (np.vstack(part) for part in zip(*kinds, strict=True))
-    masks &= np.tile(finite, (len(kinds), 1))
-    residuals, sizes = (np.tile(part, (len(kinds), 1)) for part in (residuals, sizes))
-    counts = masks.sum(axis=1)
-    dof = np.maximum(counts - problem.n_free, 1)
-    noise = np.sum(sizes**2 / variances, axis=1, where=masks) / dof
-    noise = np.sqrt(noise[:, None] * variances)
-    costs = np.sum(np.log(noise * np.sqrt(2 * np.pi * np.e)), axis=1, where=masks)
-    costs += evidence.flag_costs(residuals, noise, masks)
-    costs = np.where(counts < problem.majority, np.inf, np.fmin(costs, 1e300))
-
-    chosen: dict[tuple[bytes, bool], list[int]] = {}
-    for kind, ranking in enumerate(np.argsort(costs.reshape(len(kinds), -1), axis=1)):
+    # A curve has several basins, and the fit to all rows is far from any start.
+    chosen, seen = [], set()
+    for kind, (masks, variances) in enumerate(kinds):
+        masks, is_first = masks & finite, kind == 0 and not problem.is_linear
+        ranking = np.argsort(_rough_costs(evidence, sizes, masks, variances))
         taken = 0
-        for j in ranking + kind * len(thetas):
-            twins = chosen.setdefault((masks[j].tobytes(), kinds[kind][1] is even), [])
-            # A curve has several basins, and the fit to all rows is far from any start.
-            if len(twins) < (1 if kind or problem.is_linear else 3):
-                twins.append(j)
+        for j in ranking[masks[ranking].sum(axis=1) >= problem.majority]:
+            key = masks[j].tobytes(), variances is even
+            if is_first or key not in seen:
+                seen.add(key)
+                chosen.append((thetas[j], masks[j], variances[j]))
                 taken += 1
-            if taken == PER_KIND + (kind == 0):
+            if taken == 1 + (total <= FEW_ROWS) + is_first:
                 break
-    rows = np.concatenate(list(chosen.values()))
-    return thetas[rows % len(thetas)], masks[rows], variances[rows]
+    starts, kept, variances = map(np.array, zip(*chosen, strict=True))
+    return starts, kept, variances
+
+
+def _rough_costs(
+    evidence: Evidence, sizes: Array, masks: Array, variances: Array
+) -> Array:
+    """Return a cost without any refit, good enough to rank proposals of one kind."""
+    counts, total = masks.sum(axis=1), masks.shape[1]
+    noise = np.sum(sizes**2 / variances, axis=1, where=masks)
+    noise /= np.maximum(counts - evidence.problem.n_free, 1)
+    noise = np.sqrt(noise[:, None] * variances)
+    # A kept row has a Gaussian density, and a flagged one is anywhere within its size.
+    far = np.minimum(np.maximum(sizes, 2 * NEAR * noise), evidence.farthest)
+    costs = np.log(np.where(masks, np.sqrt(2 * np.pi * np.e) * noise, far)).sum(axis=1)
+    return costs + scatter_costs(total - counts, total)
 
 
 def _neighbours(evidence: Evidence, found: Hypothesis) -> tuple[Array, Array, Array]:
@@ -156,7 +172,7 @@ def _between_jumps(evidence: Evidence, found: Hypothesis) -> list[Array]:
     A fit can bend to a shifted run until no row stands out, but the jump remains.
     """
     problem, order = evidence.problem, evidence.misfit.order
-    if evidence.misfit.is_replicated:
+    if not evidence.misfit.is_series:
         return []
     residuals = problem.residuals(found.theta)[order]
     jumps = magnitudes(np.diff(residuals))

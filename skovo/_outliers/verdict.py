@@ -1,5 +1,6 @@
 """The outcome of the outlier test, and how a sample's outcome extends to all rows."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +9,15 @@ from skovo._outliers import contamination, selection
 from skovo._outliers.evidence import NEUTRAL_LEVEL, Evidence, Hypothesis
 from skovo._outliers.noise import Shape, tail_costs
 from skovo._problem.majorities import restore_majorities
-from skovo._problem.problem import Fit, Problem, magnitudes
+from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
 # Surprises are counted in bins of this width in log(1 + |z|), up to this z.
 BIN_WIDTH, FARTHEST = 1 / 32, 1e12
 # The cuts on offer: every bin's edge from the first to the second, then fewer.
 CLOSEST_CUT, LAST_FINE_CUT, COARSE_STRIDE = 2.5, 20.0, 16
-# Rounds that change under this share of the rows no longer move the fit.
-MOST_ROUNDS, NEGLIGIBLE_CHANGE = 6, 1e-3
+# Refits end when only this share of the rows cross the cut, each by a slight move.
+MOST_ROUNDS, FEW_CHANGES, SLIGHT_MOVE = 6, 1e-3, 0.5
 # A row whose fitted value is less sure than this has left the range of the data.
 MOST_LEVERAGE = 1e6
 
@@ -31,6 +32,10 @@ class Verdict(NamedTuple):
     misfit: float
     # The positions of the rows that passed only on a close call.
     doubtful: Array
+
+    @property
+    def is_plain(self) -> bool:
+        return self.shape.trend == "constant" and not self.misfit
 
 
 def judge(
@@ -74,21 +79,18 @@ def _extend(evidence: Evidence, found: Hypothesis, problem: Problem) -> Verdict:
     span = evidence.span * evidence.usual_root / np.sqrt(np.median(found.variance))
     scale, residuals = found.scale, even.residuals(theta)
     floor = np.median(evidence.floors / found.variance) / scale**2
-    fit = None
+    cut = partial(_cut, scale=scale, floor=floor, span=span, level=evidence.level)
+    kept, cut_cost = cut(residuals)
     for _ in range(MOST_ROUNDS):
-        kept, cut_cost = _cut(residuals / scale, floor, span / scale, evidence.level)
-        changed = len(kept) if fit is None else np.count_nonzero(kept != fit.mask)
-        if changed:
-            fit = even.least_squares(theta, kept, rough=True)
-        assert fit is not None
+        fit, before = even.least_squares(theta, kept, rough=True), residuals
         restored = restore_majorities(even, fit, fit.theta)
-        if not changed or (
-            restored is None and changed < NEGLIGIBLE_CHANGE * len(kept)
-        ):
-            break
         theta = fit.theta if restored is None else restored
         residuals = _deleted(fit) if restored is None else even.residuals(theta)
-    assert fit is not None
+        kept, cut_cost = cut(residuals)
+        (changed,) = np.nonzero(kept != fit.mask)
+        moves = np.abs(residuals[changed] - before[changed]) / scale
+        if len(changed) <= FEW_CHANGES * len(kept) and np.all(moves < SLIGHT_MOVE):
+            break
     if even is not problem:
         fit = problem.least_squares(fit.theta, fit.mask, rough=True)
     cost += cut_cost + problem.n_rows * np.log(scale)
@@ -118,10 +120,16 @@ def _deleted(fit: Fit) -> Array:
     return residuals
 
 
-def _cut(z: Array, floor: float, span: float, level: float) -> tuple[Array, float]:
-    """Return the rows within the best cut of the standardised errors, and its cost."""
-    bins = (np.log1p(np.minimum(magnitudes(z), FARTHEST)) / BIN_WIDTH).astype(np.intp)
-    counts = np.bincount(2 * bins + (z > 0))
+def _cut(
+    residuals: Array, scale: float, floor: float, span: float, level: float
+) -> tuple[Array, float]:
+    """Return the rows within the cut that the score prefers, and its cost.
+
+    The score is that of a histogram of the residuals, in units of ``scale``.
+    """
+    logs = np.fmin(np.abs(residuals) / scale, FARTHEST).astype(np.float32)
+    bins = (np.log1p(logs, out=logs) / BIN_WIDTH).astype(np.int16)
+    counts = np.bincount(2 * bins + (residuals > 0))
     (used,) = np.nonzero(counts)
     counts, places = counts[used], used // 2
     sizes = np.expm1((places + 0.5) * BIN_WIDTH)
@@ -136,8 +144,8 @@ def _cut(z: Array, floor: float, span: float, level: float) -> tuple[Array, floa
     )
     gaps = np.broadcast_to(np.where(used % 2, sizes, -sizes), inside.shape)
     noise = np.broadcast_to(np.sqrt(variance)[:, None], inside.shape)
-    costs += contamination.distance_costs(gaps, noise, outside, span, level)
-    costs += contamination.scatter_costs(len(z) - total, len(z))
+    costs += contamination.distance_costs(gaps, noise, outside, span / scale, level)
+    costs += contamination.scatter_costs(len(bins) - total, len(bins))
     costs += outside.any(axis=1) * np.log(NEUTRAL_LEVEL / level)
     # Among equal cuts the widest wins.
     best = len(cuts) - 1 - np.fmin(costs, np.inf)[::-1].argmin()
