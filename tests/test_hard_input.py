@@ -62,12 +62,13 @@ def test_rounding_error_is_never_an_outlier(rows, dtype):
 
 
 @LINES
-def test_mostly_one_value(model):
+def test_ratings_that_are_mostly_one_value_are_data(model):
     rng = np.random.default_rng(0)
     y = np.append(np.ones(60), rng.integers(2, 6, 40))
-    with pytest.warns(UserWarning, match="fit exactly"):
-        fit = OVORegressor(model).fit(X := rng.normal(size=(100, 1)), y)
-    assert np.isfinite([*fit.params_, *fit.stderr_, fit.scale_, fit.score(X, y)]).all()
+    fit = OVORegressor(model).fit(X := rng.normal(size=(100, 1)), y)
+    assert flagged(fit) == []
+    assert_allclose(fit.params_, lstsq(X, y), atol=1e-6)
+    assert np.isfinite([*fit.stderr_, fit.scale_, fit.score(X, y)]).all()
 
 
 @LINES
@@ -394,10 +395,17 @@ def test_narrow_peak_or_many_sentinels(rows, width, sentinels):
     assert_allclose(fit.params_, [5, 5, width, 1], rtol=0.03)
 
 
-def test_nearly_half_of_y_at_one_value_warns():
+def test_three_levels_of_y_are_data():
     y = np.repeat([2.0, 3, 4], [50, 99, 51])
+    X = np.random.default_rng(0).normal(size=(200, 1))
+    assert flagged(OVORegressor().fit(X, y)) == []
+
+
+def test_an_exact_fit_with_many_flags_warns():
+    X, _, bad = plane(rows=40, bad=14)
+    y = X.sum(axis=1) + bad * np.linspace(2, 5, 40)
     with pytest.warns(UserWarning, match="fit exactly"):
-        OVORegressor().fit(np.random.default_rng(0).normal(size=(200, 1)), y)
+        assert flagged(OVORegressor().fit(X, y)) == list(range(14))
 
 
 def test_bounds_with_fewer_rows_than_features():

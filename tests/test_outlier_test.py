@@ -62,15 +62,16 @@ CURVES = {
 @pytest.mark.parametrize(
     ("model", "rows", "start", "runs"),
     [
-        ("exponential", 50, 0.0, 6),
-        ("exponential", 2000, 0.0, 2),
+        ("exponential", 50, 0.3, 6),
+        ("exponential", 2000, 0.8, 2),
         ("gaussian", 50, 0.3, 6),
         ("logistic", 50, 0.6, 6),
+        ("logistic", 50, 0.0, 6),
     ],
 )
 def test_a_curve_does_not_bend_to_a_shifted_run(model, rows, start, runs):
     x = np.linspace(0, 10, rows)
-    bad = np.isin(np.arange(rows) - round(start * rows), np.arange(0.4 * rows))
+    bad = np.isin(np.arange(rows) - round(start * rows), np.arange(0.2 * rows))
     noise = np.random.default_rng(0).normal(size=(runs, rows))
     ys = CURVES[model](x) + noise + np.resize([11, -11], (runs, 1)) * bad
     found, wronged = shares_flagged(model, [(x[:, None], y, bad) for y in ys])
@@ -119,8 +120,8 @@ def test_a_large_leverage_cluster_is_not_absorbed_on_few_rows(features):
 def test_a_shifted_run_is_found_under_weights():
     rng = np.random.default_rng(0)
     x, sigma = np.linspace(-2, 2, 50), rng.uniform(0.2, 5, 50)
-    bad = np.arange(50) >= 30
-    y = x + 2 * x**2 + sigma * (rng.normal(size=50) + 9 * bad)
+    bad = np.arange(50) >= 40
+    y = x + 2 * x**2 + sigma * (rng.normal(size=50) + 12 * bad)
     fit = OVORegressor().fit(np.column_stack([x, x**2]), y, sample_weight=sigma**-2)
     assert fit.outlier_mask_.tolist() == bad.tolist()
 

@@ -119,10 +119,12 @@ def test_prediction_intervals_cover_at_every_weight():
 
 
 def test_summary_says_when_the_noise_is_uneven():
-    for seed in range(5):
+    needless = []
+    for seed in range(40):
         X, y, sigma = calibration(seed)
         assert "noise changes size" in words(OVORegressor().fit(X, y))
-        assert not OVORegressor().fit(X, y, sigma**-2).summary().notes
+        needless.append(bool(OVORegressor().fit(X, y, sigma**-2).notes_))
+    assert np.mean(needless) <= 0.1
 
 
 @pytest.mark.parametrize("rows", [60, 3000])

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._fitting.weighting import variances
-from skovo._outliers.evidence import NEUTRAL_LEVEL, Evidence
+from skovo._outliers.contamination import NEUTRAL_LEVEL
+from skovo._outliers.evidence import Evidence
 from skovo._outliers.noise import Shape
 from skovo._problem.algebra import blocks, column_lengths, triangle
 from skovo._problem.problem import Fit, Problem, thin

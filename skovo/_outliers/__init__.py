@@ -1,9 +1,9 @@
 """Which rows are outliers: one model of the data, and one score.
 
-A good row is the curve, plus a smooth misfit (`misfit`), plus noise (`noise`). A bad
-row lies far from that (`contamination`). A hypothesis says which rows are good, and its
-cost is minus the log of its probability under this model (`evidence`).
+A good row is the curve, plus a smooth `misfit`, plus `noise`. A bad row lies far from
+that (`contamination`, `distances`). A hypothesis says which rows are good, and its cost
+is minus the log of its probability under this model (`evidence`, `regression`).
 
-Robust fits go in, and the hypothesis of least cost comes out. Start at `selection`,
-which proposes hypotheses; `verdict` carries the choice from a sample to all rows.
+Robust fits go in, and the rows that pass come out. Start at `verdict`: `selection`
+proposes hypotheses and picks one, and `extension` carries it from a sample to all rows.
 """

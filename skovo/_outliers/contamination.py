@@ -1,147 +1,97 @@
-"""What outliers are like: which rows they tend to be, and how far off they lie."""
+"""The cost of the flagged rows: which rows they are, and where they lie."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.ndimage import binary_opening
-from scipy.special import betaln, gammaln, ndtri
+from scipy.special import gammaln
 
+from skovo._outliers.distances import beta_costs, distance_costs, shift_costs
+from skovo._outliers.misfit import Misfit
+from skovo._outliers.yardsticks import Yardsticks
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
-# The share of outliers is Beta(1/2, this): mostly small, at times near a half.
-CLEAN_PRIOR = 2.0
+# The share of outliers has this Beta law: mostly small, at times near a half.
+SHARE_PRIOR = (0.5, 2.0)
+# In a cluster of X it has this one: often, all of the cluster is bad.
+CLUSTER_PRIOR = (2.0, 0.5)
 # The prior cost of outliers that come in runs, beyond saying where those end.
 RUN_COST = 3.0
 SMALLEST_GROUP = 3
-# The typical outlier lies this many times as far out as a test of one row would ask.
-LEAST_TYPICAL = 2.5
-# The logs of the outliers' distances spread by one of these about a typical value, ...
-WIDTHS = np.array([0.03, 0.1, 0.25, 0.6, 1.5])
-# ... but for this share of strays, which may lie anywhere.
-STRAYS = 0.1
-# A row this many ranges of y off the curve is always a stray.
-SENTINEL = 10.0
-# A shift is judged by this many rows before, and jumps at this share of the rows.
-MEMORIES, JUMPS = np.array([1, 4, 2**30]), 0.01
+# At a flagged row, the curve seldom leaves the range of y by more than this share.
+OVERSHOOT = 0.3
+# The level of the test at which the odds of there being any outlier are the prior's.
+NEUTRAL_LEVEL = 0.01
 
 
 def scatter_costs(flagged: Array, total: Array | int) -> Array:
     """Return the prior cost of one choice of ``flagged`` rows among ``total``."""
-    kept = total - flagged
-    return betaln(0.5, CLEAN_PRIOR) - betaln(flagged + 0.5, kept + CLEAN_PRIOR)
+    return beta_costs(flagged, total, *SHARE_PRIOR)
 
 
-def groups(
-    problem: Problem, flags: Array, order: Array | None
-) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield the flags that may form one group: a cluster in X, or runs along ``order``.
+class Contamination:
+    """Prices the flags of hypotheses about one problem."""
 
-    Each comes with the prior cost of those rows, and the count of rows outside it.
-    """
-    total, flags = problem.n_rows, flags & ~problem.wild
-    for cluster in problem.clusters if problem.is_linear else ():
-        size, inside = np.count_nonzero(cluster), np.sum(flags & cluster, axis=1)
-        members = flags & cluster & (2 * inside > size)[:, None]
-        # As often as not, a cluster is bad as a whole.
-        costs = np.where(inside == size, 0.0, _coin_costs(inside, size)) + np.log(2)
-        yield members, costs, np.full(len(flags), total - size)
-    if order is not None:
-        runs = binary_opening(flags[:, order], np.ones((1, SMALLEST_GROUP), dtype=bool))
-        edges = np.count_nonzero(runs[:, 1:] != runs[:, :-1], axis=1)
-        costs = RUN_COST + edges * np.log(total) - gammaln(edges + 1)
-        yield runs[:, np.argsort(order)], costs, total - runs.sum(axis=1)
+    def __init__(
+        self, problem: Problem, sizes: Yardsticks, misfit: Misfit, level: float
+    ) -> None:
+        self.problem, self.sizes, self.level = problem, sizes, level
+        self.order, self.has_runs = misfit.order, misfit.is_series
+        self.clusters = list(problem.clusters) if problem.is_linear else []
+        # Far out in X, a right curve may well be unsure, and beyond the range of y.
+        far = problem.clusters.any(axis=0) if problem.is_linear else problem.remote
+        self.is_near = ~np.asarray(far)
 
+    def costs(self, gaps: Array, noise: Array, leverages: Array, flags: Array) -> Array:
+        """Return the cost of each row of ``flags``, as scattered or with one group."""
+        extra = np.log(NEUTRAL_LEVEL / self.level)
+        extra += self._runaway_costs(gaps, leverages, flags & self.is_near)
+        rows = self.order[flags.any(axis=0)[self.order]]
+        farthest, counts = self.sizes.farthest[rows], flags.sum(axis=1)
+        gaps, noise = gaps[:, rows], np.fmin(noise[:, rows], farthest)
+        capped = np.maximum(np.fmin(gaps, farthest), -farthest)
+        span, level = self.sizes.weighted_span, self.level
 
-def shift_costs(
-    gaps: Array, noise: Array, flags: Array, span: float, level: float
-) -> Array:
-    """Return minus the log density of outliers that are good rows but for a shift.
+        def distances(some: Array | slice, members: Array) -> Array:
+            return distance_costs(capped[some], noise[some], members, span, level)
 
-    The rows come in order. The shift is clear of the noise everywhere, and it may
-    drift: each row is expected at the mean of the last one, few or all before it.
-    """
-    gaps, noise, flags = _packed(gaps, noise, flags)
-    places = np.arange(flags.shape[1])
-    memory = np.minimum(places, MEMORIES[:, None])
-    sums = np.cumsum(gaps, axis=1) - gaps
-    means = (sums[:, None] - sums[:, places - memory]) / memory
-    least = _least_typical(level) * noise[:, None]
-    means = np.copysign(np.maximum(np.abs(means), least), means)
-    variances = noise[:, None] ** 2 * (1 + 1 / memory)
-    near = np.exp(-((gaps[:, None] - means) ** 2) / (2 * variances))
-    near /= np.sqrt(2 * np.pi * variances)
-    sizes = np.maximum(np.abs(gaps[:, None]), least)
-    anywhere = 1 / (2 * sizes * _room(span / least))
-    densities = np.where(places > 0, (1 - JUMPS) * near + JUMPS * anywhere, anywhere)
-    costs = -np.sum(np.log(densities), axis=2, where=flags[:, None])
-    costs = np.log(len(MEMORIES)) - np.logaddexp.reduce(-costs, axis=1)
-    is_clear = np.sum(np.abs(gaps) / least[:, 0] - 1, axis=1, where=flags) > 0
-    return np.where(is_clear, np.fmin(costs, np.inf), np.inf)
+        costs = scatter_costs(counts, self.problem.n_rows)
+        costs += distances(slice(None), flags[:, rows])
+        for members, prior, others in self._groups(flags & ~self.problem.wild):
+            (some,) = np.nonzero(members.sum(axis=1) >= SMALLEST_GROUP)
+            if len(some):
+                group, rest = members[some][:, rows], (flags & ~members)[some][:, rows]
+                shift = shift_costs(gaps[some], noise[some], group, span, level)
+                grouped = prior[some] + np.minimum(shift, distances(some, group))
+                grouped += scatter_costs(rest.sum(axis=1), others[some])
+                grouped += distances(some, rest)
+                costs[some] = -np.logaddexp(-costs[some], -grouped)
+        return costs + np.where(counts, extra, 0.0)
 
+    def _runaway_costs(self, gaps: Array, leverages: Array, flags: Array) -> Array:
+        """Charge a curve that is undecided at a flagged row, or off the data there."""
+        fitted = (self.problem.target + gaps) / self.sizes.roots
+        low, high = self.sizes.ends
+        beyond = np.fmin(np.maximum(low - fitted, fitted - high) / self.sizes.span, 2.0)
+        beyond = beyond.max(axis=1, where=flags, initial=0.0)
+        doubt = np.fmax.reduce(leverages, axis=1, where=flags, initial=1.0)
+        return (beyond / OVERSHOOT) ** 2 + np.log(doubt)
 
-def distance_costs(
-    gaps: Array, noise: Array, counts: Array, span: Array | float, level: float
-) -> Array:
-    """Return minus the log density of each hypothesis's outliers.
+    def _groups(self, flags: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the flags that may form one group: a cluster in X, or all the runs.
 
-    Each of the ``gaps`` from the curve stands ``counts`` times, at a row with this
-    ``noise``. Outliers may share a sign, and they share a typical distance: in the
-    units of the gaps or in those of the noise, and up to about ``span``.
-    """
-    total = counts.sum(axis=1)
-    if not total.any():
-        return np.zeros(len(total))
-    gaps, noise, counts = _packed(gaps, noise, counts)
-    sizes = np.maximum(np.abs(gaps), 2 * noise)
-    # A sentinel says nothing of how far off the others lie.
-    ordinary = counts * np.where(sizes < SENTINEL * span, 1.0, 1e-9)
-    shares = ordinary / np.maximum(ordinary.sum(axis=1, keepdims=True), 1e-9)
-    log_noise = np.log(noise)
-    usual = np.sum(shares * log_noise, axis=1, keepdims=True)
-    least = np.log(_least_typical(level))
-    room = _room(span / np.exp(usual + least))
-
-    # The axes are the units, the hypotheses, the widths and the rows.
-    logs = np.log(sizes) - np.array([np.broadcast_to(usual, gaps.shape), log_noise])
-    typical = np.maximum(_midmean(logs, shares), least)
-    variances = WIDTHS[:, None] ** 2 + (noise / sizes)[:, None] ** 2
-    densities = np.exp(-((logs - typical)[:, :, None] ** 2) / (2 * variances))
-    densities *= (1 - STRAYS) / np.sqrt(2 * np.pi * variances)
-    densities += STRAYS / (2 * room[..., None])
-    costs = -np.sum(counts[:, None] * np.log(densities), axis=3)
-    precision = np.sum(ordinary[:, None] / variances, axis=2)
-    costs += np.maximum(np.log(room * np.sqrt(precision / (2 * np.pi))), 0.0)
-    mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-costs, axis=(0, 2))
-    signs = _coin_costs(np.sum(counts * (gaps > 0), axis=1), total)
-    return np.where(total, mixed + signs + np.sum(counts * np.log(sizes), axis=1), 0.0)
-
-
-def _packed(gaps: Array, noise: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """Move each hypothesis's outliers to the front, in order, and drop what is spare."""
-    width = np.count_nonzero(counts, axis=1).max()
-    first = np.argsort(counts == 0, axis=1, kind="stable")[:, :width]
-    picked = np.arange(len(first))[:, None], first
-    return gaps[picked], noise[picked], counts[picked]
-
-
-def _least_typical(level: float) -> float:
-    return -LEAST_TYPICAL * ndtri(level / 2)
-
-
-def _room(ratio: Array) -> Array:
-    """Return the range of the log of a distance, given the span over the least."""
-    return np.maximum(np.log(ratio), 0.0) + 2
-
-
-def _coin_costs(heads: Array, total: Array) -> Array:
-    """Return the cost of a sequence of tosses of a coin with an unknown bias."""
-    return betaln(0.5, 0.5) - betaln(heads + 0.5, total - heads + 0.5)
-
-
-def _midmean(values: Array, shares: Array) -> Array:
-    """Return the weighted mean of the middle half, along the last axis."""
-    order = np.argsort(values, axis=-1)
-    through = np.take_along_axis(shares[None], order, axis=-1).cumsum(axis=-1)
-    weights = np.diff(np.clip(2 * through - 0.5, 0.0, 1.0), axis=-1, prepend=0.0)
-    return np.sum(weights * np.take_along_axis(values, order, -1), -1, keepdims=True)
+        Each comes with the prior cost of those rows, and the count of rows outside it.
+        """
+        total = self.problem.n_rows
+        for cluster in self.clusters:
+            size, inside = int(cluster.sum()), np.sum(flags & cluster, axis=1)
+            members = flags & cluster & (2 * inside > size)[:, None]
+            costs = beta_costs(inside, size, *CLUSTER_PRIOR)
+            yield members, costs, np.full(len(flags), total - size)
+        if self.has_runs:
+            shortest = np.ones((1, SMALLEST_GROUP), dtype=bool)
+            runs = binary_opening(flags[:, self.order], shortest)
+            edges = np.count_nonzero(runs[:, 1:] != runs[:, :-1], axis=1)
+            costs = RUN_COST + edges * np.log(total) - gammaln(edges + 1)
+            yield runs[:, np.argsort(self.order)], costs, total - runs.sum(axis=1)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._outliers.yardsticks import Yardsticks
 from skovo._problem.algebra import apply
 from skovo._problem.problem import MOST_FEATURES_TO_ORDER, Problem
 from skovo._typing import Array
@@ -21,7 +22,7 @@ OWN_SHARE = 0.25
 SIZES = np.append(0.0, 2.0 ** np.arange(14))
 SIZE_COSTS = np.append(0.0, 2.0 + 0.8 * np.log(SIZES[1:]))
 # A formula is seldom wrong by more than this share of the range of y.
-USUAL_MISFIT = 0.12
+USUAL_MISFIT = 0.1
 
 
 class Bend(NamedTuple):
@@ -39,16 +40,16 @@ class Bend(NamedTuple):
 
 
 class Misfit:
-    """The prior of the misfit, along the column in which ``errors`` are smoothest."""
+    """The prior of the misfit, along the column where the residuals are smoothest."""
 
-    def __init__(self, problem: Problem, errors: Array | None) -> None:
-        inputs = problem.inputs
+    def __init__(self, problem: Problem, sizes: Yardsticks, is_allowed: bool) -> None:
+        inputs, errors, self.usual_root = problem.inputs, sizes.errors, sizes.usual_root
         self.column, self.knots = 0, np.zeros(0)
         # Whether the rows follow each other along that column, without replicates.
         self.is_series = False
         self.order = np.arange(problem.n_rows)
         self.root, self.basis = np.zeros((0, 0)), np.zeros((len(inputs), 0))
-        if errors is None or not 0 < inputs.shape[1] <= MOST_FEATURES_TO_ORDER:
+        if not is_allowed or not 0 < inputs.shape[1] <= MOST_FEATURES_TO_ORDER:
             return
         ordered = np.sign(np.nan_to_num(errors))[np.argsort(inputs.T, kind="stable")]
         self.column = int(np.sum(ordered[:, 1:] * ordered[:, :-1], axis=1).argmax())
@@ -69,6 +70,10 @@ class Misfit:
     def at(self, heights: Array, inputs: Array) -> Array:
         """Return the misfit with these values at the knots, on any rows."""
         return np.interp(inputs[:, self.column], self.knots, heights)
+
+    def heft(self, roots: Array | float, variances: Array, usual: Array) -> Array:
+        """Return its size in each weighted residual: it grows as the noise's root."""
+        return np.sqrt(roots / self.usual_root * np.sqrt(variances * usual))
 
     def integrate(
         self,

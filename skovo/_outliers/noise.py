@@ -1,10 +1,11 @@
-"""The noise of the good rows: how its size varies, its tails, and rounding."""
+"""The noise of the good rows: how its size varies, and its tails."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
+from skovo._outliers.yardsticks import Yardsticks
 from skovo._problem.algebra import apply
 from skovo._problem.problem import MOST_FEATURES_TO_ORDER, Problem
 from skovo._typing import Array
@@ -39,6 +40,8 @@ USUAL_NOISE = 0.1
 LENIENCE = 0.4
 # Degrees of freedom of Student's t, and their prior cost over Gaussian tails.
 TAIL_DOFS, TAIL_COSTS = np.array([8.0, 4.0]), np.array([2.0, 6.0])
+# A fit to counts can dip below zero, which no Poisson mean can.
+LEAST_MEAN = 0.01
 
 
 class Shape(NamedTuple):
@@ -65,9 +68,9 @@ class Shapes:
     """The shapes on offer for one problem and one of the `KINDS` of noise."""
 
     def __init__(
-        self, problem: Problem, kind: str, span: float, root: float, for_errors: bool
+        self, problem: Problem, sizes: Yardsticks, kind: str, for_errors: bool
     ) -> None:
-        self.inputs, self.root, self.span = problem.inputs, root, span
+        self.inputs, self.root, self.span = problem.inputs, sizes.usual_root, sizes.span
         # The fit of an implicit model is its residual, which can't be its own noise.
         trends = [kind] if kind != "auto" else list(TRENDS)
         self.trends = trends if np.ptp(problem.y) else ["constant"]
@@ -105,9 +108,8 @@ class Shapes:
         shapes, result = [], np.empty_like(fitted)
         for j, choice in enumerate(chosen):
             if (step := choice - len(self.options)) < 0:
-                shape = Shape(
-                    *self.options[choice], float(low[j, 0]), float(high[j, 0])
-                )
+                trend, floor = self.options[choice]
+                shape = Shape(trend, floor, float(low[j, 0]), float(high[j, 0]))
                 result[j] = variances[j, choice]
             else:
                 floor, edge = float(ratios[j, step] ** 0.5), float(self.edges[step])
@@ -152,24 +154,10 @@ def tail_costs(squares: Array, counts: Array) -> Array:
     return -np.logaddexp.reduce(-np.fmin(costs, np.inf), axis=1, initial=0.0)
 
 
-def rounding_step(y: Array) -> float:
-    """Return the step to which y seems to have been rounded, or 0."""
-    values, counts = np.unique(y, return_counts=True)
-    if len(values) == 1:
-        return 0.0
-    step, tied = 0.0, values[counts > 1]
-    units = 10.0 ** -np.arange(13)
-    multiples = values / units[:, None]
-    is_whole = (np.abs(multiples - multiples.round()) < 1e-6) & (abs(multiples) < 1e9)
-    is_whole &= (multiples.round() != 0) | (values == 0)
-    if (is_unit := is_whole.mean(axis=1) > 0.5).any():
-        step = units[is_unit.argmax()]
-    if len(tied) > 1 and 2 * counts[counts > 1].sum() > len(y):
-        step = max(step, np.diff(tied).min())
-    if 2 * counts.max() > len(y):
-        # A value that most rows share stands for everything near it, as a limit does.
-        step = max(step, np.ptp(np.quantile(y, [0.2, 0.8], method="nearest")))
-    return float(step)
+def poisson_costs(y: Array, means: Array) -> Array:
+    """Return minus the log of the probability of each count."""
+    means = np.maximum(means, LEAST_MEAN)
+    return np.where(y < 0, np.inf, means - xlogy(y, means) + gammaln(np.abs(y) + 1))
 
 
 def _size_and_height(

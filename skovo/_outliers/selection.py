@@ -93,7 +93,7 @@ def _proposals(evidence: Evidence, thetas: Array) -> tuple[Array, Array, Array]:
     """Return the most promising θ, kept rows and variances for each way to cut."""
     problem = evidence.problem
     residuals, total = problem.residuals(thetas), problem.n_rows
-    sizes = magnitudes(np.sqrt(residuals**2 + evidence.floors))
+    sizes = magnitudes(np.sqrt(residuals**2 + evidence.sizes.floors))
     even, finite = np.ones_like(sizes), np.isfinite(sizes)
     ordered = np.sort(sizes, axis=1)
     kinds = [
@@ -139,7 +139,7 @@ def _rough_costs(
     noise /= np.maximum(counts - evidence.problem.n_free, 1)
     noise = np.sqrt(noise[:, None] * variances)
     # A kept row has a Gaussian density, and a flagged one is anywhere within its size.
-    far = np.minimum(np.maximum(sizes, 2 * NEAR * noise), evidence.farthest)
+    far = np.minimum(np.maximum(sizes, 2 * NEAR * noise), evidence.sizes.farthest)
     costs = np.log(np.where(masks, np.sqrt(2 * np.pi * np.e) * noise, far)).sum(axis=1)
     return costs + scatter_costs(total - counts, total)
 

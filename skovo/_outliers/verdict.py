@@ -1,25 +1,15 @@
-"""The outcome of the outlier test, and how a sample's outcome extends to all rows."""
+"""The outlier test as a whole, and its outcome."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skovo._outliers import contamination, selection
-from skovo._outliers.evidence import NEUTRAL_LEVEL, Evidence, Hypothesis
-from skovo._outliers.noise import Shape, tail_costs
-from skovo._problem.majorities import restore_majorities
+from skovo._outliers import selection
+from skovo._outliers.evidence import Evidence
+from skovo._outliers.extension import extend
+from skovo._outliers.noise import Shape
 from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
-
-# Surprises are counted in bins of this width in log(1 + |z|), up to this z.
-BIN_WIDTH, FARTHEST = 1 / 32, 1e12
-# The cuts on offer: every bin's edge from the first to the second, then fewer.
-CLOSEST_CUT, LAST_FINE_CUT, COARSE_STRIDE = 2.5, 20.0, 16
-# Refits end when only this share of the rows cross the cut, each by a slight move.
-MOST_ROUNDS, FEW_CHANGES, SLIGHT_MOVE = 6, 1e-3, 0.5
-# A row whose fitted value is less sure than this has left the range of the data.
-MOST_LEVERAGE = 1e6
 
 
 class Verdict(NamedTuple):
@@ -47,7 +37,8 @@ def judge(
     evidence = Evidence(part, thetas[0], noise, level)
     found, doubtful = selection.choose(evidence, thetas)
     if sample is not problem:
-        return _extend(evidence, found, problem)
+        fit, cost = extend(evidence, found, problem)
+        return Verdict(fit, cost, found.shape, found.misfit, originals[:0])
     fit = problem.least_squares(found.theta, found.kept[copies], rough=True)
     doubtful = np.flatnonzero(doubtful[copies])
     return Verdict(fit, found.cost, found.shape, found.misfit, doubtful)
@@ -67,86 +58,3 @@ def _originals(problem: Problem) -> tuple[Array, Array]:
     if is_copied and problem.n_free < len(firsts) < problem.n_rows:
         return firsts, places
     return every, every
-
-
-def _extend(evidence: Evidence, found: Hypothesis, problem: Problem) -> Verdict:
-    """Hold the noise's shape and the misfit as the sample has them; cut all rows."""
-    theta, even, cost = found.theta, problem, 0.0
-    if found.misfit or found.shape.trend != "constant":
-        sample, _ = _evened(evidence, found, evidence.problem)
-        theta = sample.least_squares(theta, found.kept, rough=True).theta
-        even, cost = _evened(evidence, found, problem)
-    span = evidence.span * evidence.usual_root / np.sqrt(np.median(found.variance))
-    scale, residuals = found.scale, even.residuals(theta)
-    floor = np.median(evidence.floors / found.variance) / scale**2
-    cut = partial(_cut, scale=scale, floor=floor, span=span, level=evidence.level)
-    kept, cut_cost = cut(residuals)
-    for _ in range(MOST_ROUNDS):
-        fit, before = even.least_squares(theta, kept, rough=True), residuals
-        restored = restore_majorities(even, fit, fit.theta)
-        theta = fit.theta if restored is None else restored
-        residuals = _deleted(fit) if restored is None else even.residuals(theta)
-        kept, cut_cost = cut(residuals)
-        (changed,) = np.nonzero(kept != fit.mask)
-        moves = np.abs(residuals[changed] - before[changed]) / scale
-        if len(changed) <= FEW_CHANGES * len(kept) and np.all(moves < SLIGHT_MOVE):
-            break
-    if even is not problem:
-        fit = problem.least_squares(fit.theta, fit.mask, rough=True)
-    cost += cut_cost + problem.n_rows * np.log(scale)
-    return Verdict(fit, cost, found.shape, found.misfit, np.empty(0, dtype=int))
-
-
-def _evened(
-    evidence: Evidence, found: Hypothesis, problem: Problem
-) -> tuple[Problem, float]:
-    """Return the problem with even noise and no misfit, and what that change costs."""
-    fitted = problem.fitted(problem.residuals(found.theta))
-    variance = found.shape.variance(fitted, problem.inputs)
-    shift: Array | float = 0.0
-    if found.misfit:
-        roots = 1.0 if problem.root_weights is None else problem.root_weights
-        usual = np.exp(np.log(found.variance[found.kept]).mean())
-        shift = -evidence.misfit.at(found.heights, problem.inputs)
-        shift *= evidence.heft(roots, variance, usual)
-    return problem.reweighted(variance**-0.5, shift), np.log(variance).sum() / 2
-
-
-def _deleted(fit: Fit) -> Array:
-    """Return the residuals, with the flagged ones shrunk for the error of the fit."""
-    rows, residuals = np.flatnonzero(~fit.mask), fit.residuals.copy()
-    leverages = fit.leverages(rows)
-    residuals[rows] /= np.sqrt(1 + np.where(leverages < MOST_LEVERAGE, leverages, 0.0))
-    return residuals
-
-
-def _cut(
-    residuals: Array, scale: float, floor: float, span: float, level: float
-) -> tuple[Array, float]:
-    """Return the rows within the cut that the score prefers, and its cost.
-
-    The score is that of a histogram of the residuals, in units of ``scale``.
-    """
-    logs = np.fmin(np.abs(residuals) / scale, FARTHEST).astype(np.float32)
-    bins = (np.log1p(logs, out=logs) / BIN_WIDTH).astype(np.int16)
-    counts = np.bincount(2 * bins + (residuals > 0))
-    (used,) = np.nonzero(counts)
-    counts, places = counts[used], used // 2
-    sizes = np.expm1((places + 0.5) * BIN_WIDTH)
-    first, last = (np.log1p([CLOSEST_CUT, LAST_FINE_CUT]) / BIN_WIDTH).astype(int)
-    cuts = np.r_[first:last, last : places[-1] : COARSE_STRIDE, places[-1] + 1]
-    inside = counts * (places < cuts[:, None])
-    outside, total = counts - inside, inside.sum(axis=1)
-    squares = np.broadcast_to(sizes**2 + floor, inside.shape)
-    variance = np.sum(inside * squares, axis=1) / total
-    costs = total * np.log(2 * np.pi * np.e * variance) / 2 + tail_costs(
-        squares, inside
-    )
-    gaps = np.broadcast_to(np.where(used % 2, sizes, -sizes), inside.shape)
-    noise = np.broadcast_to(np.sqrt(variance)[:, None], inside.shape)
-    costs += contamination.distance_costs(gaps, noise, outside, span / scale, level)
-    costs += contamination.scatter_costs(len(bins) - total, len(bins))
-    costs += outside.any(axis=1) * np.log(NEUTRAL_LEVEL / level)
-    # Among equal cuts the widest wins.
-    best = len(cuts) - 1 - np.fmin(costs, np.inf)[::-1].argmin()
-    return bins < cuts[best], float(costs[best])

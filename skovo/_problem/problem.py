@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from skovo._problem.algebra import blocks
-from skovo._problem.split import clump_ends, split_rows
+from skovo._problem.split import split_rows
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
@@ -150,11 +150,7 @@ class Problem(ABC):
     @cached_property
     def clusters(self) -> Array:
         """Masks of the groups that X alone sets apart; some may be empty."""
-        masks = [self.remote, *split_rows(self.features, self.majority)]
-        if self.positions is not None:
-            low, high = clump_ends(self.positions)
-            masks.append((low <= self.positions) & (self.positions <= high))
-        return np.array(masks)
+        return np.array([self.remote, *split_rows(self.features, self.majority)])
 
     @abstractmethod
     def residuals(self, theta: Array) -> Array:

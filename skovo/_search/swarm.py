@@ -133,7 +133,8 @@ class Swarm:
         """
         problem, target = self.problem, self.problem.target
         basis = basis_at(problem, thetas, self.linear) if len(self.linear) else None
-        weights, best = np.tile(1.0 * ~problem.wild, (len(thetas), 1)), []
+        weights: Array = np.tile(1.0 * ~problem.wild, (len(thetas), 1))
+        best = []
         for share in BROAD_SHARES:
             if basis is not None:
                 thetas = self._project(thetas, basis, weights)

@@ -1,0 +1,94 @@
+"""The cost of the kept rows under Gaussian noise of given relative variances.
+
+The parameters, the size of the noise and the misfit are integrated out by Laplace's
+method. The prior of the parameters is on the fitted values, so it serves any function:
+at every row, flagged or not, the curve is known to about the range of y.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._outliers.misfit import Bend, Misfit
+from skovo._outliers.yardsticks import Yardsticks
+from skovo._problem.algebra import apply, invert
+from skovo._problem.problem import ROUNDING
+from skovo._typing import Array
+
+# The prior deviation of the curve at any row, as a share of the range of y.
+PRIOR_WIDTH = 0.5
+# Makes a parameter that no row decides cost what any other does.
+RIDGE = 1e-9
+
+
+class Fits(NamedTuple):
+    """One weighted fit for each hypothesis."""
+
+    costs: Array
+    # The residuals less the misfit, and their squares with what rounding may hide.
+    gaps: Array
+    squares: Array
+    scales: Array
+    dof: Array
+    # The variance of each fitted value over that of its row's noise.
+    leverages: Array
+    bend: Bend
+
+
+def regress(
+    sizes: Yardsticks,
+    misfit: Misfit,
+    residuals: Array,
+    jacobians: Array,
+    kept: Array,
+    variances: Array,
+) -> Fits:
+    """Score the fits that have these residuals, and one Jacobian each or for all."""
+    size, counts, weights = jacobians.shape[-1], kept.sum(axis=1), kept / variances
+    errors = np.where(kept, residuals, 0.0)
+    rss = np.sum(weights * (errors**2 + sizes.floors), axis=1)
+    vagueness = rss / np.maximum(counts - size, 1) / (PRIOR_WIDTH * sizes.span) ** 2
+
+    slopes, prior = _prior(sizes, jacobians)
+    weighted = np.swapaxes(slopes, -1, -2) * weights[:, None]
+    ridge = RIDGE * (weights @ sizes.roots**2)[:, None, None] * np.eye(size)
+    gram = weighted @ slopes + ridge
+    joint = np.nan_to_num(gram + prior * vagueness[:, None, None])
+    # A row far out in X would otherwise leave it singular to rounding error.
+    joint *= 1 + ROUNDING * size * np.eye(size)
+    inverse = invert(joint)
+    dof = np.maximum(counts - np.sum(inverse * gram, axis=(1, 2)), 1.0)
+    logs = np.sum(np.log(variances), axis=1, where=kept)
+    costs = np.linalg.slogdet(joint)[1] - np.linalg.slogdet(prior)[1]
+    costs += counts * np.log(2 * np.pi * rss / dof) - size * np.log(vagueness)
+    costs += dof + np.log(dof) + logs
+
+    usual, spread = np.exp(logs / counts)[:, None], slopes @ inverse
+    basis = misfit.basis * misfit.heft(sizes.roots, variances, usual)[..., None]
+    basis -= spread @ (weighted @ basis)
+    slack = apply(spread, apply(weighted, errors))
+    span = sizes.weighted_span / np.sqrt(usual)
+    bend = misfit.integrate(basis, slack, errors, weights, rss, dof, span)
+    gaps = residuals - bend.values
+    return Fits(
+        costs / 2 + bend.costs,
+        gaps,
+        np.where(kept, gaps**2 + sizes.floors, 0.0),
+        np.sqrt(bend.rss / dof),
+        dof,
+        (np.sum(spread * slopes, axis=2) + bend.leverages) / variances,
+        bend,
+    )
+
+
+def _prior(sizes: Yardsticks, jacobians: Array) -> tuple[Array, Array]:
+    """Return the Jacobians with columns of like size, and the prior's precision."""
+    size = jacobians.shape[-1]
+    weights = sizes.tame / sizes.roots**2 / np.count_nonzero(sizes.tame)
+    lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
+    slopes = np.nan_to_num(jacobians / lengths, posinf=0.0, neginf=0.0)
+    turned, ridge = np.swapaxes(slopes, -1, -2), RIDGE * np.eye(size)
+    mean = ((turned * weights) @ slopes + ridge).reshape(-1, size, size)
+    # Weighing rows by their leverage makes the prior as wide at one as at another.
+    leverages = weights * np.sum(slopes @ invert(mean) * slopes, axis=2)
+    return slopes, (turned * (leverages / sizes.roots**2)[:, None]) @ slopes + ridge

@@ -1,0 +1,58 @@
+"""The sizes in the data against which every hypothesis is measured."""
+
+import numpy as np
+
+from skovo._problem.problem import ROUNDING, Problem, closest_rows
+from skovo._typing import Array
+
+
+class Yardsticks:
+    """The range of y and its rounding. ``guide`` is any robust fit to the problem."""
+
+    def __init__(self, problem: Problem, guide: Array) -> None:
+        residuals, jacobian = problem.linearise(guide[None])
+        self.errors, self.tame = residuals[0], ~problem.wild
+        tame = self.tame
+        ones = np.ones(problem.n_rows)
+        self.roots = ones if problem.root_weights is None else problem.root_weights
+        self.usual_root = np.exp(np.log(self.roots).mean())
+
+        y = problem.target / self.roots
+        # An implicit model has no y to speak of, so its residuals set the span.
+        plain = (self.errors / self.roots)[tame & np.isfinite(self.errors)]
+        self.span = np.ptp(y[tame]) or np.abs(plain).max(initial=0.0) or 1.0
+        self.ends = (y[tame].min(), y[tame].max()) if np.ptp(y) else (-np.inf, np.inf)
+        # A gap counts up to this size, so that a sentinel in X costs no more than one.
+        self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
+
+        self.step = rounding_step(problem.y[tame])
+        closest = np.flatnonzero(closest_rows(self.errors, problem.majority))
+        least = problem.noise(guide, jacobian.reshape(problem.n_rows, -1), closest)
+        least += (ROUNDING + problem.resolution) * np.abs(problem.target[tame]).max()
+        # The variance that rounding, of floats and of y, adds to each row.
+        self.floors = max(least, 1e-150) ** 2 + (self.step * self.roots) ** 2 / 12
+
+    @property
+    def weighted_span(self) -> float:
+        """The span in the units of the weighted residuals."""
+        return self.span * self.usual_root
+
+
+def rounding_step(y: Array) -> float:
+    """Return the step to which y seems to have been rounded, or 0."""
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) == 1:
+        return 0.0
+    step, tied = 0.0, values[counts > 1]
+    units = 10.0 ** -np.arange(13)
+    multiples = values / units[:, None]
+    is_whole = (np.abs(multiples - multiples.round()) < 1e-6) & (abs(multiples) < 1e9)
+    is_whole &= (multiples.round() != 0) | (values == 0)
+    if (is_unit := is_whole.mean(axis=1) > 0.5).any():
+        step = units[is_unit.argmax()]
+    if len(tied) > 1 and 2 * counts[counts > 1].sum() > len(y):
+        step = max(step, np.diff(tied).min())
+    if 2 * counts.max() > len(y):
+        # A value that most rows share stands for everything near it, as a limit does.
+        step = max(step, np.ptp(np.quantile(y, [0.2, 0.8], method="nearest")))
+    return float(step)
