@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
 from simulate import plane
@@ -88,7 +89,23 @@ def folders(tmp_path):
         comments="",
     )
     (tmp_path / "optima.csv").write_text("name,order,abs_residual\nline,7,0.1\n")
-    return {"nist": tmp_path, "classic": tmp_path}
+    return {
+        "nist": tmp_path,
+        "classic": tmp_path,
+        "real": real_folder(tmp_path / "real"),
+    }
+
+
+def real_folder(folder):
+    (folder / "tables").mkdir(parents=True)
+    dose = np.repeat(np.geomspace(0.01, 100, 8), 3)
+    wells = 1 / (1 + dose) + np.random.default_rng(0).normal(0, 0.03, (2, 24))
+    curve = {"name": "a", "model": "hill", "x": dose, "y": wells[0]}
+    pd.DataFrame(curve).to_csv(folder / "curves.csv", index=False)
+    pd.DataFrame(wells, columns=dose).to_csv(folder / "screen_made_up.csv")
+    X, y, _ = plane()
+    pd.DataFrame(X).assign(y=y).to_csv(folder / "tables" / "plane.csv", index=False)
+    return folder
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)

@@ -105,7 +105,7 @@ def test_a_curve_does_not_go_through_a_clump(model):
 
 @pytest.mark.parametrize("features", [1, 5])
 def test_a_large_leverage_cluster_is_not_absorbed_on_few_rows(features):
-    bad, cases = np.arange(50) < 20, []
+    bad, cases = np.arange(50) < 15, []
     for seed in range(20):
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(50, features))

@@ -322,3 +322,21 @@ def test_without_matplotlib_the_error_names_the_extra(kind, line, monkeypatch):
 def test_importing_does_not_load_matplotlib():
     code = "import sys, skovo.plot; assert 'matplotlib' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("features", [1, 2])
+def test_bands_and_residuals_follow_uneven_noise(features):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0.5, 10, (400, features))
+    mean = X.sum(axis=1) * 3
+    y = rng.normal(mean, 0.05 * mean)
+    fit = OVORegressor().fit(X, y)
+    scaled, low = (
+        ResidualDisplay.from_estimator(fit, X, y).residuals,
+        mean < mean.mean(),
+    )
+    assert_allclose([scaled[low].std(), scaled[~low].std()], fit.scale_, rtol=0.15)
+    (outline,) = FitDisplay.from_estimator(fit, X, y).band_.get_paths()
+    along, across = outline.vertices.T
+    first, last = (np.ptp(across[along == end]) for end in (along.min(), along.max()))
+    assert last > 3 * first

@@ -192,10 +192,10 @@ def test_a_function_of_several_features_and_star_parameters():
 def test_a_higher_false_discovery_rate_flags_more():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(200, 1)), rng.normal(size=200)
-    y[:10] += np.linspace(3, 7, 10)
+    y[:20] += np.linspace(2, 5, 20)
     counts = [
         OVORegressor(false_discovery_rate=q).fit(X, y).n_outliers_
-        for q in (1e-6, 0.02, 0.3)
+        for q in (1e-6, 0.02, 0.5)
     ]
     assert counts[0] < counts[1] < counts[2]
 

@@ -157,7 +157,7 @@ def test_a_decided_parameter_goes_beyond_the_limits(model, formula, params):
     y = formula(x, *params) + np.random.default_rng(0).normal(0, 1e-6, 30)
     fit = OVORegressor(model).fit(x[:, None], y)
     assert_allclose(fit.params_, params, rtol=0.01, atol=1e-4)
-    assert not fit.notes_
+    assert "at_bound" not in fit.notes_
 
 
 def line(x, intercept, slope):

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from common import options, show
 from joblib import Parallel, delayed
-from scipy.stats import t
+from scipy.stats import norm, t
 
 from skovo import OVORegressor
 
@@ -81,6 +81,37 @@ def covers(model, rows, doubled, seed):
     return [*shares, fit.scale_]
 
 
+def uneven(model, kind, rows, seed):
+    """Return whether clean data gets a flag, the share of outliers found, and coverage.
+
+    The curve spans a factor of about 15. Its noise is 8% of it, Poisson's, or 2 in one
+    half of x and 10 in the other. A twentieth of the rows then move 8 local deviations.
+    """
+    rng, x = np.random.default_rng([seed, rows]), np.linspace(0, 5, rows)
+    if model == "linear":
+        params, curve = [25, 70], 25 + 70 * x
+    else:
+        params = {"exponential": [300, 0.8, 15], "logistic": [20, 300, 2.5, 0.5]}[model]
+        curve = CURVES[model][0](x, *params)
+    sigma = {
+        "proportional": 0.08 * curve,
+        "Poisson": np.sqrt(curve),
+        "two levels": np.where(x < 2.5, 2.0, 10.0),
+    }[kind]
+    y = rng.poisson(curve) * 1.0 if kind == "Poisson" else rng.normal(curve, sigma)
+    fit = OVORegressor(model).fit(x[:, None], y)
+    _, _, _, *ends, _ = zip(*fit.summary().table, strict=True)
+    low, high = np.array(ends, dtype=float)
+    lower, upper = fit.predict_interval(x[:, None])
+    chances = norm.cdf(upper, curve, sigma) - norm.cdf(lower, curve, sigma)
+    quiet, noisy = (0, -1) if sigma[0] < sigma[-1] else (-1, 0)
+    bad = rng.permutation(rows) < rows / 20
+    y[bad] = (curve + 8 * sigma * rng.choice([-1, 1], rows))[bad]
+    found = OVORegressor(model).fit(x[:, None], y).outlier_mask_[bad].mean()
+    inside = np.mean((low <= params) & (params <= high))
+    return fit.n_outliers_ > 0, found, inside, chances[quiet], chances[noisy]
+
+
 def quietly(function, *args):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -143,6 +174,17 @@ def main():
                 )
     header = ["Model", "Rows", "Count", "Parameters", "Curve", "New rows", "Mean scale"]
     show("Coverage of 95% intervals, with 10% outliers", header, rows)
+
+    rows = [
+        [kind, model, size]
+        + [f"{share:.1%}" for share in mean(uneven, COVERAGE_RUNS, model, kind, size)]
+        for kind in ("proportional", "Poisson", "two levels")
+        for model in ("linear", "exponential", "logistic")
+        for size in (40, 100)
+    ]
+    header = ["Noise", "Model", "Rows", "Clean sets flagged", "Outliers found"]
+    covered = ["Parameters", "New rows, quiet end", "New rows, noisy end"]
+    show("Uneven noise, at the default settings", header + covered, rows)
 
 
 if __name__ == "__main__":

@@ -103,7 +103,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         uncertainty,
         refit_converged=final.converged or not settings.refit,
         missed=np.flatnonzero(final.mask & ~verdict.fit.mask),
-        is_exact=final.rss <= final.dof * floor**2,
+        is_exact=final.rss <= final.dof * floor * floor,
         verdict=verdict,
         at_limit=limits.at_limit(problem, limited, theta),
         lone=lone,
@@ -147,6 +147,9 @@ def _find_verdict(
     """Run the outlier test; search again if its flags cast doubt on the search."""
 
     def test(survey: search.Survey) -> Verdict:
+        search.require_squares(
+            survey.sample, survey.contenders[0], survey.sample.majority
+        )
         return judge(
             survey.sample, problem, survey.contenders, settings.noise, settings.level
         )
@@ -208,7 +211,7 @@ def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
     fits = [problem.least_squares(start, kept) for start in starts]
     fits = [fit for fit in fits if np.array_equal(fit.mask, kept)]
     least = min(fit.rss for fit in fits)
-    noise = order * problem.noise_floor(fits[-1]) ** 2
+    noise = order * np.square(problem.noise_floor(fits[-1]))
     equals = [fit for fit in fits if fit.rss <= least * (1 + SAME_SUM) + noise]
     return next((fit for fit in equals if fit.converged), equals[0])
 

@@ -21,13 +21,18 @@ RUN_COST = 3.0
 SMALLEST_GROUP = 3
 # At a flagged row, the curve seldom leaves the range of y by more than this share.
 OVERSHOOT = 0.3
-# The level of the test at which the odds of there being any outlier are the prior's.
+# The level of the test that leaves the prior odds of outliers as they are.
 NEUTRAL_LEVEL = 0.01
 
 
 def scatter_costs(flagged: Array, total: Array | int) -> Array:
     """Return the prior cost of one choice of ``flagged`` rows among ``total``."""
     return beta_costs(flagged, total, *SHARE_PRIOR)
+
+
+def level_costs(flagged: Array, level: float) -> Array:
+    """Return what a stricter level adds to the cost of flags: most for the first."""
+    return np.log(NEUTRAL_LEVEL / level) * np.log2(1 + flagged)
 
 
 class Contamination:
@@ -45,9 +50,8 @@ class Contamination:
 
     def costs(self, gaps: Array, noise: Array, leverages: Array, flags: Array) -> Array:
         """Return the cost of each row of ``flags``, as scattered or with one group."""
-        extra = np.log(NEUTRAL_LEVEL / self.level)
-        extra += self._runaway_costs(gaps, leverages, flags & self.is_near)
-        rows = self.order[flags.any(axis=0)[self.order]]
+        extra = self._runaway_costs(gaps, leverages, flags & self.is_near)
+        rows = self.order[flags[:, self.order].any(axis=0)]
         farthest, counts = self.sizes.farthest[rows], flags.sum(axis=1)
         gaps, noise = gaps[:, rows], np.fmin(noise[:, rows], farthest)
         capped = np.maximum(np.fmin(gaps, farthest), -farthest)
@@ -67,7 +71,7 @@ class Contamination:
                 grouped += scatter_costs(rest.sum(axis=1), others[some])
                 grouped += distances(some, rest)
                 costs[some] = -np.logaddexp(-costs[some], -grouped)
-        return costs + np.where(counts, extra, 0.0)
+        return costs + extra + level_costs(counts, level)
 
     def _runaway_costs(self, gaps: Array, leverages: Array, flags: Array) -> Array:
         """Charge a curve that is undecided at a flagged row, or off the data there."""

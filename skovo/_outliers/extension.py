@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skovo._outliers.contamination import NEUTRAL_LEVEL, scatter_costs
+from skovo._outliers.contamination import level_costs, scatter_costs
 from skovo._outliers.distances import distance_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
 from skovo._outliers.noise import poisson_costs, tail_costs
@@ -113,7 +113,7 @@ def _cut(
     noise = np.broadcast_to(np.sqrt(variance)[:, None], inside.shape)
     costs += distance_costs(gaps, noise, outside, span / scale, level)
     costs += scatter_costs(len(bins) - total, len(bins))
-    costs += outside.any(axis=1) * np.log(NEUTRAL_LEVEL / level)
+    costs += level_costs(len(bins) - total, level)
     # Among equal cuts the widest wins.
     best = len(cuts) - 1 - np.fmin(costs, np.inf)[::-1].argmin()
     return bins < cuts[best], float(costs[best])

@@ -19,7 +19,7 @@ SMOOTHNESS = 1.5
 # The share of its variance that is peculiar to each level of a replicated design.
 OWN_SHARE = 0.25
 # Its size over the noise's, and the prior cost of each; size 0 is a right formula.
-SIZES = np.append(0.0, 2.0 ** np.arange(14))
+SIZES = np.append(0.0, 2.0 ** np.arange(8))
 SIZE_COSTS = np.append(0.0, 2.0 + 0.8 * np.log(SIZES[1:]))
 # A formula is seldom wrong by more than this share of the range of y.
 USUAL_MISFIT = 0.1

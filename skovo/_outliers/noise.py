@@ -163,7 +163,9 @@ def poisson_costs(y: Array, means: Array) -> Array:
 def _size_and_height(
     fitted: Array, low: Array | float, high: Array | float
 ) -> tuple[Array, Array]:
-    size = np.abs(fitted) / np.maximum(np.abs(low), np.abs(high))
+    size = np.abs(fitted) / (
+        np.maximum(np.abs(low), np.abs(high)) + np.finfo(float).tiny
+    )
     height = (fitted - low) / (high - low)
     return np.fmin(size, 1e100), np.fmax(np.fmin(height, 1.0), 0.0)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._outliers.misfit import Bend, Misfit
+from skovo._outliers.misfit import SIZES, Bend, Misfit
 from skovo._outliers.yardsticks import Yardsticks
 from skovo._problem.algebra import apply, invert
 from skovo._problem.problem import ROUNDING
@@ -69,12 +69,14 @@ def regress(
     slack = apply(spread, apply(weighted, errors))
     span = sizes.weighted_span / np.sqrt(usual)
     bend = misfit.integrate(basis, slack, errors, weights, rss, dof, span)
-    gaps = residuals - bend.values
+    gaps, scales = residuals - bend.values, np.sqrt(bend.rss / dof)
+    # Detail far finer than the misfit is beyond its knots, and hidden like rounding.
+    floors = sizes.floors + (scales * bend.sizes / SIZES[-1])[:, None] ** 2 * variances
     return Fits(
         costs / 2 + bend.costs,
         gaps,
-        np.where(kept, gaps**2 + sizes.floors, 0.0),
-        np.sqrt(bend.rss / dof),
+        np.where(kept, gaps**2 + floors, 0.0),
+        scales,
         dof,
         (np.sum(spread * slopes, axis=2) + bend.leverages) / variances,
         bend,

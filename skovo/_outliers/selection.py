@@ -40,11 +40,12 @@ def choose(evidence: Evidence, thetas: Array) -> Choice:
     """Return the best hypothesis that the fits ``thetas`` lead to."""
     problem, pool = evidence.problem, _Pool(evidence)
     pool.add(*_proposals(evidence, thetas))
-    for _ in range(MOST_ROUNDS if problem.majority < problem.n_rows else 0):
-        if not (leaders := pool.new_leaders()):
-            break
-        parts = zip(*(_neighbours(evidence, found) for found in leaders), strict=True)
-        pool.add(*map(np.vstack, parts))
+    pool.improve()
+    if not problem.is_linear and (best := pool.ranked()[0]).misfit:
+        # Quick steps stall on an ill-conditioned curve, and that looks like misfit.
+        fit = problem.least_squares(best.theta, best.kept, rough=True)
+        pool.add(*_proposals(evidence, fit.theta[None]))
+        pool.improve()
     ranked = pool.ranked()
     close = [found for found in ranked if found.cost <= ranked[0].cost + CLOSE]
     chosen = max(close, key=lambda found: np.count_nonzero(found.kept))
@@ -61,7 +62,16 @@ class _Pool:
     def ranked(self) -> list[Hypothesis]:
         return sorted(self.best.values(), key=lambda found: found.cost)
 
-    def new_leaders(self) -> list[Hypothesis]:
+    def improve(self) -> None:
+        """Add the neighbours of the best few, until those have all been followed."""
+        problem = self.evidence.problem
+        for _ in range(MOST_ROUNDS if problem.majority < problem.n_rows else 0):
+            if not (leaders := self._new_leaders()):
+                break
+            parts = [_neighbours(self.evidence, found) for found in leaders]
+            self.add(*map(np.vstack, zip(*parts, strict=True)))
+
+    def _new_leaders(self) -> list[Hypothesis]:
         """Return those of the best few that haven't been returned before."""
         leaders = self.ranked()[:LEADERS]
         worst = leaders[0].cost + HOPELESS + LAG * self.evidence.problem.n_rows
@@ -77,7 +87,13 @@ class _Pool:
         problem = self.evidence.problem
         is_wanted = kept.sum(axis=1) >= problem.majority
         if self.best:
-            seen = set(self.best)
+            # A set that takes rows back gets a new chance, from a better fit.
+            lead = self.ranked()[0].kept
+            seen = {
+                key
+                for key, old in self.best.items()
+                if (lead & ~old.kept).any() or np.array_equal(lead, old.kept)
+            }
             for j, mask in enumerate(kept):
                 is_wanted[j] &= mask.tobytes() not in seen
                 seen.add(mask.tobytes())

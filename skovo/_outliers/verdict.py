@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._outliers import selection
-from skovo._outliers.evidence import Evidence
+from skovo._outliers.evidence import Evidence, Hypothesis
 from skovo._outliers.extension import extend
 from skovo._outliers.noise import Shape
 from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
+
+# Fits whose sums of squares differ by this many variances draw the same curve.
+SAME_CURVE = 0.05
 
 
 class Verdict(NamedTuple):
@@ -36,12 +39,35 @@ def judge(
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
     evidence = Evidence(part, thetas[0], noise, level)
     found, doubtful = selection.choose(evidence, thetas)
-    if sample is not problem:
-        fit, cost = extend(evidence, found, problem)
-        return Verdict(fit, cost, found.shape, found.misfit, originals[:0])
-    fit = problem.least_squares(found.theta, found.kept[copies], rough=True)
-    doubtful = np.flatnonzero(doubtful[copies])
-    return Verdict(fit, found.cost, found.shape, found.misfit, doubtful)
+    if not problem.is_linear:
+        start = part.starts[0] if len(part.starts) == 1 else thetas[0]
+        found = found._replace(theta=_kin_of(start, part, found))
+    if sample is problem:
+        fit = problem.least_squares(found.theta, found.kept[copies], rough=True)
+        cost, doubtful = found.cost, np.flatnonzero(doubtful[copies])
+    else:
+        (fit, cost), doubtful = extend(evidence, found, problem), originals[:0]
+    # What a full descent removes was no misfit.
+    noise_alone = fit.dof * found.scale**2 * found.variance[found.kept].mean()
+    misfit = found.misfit if fit.rss > noise_alone else 0.0
+    return Verdict(fit, cost, found.shape, misfit, doubtful)
+
+
+def _kin_of(start: Array, problem: Problem, found: Hypothesis) -> Array:
+    """Return the fit that ``start`` leads to if it is as good, or else that found.
+
+    Swapped peaks or a flipped sign give the same curve, and users expect the one that
+    their start points to.
+    """
+    is_near = np.allclose(start, found.theta, rtol=0.3, atol=0.0)
+    if is_near or not np.isfinite(problem.residuals(start)[found.kept]).all():
+        return found.theta
+    own, other = (
+        problem.least_squares(theta, found.kept, rough=True)
+        for theta in (start, found.theta)
+    )
+    is_equal = abs(own.rss - other.rss) <= SAME_CURVE * other.rss / max(other.dof, 1)
+    return own.theta if is_equal else found.theta
 
 
 def _originals(problem: Problem) -> tuple[Array, Array]:

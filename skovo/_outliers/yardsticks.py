@@ -5,14 +5,18 @@ import numpy as np
 from skovo._problem.problem import ROUNDING, Problem, closest_rows
 from skovo._typing import Array
 
+# Beyond this a value can't be squared, nor below its inverse.
+LARGEST = 1e150
+
 
 class Yardsticks:
     """The range of y and its rounding. ``guide`` is any robust fit to the problem."""
 
     def __init__(self, problem: Problem, guide: Array) -> None:
         residuals, jacobian = problem.linearise(guide[None])
-        self.errors, self.tame = residuals[0], ~problem.wild
-        tame = self.tame
+        self.errors = residuals[0]
+        tame = ~problem.wild & (np.abs(problem.target) < LARGEST)
+        self.tame = tame = tame if tame.any() else ~problem.wild
         ones = np.ones(problem.n_rows)
         self.roots = ones if problem.root_weights is None else problem.root_weights
         self.usual_root = np.exp(np.log(self.roots).mean())
@@ -30,7 +34,10 @@ class Yardsticks:
         least = problem.noise(guide, jacobian.reshape(problem.n_rows, -1), closest)
         least += (ROUNDING + problem.resolution) * np.abs(problem.target[tame]).max()
         # The variance that rounding, of floats and of y, adds to each row.
-        self.floors = max(least, 1e-150) ** 2 + (self.step * self.roots) ** 2 / 12
+        self.floors = (
+            np.clip(least, 1 / LARGEST, LARGEST) ** 2
+            + (self.step * self.roots) ** 2 / 12
+        )
 
     @property
     def weighted_span(self) -> float:

@@ -28,8 +28,8 @@ def errors_of(task: Task, solution: Solution, is_absolute: bool = False) -> Erro
     is_fixed = coordinates.lower == coordinates.upper
     is_open = solution.uncertainty.is_open.copy()
     is_open[task.open_params] = True
-    factor = solution.uncertainty.factor(is_absolute)
     with np.errstate(all="ignore"):
+        factor = solution.uncertainty.factor(is_absolute)
         covariance = factor @ factor.T
     covariance[is_fixed | is_open] = covariance[:, is_fixed | is_open] = np.nan
     stderr = np.where(

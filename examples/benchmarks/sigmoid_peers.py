@@ -1,0 +1,106 @@
+"""Least squares, soft-L1 and ROUT for sigmoids and exponentials, built on SciPy.
+
+ROUT follows the description by Motulsky and Brown (2006), at Q = 1%. It is not
+GraphPad's program.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import expit, exprel
+from scipy.stats import t
+
+
+class Peer:
+    """One curve in units where x and y span 0 to 1, inside generous bounds.
+
+    The parameters are the two end levels, and then either the midpoint and the log of
+    the width, or the rate.
+    """
+
+    def __init__(self, model, x, y):
+        self.model, self.x = model, x
+        places = self.axis(x[x > 0] if model == "hill" else x)
+        self.first, self.last = places.min(), places.max()
+        self.low, high = np.percentile(y, [5, 95])
+        self.unit = high - self.low or 1.0
+        self.y = (y - self.low) / self.unit
+        if model == "exponential":
+            self.shapes = [[rate] for rate in np.sinh(np.arange(-4.25, 4.5, 0.5))]
+            self.bounds = [-5, -5, -75], [6, 6, 75]
+        else:
+            self.shapes = list(product(np.arange(0, 1.15, 0.1), [-3.5, -2.5, -1.6]))
+            self.bounds = [-5, -5, -0.5, -4.6], [6, 6, 1.5, 0.7]
+
+    def axis(self, x):
+        return np.log(np.maximum(x, 1e-300)) if self.model == "hill" else x
+
+    def values(self, x, start, end, *shape):
+        u = (self.axis(x) - self.first) / (self.last - self.first)
+        if self.model == "exponential":
+            share = u * exprel(-shape[0] * u) / exprel(-shape[0])
+        else:
+            share = expit((u - shape[0]) * np.exp(-shape[1]))
+        return start + (end - start) * share
+
+    def errors(self, params):
+        return self.values(self.x, *params) - self.y
+
+    def guess(self, power):
+        """Return the point of a grid with the least sum of |error| to this power."""
+        candidates = []
+        for shape in self.shapes:
+            design = np.column_stack(
+                [self.values(self.x, *e, *shape) for e in np.eye(2)]
+            )
+            roots = np.ones(len(self.y))
+            for _ in range(1 if power == 2 else 8):
+                ends = np.linalg.lstsq(design * roots[:, None], self.y * roots, 1e-3)[0]
+                roots = np.maximum(np.abs(design @ ends - self.y), 0.01) ** -0.5
+            candidates.append([*np.clip(ends, -4.9, 5.9), *shape])
+        return min(candidates, key=lambda p: np.sum(np.abs(self.errors(p)) ** power))
+
+    def descend(self, start, rows=slice(None), **loss):
+        def errors(params):
+            return self.errors(params)[rows]
+
+        return least_squares(errors, start, bounds=self.bounds, max_nfev=60, **loss).x
+
+    def spread(self, params):
+        """Return ROUT's robust standard deviation of the residuals."""
+        rows, typical = len(self.y), np.percentile(np.abs(self.errors(params)), 68.27)
+        return max(typical * rows / (rows - len(params)), 1e-9)
+
+    def robust(self, loss):
+        params = self.guess(1)
+        for _ in range(3):
+            params = self.descend(params, loss=loss, f_scale=self.spread(params))
+        return params
+
+    def result(self, params, flags=None):
+        """Return the curve as a function of x, and the flags."""
+        flags = np.zeros(len(self.y), dtype=bool) if flags is None else flags
+        return lambda x: self.low + self.unit * self.values(x, *params), flags
+
+
+def plain(model, x, y):
+    peer = Peer(model, x, y)
+    return peer.result(peer.descend(peer.guess(2)))
+
+
+def soft_l1(model, x, y):
+    peer = Peer(model, x, y)
+    return peer.result(peer.robust("soft_l1"))
+
+
+def rout(model, x, y):
+    peer, rows = Peer(model, x, y), len(y)
+    params = peer.robust("cauchy")
+    distances = np.abs(peer.errors(params)) / peer.spread(params)
+    # Only the farthest 30% are tested. The nearest that fails takes the rest with it.
+    tested = np.sort(distances)[int(0.7 * rows) :]
+    levels = 0.01 * np.arange(len(tested), 0, -1) / rows
+    failed = tested[2 * t.sf(tested, rows - len(params)) < levels]
+    flags = distances >= failed.min(initial=np.inf)
+    return peer.result(peer.descend(params, ~flags), flags)
