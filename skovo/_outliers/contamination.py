@@ -19,6 +19,8 @@ CLUSTER_PRIOR = (2.0, 0.5)
 # The prior cost of outliers that come in runs, beyond saying where those end.
 RUN_COST = 3.0
 SMALLEST_GROUP = 3
+# The prior cost of each x at which the flagged replicates outnumber the kept ones.
+OUTVOTED_COST = 2.0
 # At a flagged row, the curve seldom leaves the range of y by more than this share.
 OVERSHOOT = 0.3
 # The level of the test that leaves the prior odds of outliers as they are.
@@ -44,6 +46,10 @@ class Contamination:
         self.problem, self.sizes, self.level = problem, sizes, level
         self.order, self.has_runs = misfit.order, misfit.is_series
         self.clusters = list(problem.clusters) if problem.is_linear else []
+        self.level_starts = None
+        if problem.inputs.shape[1] == 1 and not misfit.is_series:
+            x = problem.inputs[self.order, 0]
+            self.level_starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
         # Far out in X, a right curve may well be unsure, and beyond the range of y.
         far = problem.clusters.any(axis=0) if problem.is_linear else problem.remote
         self.is_near = ~np.asarray(far)
@@ -61,6 +67,7 @@ class Contamination:
             return distance_costs(capped[some], noise[some], members, span, level)
 
         costs = scatter_costs(counts, self.problem.n_rows)
+        costs += OUTVOTED_COST * self._outvoted(flags)
         costs += distances(slice(None), flags[:, rows])
         for members, prior, others in self._groups(flags & ~self.problem.wild):
             (some,) = np.nonzero(members.sum(axis=1) >= SMALLEST_GROUP)
@@ -72,6 +79,14 @@ class Contamination:
                 grouped += distances(some, rest)
                 costs[some] = -np.logaddexp(-costs[some], -grouped)
         return costs + extra + level_costs(counts, level)
+
+    def _outvoted(self, flags: Array) -> Array | int:
+        """Count the levels of x at which two or more flags outnumber the kept rows."""
+        if self.level_starts is None:
+            return 0
+        counts = np.add.reduceat(1 * flags[:, self.order], self.level_starts, axis=1)
+        sizes = np.diff(self.level_starts, append=len(self.order))
+        return np.sum((2 * counts > sizes) & (counts > 1), axis=1)
 
     def _runaway_costs(self, gaps: Array, leverages: Array, flags: Array) -> Array:
         """Charge a curve that is undecided at a flagged row, or off the data there."""

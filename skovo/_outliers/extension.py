@@ -21,16 +21,16 @@ MOST_LEVERAGE = 1e6
 
 
 def extend(
-    evidence: Evidence, found: Hypothesis, problem: Problem
+    evidence: Evidence, found: Hypothesis, problem: Problem, start: Array
 ) -> tuple[Fit, float]:
     """Hold the noise's shape and the misfit as the sample has them; cut all rows.
 
-    Returns least squares on the rows that pass, and the cost.
+    Returns least squares on the rows that pass, from ``start``, and the cost.
     """
-    theta, even, cost = found.theta, problem, 0.0
+    theta, even, cost = start, problem, 0.0
     if found.misfit or found.shape.trend != "constant":
         sample, _ = _evened(evidence, found, evidence.problem)
-        theta = sample.least_squares(theta, found.kept, rough=True).theta
+        theta = sample.least_squares(found.theta, found.kept, rough=True).theta
         even, cost = _evened(evidence, found, problem)
     span = evidence.sizes.weighted_span / np.sqrt(np.median(found.variance))
     scale, residuals = found.scale, even.residuals(theta)
@@ -61,7 +61,7 @@ def extend(
         if len(changed) <= FEW_CHANGES * len(kept) and np.all(moves < SLIGHT_MOVE):
             break
     if even is not problem:
-        fit = problem.least_squares(fit.theta, fit.mask, rough=True)
+        fit = problem.least_squares(start, fit.mask, rough=True)
     return fit, cost + cut_cost + problem.n_rows * np.log(scale)
 
 

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._outliers import selection
-from skovo._outliers.evidence import Evidence, Hypothesis
+from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
 from skovo._outliers.extension import extend
 from skovo._outliers.noise import Shape
+from skovo._problem.batch import descend
 from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
-# Fits whose sums of squares differ by this many variances draw the same curve.
-SAME_CURVE = 0.05
+# Sums of squares that differ by this many variances are of one curve, and of a better.
+SAME_CURVE, BETTER_CURVE = 0.2, 1.0
 
 
 class Verdict(NamedTuple):
@@ -39,35 +40,37 @@ def judge(
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
     evidence = Evidence(part, thetas[0], noise, level)
     found, doubtful = selection.choose(evidence, thetas)
-    if not problem.is_linear:
-        start = part.starts[0] if len(part.starts) == 1 else thetas[0]
-        found = found._replace(theta=_kin_of(start, part, found))
+    start = found.theta if problem.is_linear else _plain_start(part, found, thetas)
     if sample is problem:
-        fit = problem.least_squares(found.theta, found.kept[copies], rough=True)
+        fit = problem.least_squares(start, found.kept[copies], rough=True)
         cost, doubtful = found.cost, np.flatnonzero(doubtful[copies])
     else:
-        (fit, cost), doubtful = extend(evidence, found, problem), originals[:0]
+        (fit, cost), doubtful = extend(evidence, found, problem, start), originals[:0]
     # What a full descent removes was no misfit.
     noise_alone = fit.dof * found.scale**2 * found.variance[found.kept].mean()
     misfit = found.misfit if fit.rss > noise_alone else 0.0
     return Verdict(fit, cost, found.shape, misfit, doubtful)
 
 
-def _kin_of(start: Array, problem: Problem, found: Hypothesis) -> Array:
-    """Return the fit that ``start`` leads to if it is as good, or else that found.
+def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
+    """Return the start of unweighted least squares on the kept rows of a curve.
 
-    Swapped peaks or a flipped sign give the same curve, and users expect the one that
-    their start points to.
+    Misfit and uneven noise can favour another basin than least squares does. And of
+    fits that draw one curve, as with swapped peaks or a flipped sign, users expect the
+    one that their start points to.
     """
-    is_near = np.allclose(start, found.theta, rtol=0.3, atol=0.0)
-    if is_near or not np.isfinite(problem.residuals(start)[found.kept]).all():
+    given = problem.starts[0] if len(problem.starts) == 1 else thetas[0]
+    is_plain = found.shape.trend == "constant" and not found.misfit
+    if is_plain and np.allclose(given, found.theta, rtol=0.3, atol=0.0):
         return found.theta
-    own, other = (
-        problem.least_squares(theta, found.kept, rough=True)
-        for theta in (start, found.theta)
-    )
-    is_equal = abs(own.rss - other.rss) <= SAME_CURVE * other.rss / max(other.dof, 1)
-    return own.theta if is_equal else found.theta
+    starts = np.vstack([found.theta, given, thetas[: 0 if is_plain else None]])
+    weights = np.tile(1.0 * found.kept, (len(starts), 1))
+    reached, residuals, _ = descend(problem, starts, weights, 2 * ITERATIONS)
+    sums = np.fmin(np.sum(residuals[:, found.kept] ** 2, axis=1), np.inf)
+    variances = sums * np.count_nonzero(found.kept) / sums.min()
+    best = sums.argmin() if variances[0] > variances.min() + BETTER_CURVE else 0
+    is_same = abs(variances[1] - variances[best]) <= SAME_CURVE
+    return reached[1 if is_same else best]
 
 
 def _originals(problem: Problem) -> tuple[Array, Array]:
