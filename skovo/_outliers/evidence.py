@@ -98,7 +98,7 @@ class Evidence:
         thetas, residuals, jacobians = descend(problem, thetas, weights, ITERATIONS)
         fits = regress(self.sizes, self.misfit, residuals, jacobians, kept, variances)
         shares = kept * np.maximum(1 - fits.leverages, RIDGE)
-        fitted = problem.fitted(residuals)
+        fitted = problem.fitted(fits.gaps)
         shapes, chosen, priors = self.shapes.choose(fitted, fits.squares, shares)
 
         # The change of shape is priced at this fit; the next pass refits.

@@ -29,9 +29,11 @@ def extend(
     """
     theta, even, cost = start, problem, 0.0
     if found.misfit or found.shape.trend != "constant":
-        sample, _ = _evened(evidence, found, evidence.problem)
-        theta = sample.least_squares(found.theta, found.kept, rough=True).theta
-        even, cost = _evened(evidence, found, problem)
+        sample = evidence.problem
+        shift = _shift(evidence, found, sample, found.variance)
+        evened = sample.reweighted(found.variance**-0.5, shift)
+        theta = evened.least_squares(found.theta, found.kept, rough=True).theta
+        even, cost = _evened(evidence, found, problem, theta)
     span = evidence.sizes.weighted_span / np.sqrt(np.median(found.variance))
     scale, residuals = found.scale, even.residuals(theta)
     floor = np.median(evidence.sizes.floors / found.variance) / scale**2
@@ -66,18 +68,30 @@ def extend(
 
 
 def _evened(
-    evidence: Evidence, found: Hypothesis, problem: Problem
+    evidence: Evidence, found: Hypothesis, problem: Problem, theta: Array
 ) -> tuple[Problem, float]:
     """Return the problem with even noise and no misfit, and what that change costs."""
-    fitted = problem.fitted(problem.residuals(found.theta))
-    variance = found.shape.variance(fitted, problem.inputs)
+    residuals = problem.residuals(theta)
     shift: Array | float = 0.0
-    if found.misfit:
-        roots = 1.0 if problem.root_weights is None else problem.root_weights
-        usual = np.exp(np.log(found.variance[found.kept]).mean())
-        shift = -evidence.misfit.at(found.heights, problem.inputs)
-        shift *= evidence.misfit.heft(roots, variance, usual)
+    # The noise follows the curve with its misfit, whose size follows the noise.
+    for _ in range(3 if found.misfit else 1):
+        variance = found.shape.variance(
+            problem.fitted(residuals + shift), problem.inputs
+        )
+        shift = _shift(evidence, found, problem, variance)
     return problem.reweighted(variance**-0.5, shift), np.log(variance).sum() / 2
+
+
+def _shift(
+    evidence: Evidence, found: Hypothesis, problem: Problem, variance: Array
+) -> Array | float:
+    """Return what takes the misfit out of the residuals."""
+    if not found.misfit:
+        return 0.0
+    roots = 1.0 if problem.root_weights is None else problem.root_weights
+    usual = np.exp(np.log(found.variance[found.kept]).mean())
+    heft = evidence.misfit.heft(roots, variance, usual)
+    return -heft * evidence.misfit.at(found.heights, problem.inputs)
 
 
 def _deleted(fit: Fit) -> Array:
