@@ -102,6 +102,20 @@ def test_all_or_none_wells_are_data():
     assert flagged(fit_hill(dose, y)) == []
 
 
+@pytest.mark.parametrize("share", [0.35, 0.45, 0.5, 0.65])
+def test_zeros_are_no_reason_to_flag_the_rest(share):
+    rng = np.random.default_rng(0)
+    y = np.where(np.arange(200) < 200 * share, 0, rng.lognormal(3, 0.5, 200))
+    assert OVORegressor().fit(rng.normal(size=(200, 1)), y).n_outliers_ <= 5
+
+
+def test_a_spike_among_empty_bins_is_flagged():
+    x = np.arange(-11.75, 12, 0.5)
+    y = np.histogram(np.random.default_rng(0).normal(0, 1.5, 800), 48, (-12, 12))[0]
+    y[5] = 40
+    assert flagged(OVORegressor("gaussian").fit(x[:, None], y)) == [5]
+
+
 def test_a_table_with_heavy_tails_predicts_as_well_as_huber():
     ratios = []
     for seed in range(10):

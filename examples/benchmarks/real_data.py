@@ -90,10 +90,16 @@ def compare(title, figures, sets):
         means[name] = pd.DataFrame(Parallel(n_jobs=-1)(tasks), dtype=float).mean()
     table = pd.DataFrame(means).loc[means["skovo"].index]
     rows = [
-        [name, *(f"{v:.4f}" if "error" in name else f"{v:.1%}" for v in values)]
+        [name, *(cell(name, value) for value in values)]
         for name, values in table.iterrows()
     ]
     show(f"{title}: {len(sets):,} curves", ["Figure", *FITTERS], rows)
+
+
+def cell(name, value):
+    if np.isnan(value):
+        return "-"
+    return f"{value:.4f}" if "error" in name else f"{value:.1%}"
 
 
 def read_screen(path):
@@ -127,7 +133,7 @@ def main(folder):
     ratios, shares = np.transpose([table_figures(path) for path in paths])
     row = [f"{ratios.mean():.3f}", f"{ratios.max():.2f}", f"{shares.mean():.1%}"]
     header = ["Error / Huber's: mean", "Worst", "Rows flagged"]
-    show(f"{len(paths)} tables", header, [[*row]])
+    show(f"{len(paths)} tables", header, [row])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The stages of a fit, in order: search, solve, test, refit, assess."""
+"""The stages of a fit, in order: search, test, solve, refit, assess."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from skovo._typing import Array
 RESTORING_ROUNDS = 3
 # Sums of squares that agree to this share belong to equally good fits.
 SAME_SUM = 1e-7
+# On more rows, the test misses no trend in the noise that would matter to the errors.
 MANY_ROWS = 300
 
 
@@ -236,7 +237,6 @@ def _uncertainty(
         return assess(
             problem, theta, reference, weighting.named_shape(problem, reference, noise)
         )
-    # On many rows, the test misses no trend that would matter to the errors.
     is_plain = verdict.is_plain and problem.n_rows > MANY_ROWS
     if is_plain or count == 0 or noise == "constant" or settings.trusts_weights:
         return assess(problem, theta, reference, Shape())

@@ -5,5 +5,5 @@ that (`contamination`, `distances`). A hypothesis says which rows are good, and 
 is minus the log of its probability under this model (`evidence`, `regression`).
 
 Robust fits go in, and the rows that pass come out. Start at `verdict`: `selection`
-proposes hypotheses and picks one, and `extension` carries it from a sample to all rows.
+picks one of the `proposals`, and `extension` carries it from a sample to all rows.
 """

@@ -60,7 +60,7 @@ class Evidence:
         self.shapes = Shapes(problem, sizes, noise, for_errors)
         self.contamination = Contamination(problem, sizes, self.misfit, level)
         may_count = "poisson" in self.shapes.trends and not for_errors
-        self.has_counts = may_count and sizes.step == 1
+        self.has_counts = may_count and sizes.is_whole
 
     def assess(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
         """Score each set of ``kept`` rows, starting from its θ and its variances."""

@@ -133,6 +133,7 @@ class Shapes:
         return (dofs * np.log(levels)).sum(axis=0) / 2, priors, ratios
 
     def _loudness(self, variances: Array, span: Array | float) -> Array:
+        """Return the prior cost of noise that is this large where it is largest."""
         return 2 * np.log1p((variances / (USUAL_NOISE * span * self.root) ** 2) ** 2)
 
 

@@ -7,6 +7,8 @@ from skovo._typing import Array
 
 # Beyond this a value can't be squared, nor below its inverse.
 LARGEST = 1e150
+# With this share of y at one value, a flat line through it would fit nearly a majority.
+CROWD = 0.4
 
 
 class Yardsticks:
@@ -29,14 +31,15 @@ class Yardsticks:
         # A gap counts up to this size, so that a sentinel in X costs no more than one.
         self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
 
-        self.step = rounding_step(problem.y[tame])
+        step = rounding_step(problem.y[tame])
+        self.is_whole = step == 1
+        step = max(step, _crowd_step(problem.y[tame]))
         closest = np.flatnonzero(closest_rows(self.errors, problem.majority))
         least = problem.noise(guide, jacobian.reshape(problem.n_rows, -1), closest)
         least += (ROUNDING + problem.resolution) * np.abs(problem.target[tame]).max()
         # The variance that rounding, of floats and of y, adds to each row.
         self.floors = (
-            np.clip(least, 1 / LARGEST, LARGEST) ** 2
-            + (self.step * self.roots) ** 2 / 12
+            np.clip(least, 1 / LARGEST, LARGEST) ** 2 + (step * self.roots) ** 2 / 12
         )
 
     @property
@@ -59,7 +62,14 @@ def rounding_step(y: Array) -> float:
         step = units[is_unit.argmax()]
     if len(tied) > 1 and 2 * counts[counts > 1].sum() > len(y):
         step = max(step, np.diff(tied).min())
-    if 2 * counts.max() > len(y):
-        # A value that most rows share stands for everything near it, as a limit does.
-        step = max(step, np.ptp(np.quantile(y, [0.2, 0.8], method="nearest")))
     return float(step)
+
+
+def _crowd_step(y: Array) -> float:
+    """Return the spread of y if very many rows share one value, and otherwise 0.
+
+    Such a value stands for everything near it, as a limit of detection does.
+    """
+    if np.unique(y, return_counts=True)[1].max() <= max(CROWD * len(y), 2):
+        return 0.0
+    return float(np.ptp(np.quantile(y, [0.2, 0.8], method="nearest")))
