@@ -1,6 +1,7 @@
 """Carry what was decided on a sample of the rows over to all of them."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from skovo._outliers.contamination import level_costs, scatter_costs
 from skovo._outliers.distances import distance_costs
@@ -130,4 +131,10 @@ def _cut(
     costs += level_costs(len(bins) - total, level)
     # Among equal cuts the widest wins.
     best = len(cuts) - 1 - np.fmin(costs, np.inf)[::-1].argmin()
-    return bins < cuts[best], float(costs[best])
+    # The score gains by clipping the tails, so bins of mostly good rows go back in.
+    edges = np.expm1(np.arange(places[-1] + 2) * BIN_WIDTH) / np.sqrt(variance[best])
+    expected = -2 * total[best] * np.diff(ndtr(-edges))
+    is_bad = np.bincount(places, counts) > 2 * expected
+    is_bad[: cuts[best]] = False
+    cut = is_bad.argmax() if is_bad.any() else len(is_bad)
+    return bins < cut, float(costs[best])
