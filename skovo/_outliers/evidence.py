@@ -39,6 +39,11 @@ class Hypothesis(NamedTuple):
     # Whether the kept rows are best described as Poisson counts.
     is_poisson: bool
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether its fit is plain least squares: even noise, and no misfit."""
+        return self.shape.trend == "constant" and not self.misfit
+
 
 class Evidence:
     """Scores hypotheses about one problem. ``guide`` is any robust fit to it.

@@ -29,7 +29,7 @@ def extend(
     Returns least squares on the rows that pass, from ``start``, and the cost.
     """
     theta, even, cost = start, problem, 0.0
-    if found.misfit or found.shape.trend != "constant":
+    if not found.is_plain:
         sample = evidence.problem
         shift = _shift(evidence, found, sample, found.variance)
         evened = sample.reweighted(found.variance**-0.5, shift)

@@ -60,10 +60,9 @@ def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
     one that their start points to.
     """
     given = problem.starts[0] if len(problem.starts) == 1 else thetas[0]
-    is_plain = found.shape.trend == "constant" and not found.misfit
-    if is_plain and np.allclose(given, found.theta, rtol=0.3, atol=0.0):
+    if found.is_plain and np.allclose(given, found.theta, rtol=0.3, atol=0.0):
         return found.theta
-    starts = np.vstack([found.theta, given, thetas[: 0 if is_plain else None]])
+    starts = np.vstack([found.theta, given, thetas[: 0 if found.is_plain else None]])
     weights = np.tile(1.0 * found.kept, (len(starts), 1))
     reached, residuals, _ = descend(problem, starts, weights, 2 * ITERATIONS)
     sums = np.fmin(np.sum(residuals[:, found.kept] ** 2, axis=1), np.inf)

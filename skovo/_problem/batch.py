@@ -44,6 +44,16 @@ def descend(
     return thetas, residuals, jacobians
 
 
+def hold_at_bounds(
+    problem: Problem, thetas: Array, gram: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """Drop from the normal equations each variable that is pushed against its bound."""
+    if not problem.is_bounded:
+        return gram, gradient
+    free = np.where(gradient > 0, thetas > problem.lower, thetas < problem.upper)
+    return gram * (free[:, None] & free[:, :, None]), gradient * free
+
+
 def _trials(
     problem: Problem,
     thetas: Array,
@@ -55,9 +65,7 @@ def _trials(
     """Return the point that each damping leads to, of shape (θ, dampings, k)."""
     weighted = np.swapaxes(slopes, -1, -2) * weights[:, None]
     gram, gradient = weighted @ slopes, apply(weighted, errors)
-    if problem.is_bounded:
-        free = np.where(gradient > 0, thetas > problem.lower, thetas < problem.upper)
-        gram, gradient = gram * (free[:, None] & free[:, :, None]), gradient * free
+    gram, gradient = hold_at_bounds(problem, thetas, gram, gradient)
     grams = np.repeat(gram[:, None], len(dampings), axis=1)
     steps = solve_normal(grams, gradient[:, None], dampings[:, None])
     return problem.inside(thetas[:, None] - steps)

@@ -62,9 +62,8 @@ def marquardt(
         enough = model.rss * max(tolerance**2 / len(rows), 4 * EPS)
         sums.append(model.rss)
         progress = sums[-1 - STALL] - model.rss if iteration >= STALL else np.inf
-        converged = model.gain(0.0) <= enough or progress < STALLED * sums[-1] / len(
-            rows
-        )
+        is_stalled = progress < STALLED * model.rss / len(rows)
+        converged = model.gain(0.0) <= enough or is_stalled
         if converged or iteration == limit:
             break
         while model.gain(damping) > 4 * EPS * model.rss:

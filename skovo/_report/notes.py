@@ -124,7 +124,8 @@ def _on_the_count(task: Task, solution: Solution) -> dict[str, str]:
             "too_few_rows": f"Too few rows to tell outliers: {total} rows for {size} "
             "parameters, so none is flagged. Add data or use fewer parameters."
         }
-    if solution.is_exact and flagged >= max(SUSPECT_COUNT, SUSPECT_SHARE * total + 0.1):
+    is_suspect = flagged >= SUSPECT_COUNT and flagged > SUSPECT_SHARE * total
+    if solution.is_exact and is_suspect:
         return {
             "exact_fit": f"The {total - flagged} rows kept fit exactly, so every other "
             "row looks like an outlier. If y is discrete or often takes one value, set "

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._problem.algebra import apply, solve_normal
+from skovo._problem.batch import hold_at_bounds
 from skovo._problem.curve import CurveProblem
 from skovo._problem.problem import ROUNDING, distinct_best, magnitudes, order_statistic
 from skovo._search.projection import Basis, basis_at
@@ -191,11 +192,7 @@ class Swarm:
             weighted, np.where(weights > 0, state.values - problem.target, 0.0)
         )
         gram = weighted @ slopes.transpose(0, 2, 1)
-        if problem.is_bounded:
-            free = np.where(
-                gradient > 0, state.thetas > problem.lower, state.thetas < problem.upper
-            )
-            gram, gradient = gram * (free[:, None] & free[:, :, None]), gradient * free
+        gram, gradient = hold_at_bounds(problem, state.thetas, gram, gradient)
         damped = damping[:, None] * (self.layout >= len(self.linear))
         return problem.inside(state.thetas - solve_normal(gram, gradient, damped))
 
