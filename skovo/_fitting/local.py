@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._problem.problem import Problem, magnitudes
+from skovo._problem.problem import Problem, magnitudes, thin
 from skovo._solver.descent import Callback, Objective, Step, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
@@ -49,8 +49,11 @@ class LocalSolver:
         low, level, high = np.partition(sizes, [first, order - 1, first + width - 1])[
             [first, order - 1, first + width - 1]
         ]
-        rows = np.flatnonzero((sizes >= low) & (sizes <= high))
-        below = int(np.count_nonzero(sizes < low))
+        is_near = (sizes >= low) & (sizes <= high)
+        # Without its rows, the coefficient of a rare category would drift.
+        is_near[thin(problem.rare_rows(), width)] = True
+        rows = np.flatnonzero(is_near)
+        below = int(np.count_nonzero((sizes < low) & ~is_near))
         result = self._descend(problem.subset(rows), theta, order - below, 0)
         gained = np.count_nonzero(np.abs(problem.residuals(result.x)) <= level) >= order
         return (result.x if gained else theta), result

@@ -184,7 +184,7 @@ def solve(
         search.require_finite(problem, start[None], order)
     search.require_squares(problem, start, order)
     result = settings.solver.solve(problem, start, order)
-    if not problem.is_linear or problem.is_crowded or settings.n_starts == 1:
+    if not problem.is_linear or settings.n_starts == 1:
         return result
     for _ in range(RESTORING_ROUNDS):
         kept = closest_rows(problem.residuals(result.x), order)

@@ -60,7 +60,9 @@ class Contamination:
         rows = self.order[flags[:, self.order].any(axis=0)]
         farthest, counts = self.sizes.farthest[rows], flags.sum(axis=1)
         gaps, noise = gaps[:, rows], np.fmin(noise[:, rows], farthest)
-        capped = np.maximum(np.fmin(gaps, farthest), -farthest)
+        # Where the kept rows leave the fit open, its nearness to a row is only luck.
+        blur = noise * np.sqrt(np.fmax(leverages[:, rows], 0.0)) * ~self.is_near[rows]
+        capped = np.copysign(np.fmin(np.maximum(np.abs(gaps), blur), farthest), gaps)
         span, level = self.sizes.weighted_span, self.level
 
         def distances(some: Array | slice, members: Array) -> Array:

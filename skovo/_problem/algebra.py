@@ -34,13 +34,12 @@ def column_lengths(matrix: Array) -> Array:
 
 
 def split_directions(
-    factor: Array, tolerance: float, rescale: bool
+    factor: Array, tolerance: float, lengths: Array
 ) -> tuple[Array, Array]:
     """Return a root of the pseudo-inverse of ``factor.T @ factor``, and its null space.
 
-    With ``rescale``, the rank is judged with the columns scaled alike.
+    The rank is judged with the columns divided by ``lengths``.
     """
-    lengths = column_lengths(factor) if rescale else np.ones(factor.shape[1])
     _, singular, directions = np.linalg.svd(factor / lengths)
     rank = np.count_nonzero(singular > tolerance * singular[0])
     directions = directions.T / lengths[:, None]

@@ -185,7 +185,6 @@ class CurveProblem(Problem):
         if self.limits is None or self.positions is None:
             return self
         twin = self.blank_copy()
-        vars(twin).pop("is_bounded", None)
         rows = thin(np.arange(self.n_rows), LIMIT_ROWS)
         part = self if len(rows) == self.n_rows else self.subset(rows)
         tame = rows[~part.wild]

@@ -1,8 +1,9 @@
 """Turn X into a well-conditioned design of full rank.
 
-Columns are centred and scaled by medians, so offsets, units and sentinels do no harm.
-The unbounded ones are then made orthogonal. A bounded parameter keeps a coordinate of
-its own, so that its bounds remain a box.
+Columns are centred and scaled by their ordinary values, so offsets, units and sentinels
+do no harm. They are then made orthogonal, but two kinds keep a coordinate of their own:
+a bounded one, so that its bounds remain a box, and one with huge entries. Only y can
+tell whether those are sentinels, and mixing would drown the rest of their rows.
 """
 
 from typing import NamedTuple
@@ -11,12 +12,15 @@ import numpy as np
 
 from skovo._problem.algebra import blocks, triangle
 from skovo._problem.problem import ROUNDING, Coordinates, thin
+from skovo._problem.sentinels import ordinary_limits
 from skovo._typing import Array
 
 # Rows that settle the centre, the scale and usually the rank of the columns.
 SAMPLE_ROWS = 4000
 # A row further out than this many scales is shortened before the rank is judged.
 FAR_ROW = 30.0
+# An entry of this many scales is huge: squared, it leaves its neighbours six digits.
+HUGE = 1e5
 # A sentinel is as plain at this many scales, and its square still fits in a float.
 FARTHEST = 1e100
 # An entry of a null vector below this is rounding error.
@@ -45,6 +49,8 @@ class _Standardiser:
         self.X, self.intercept, self.free = X, intercept, free
         sample = self._columns(thin(np.arange(len(X)), SAMPLE_ROWS))
         self.centers = np.zeros(len(free))
+        # The columns in which a huge entry has been met so far.
+        self.is_huge = np.zeros(len(free), dtype=bool)
         if centred:
             self.centers[1:] = np.median(sample[:, 1:], axis=0)
         self.scales = _typical_sizes(sample - self.centers)
@@ -70,19 +76,22 @@ class _Standardiser:
     def __call__(self, rows: Array | slice) -> Array:
         part = self._columns(rows)
         part -= self.centers
-        part *= 1 / self.scales
-        if part.max() > FARTHEST or part.min() < -FARTHEST:
+        with np.errstate(over="ignore"):
+            part /= self.scales
+        if part.max() > HUGE or part.min() < -HUGE:
+            self.is_huge |= np.abs(part).max(axis=0) > HUGE
             np.clip(part, -FARTHEST, FARTHEST, out=part)
         return part
 
     def factor(self, rows: Array) -> Array:
         """Return an R with RᵀR the mean square of ``rows``, far rows shortened."""
         parts = (self(rows[block]) for block in blocks(len(rows), len(self.free)))
-        shortened = (
-            part / np.maximum(np.abs(part).max(axis=1, keepdims=True) / FAR_ROW, 1.0)
-            for part in parts
-        )
-        return triangle(shortened) / np.sqrt(len(rows))
+        return triangle(map(self._shortened, parts)) / np.sqrt(len(rows))
+
+    def _shortened(self, part: Array) -> Array:
+        # A row with a huge entry still tells how the other columns relate.
+        part[self.is_huge & (np.abs(part) > FAR_ROW)] = 0.0
+        return part / np.maximum(np.abs(part).max(axis=1, keepdims=True) / FAR_ROW, 1.0)
 
 
 def build_design(X: Array, intercept: bool, lower: Array, upper: Array) -> Design:
@@ -96,13 +105,15 @@ def build_design(X: Array, intercept: bool, lower: Array, upper: Array) -> Desig
     every_row = np.arange(len(X))
     for rows in (thin(every_row, SAMPLE_ROWS), every_row):
         factor = columns.factor(rows)
-        transform, axes, null = _whiten(factor, bounded, columns)
-        if not null.size or len(rows) == len(X):
+        apart = bounded | columns.is_huge
+        transform, axes, null = _whiten(factor, apart, columns)
+        if null.size and len(rows) < len(X):
+            continue
+        matrix = np.empty((len(X), transform.shape[1]))
+        for block in blocks(len(X), len(free)):
+            np.matmul(columns(block), transform, out=matrix[block])
+        if apart[columns.is_huge].all():
             break
-
-    matrix = np.empty((len(X), transform.shape[1]))
-    for block in blocks(len(X), len(free)):
-        np.matmul(columns(block), transform, out=matrix[block])
 
     to_free, open_free = _shortest_solution(columns, transform, null, centred)
     offset = np.where(fixed, lower, 0.0)
@@ -111,10 +122,9 @@ def build_design(X: Array, intercept: bool, lower: Array, upper: Array) -> Desig
     inverse = np.zeros_like(forward.T)
     inverse[:, free] = axes @ columns.backward
     box = np.repeat([[-np.inf], [np.inf]], transform.shape[1], axis=1)
-    if bounded.any():
-        box[:, -bounded.sum() :] = (np.stack([lower, upper])[:, free] * columns.scales)[
-            :, bounded
-        ]
+    if apart.any():
+        scaled = np.stack([lower, upper])[:, free] * columns.scales
+        box[:, -apart.sum() :] = scaled[:, apart]
     fixed_part = X @ offset[intercept:] + intercept * offset[0] if offset.any() else 0.0
     features = axes[:, int(intercept and not fixed[0]) :]
     coordinates = Coordinates(offset, forward, inverse, lower, upper)
@@ -124,20 +134,24 @@ def build_design(X: Array, intercept: bool, lower: Array, upper: Array) -> Desig
 
 
 def _typical_sizes(deviations: Array) -> Array:
-    """Return each column's median non-zero magnitude, or 0 if it has none."""
+    """Return each column's median non-zero magnitude, or 0 if it has none.
+
+    A peak is tiny on most rows, so the size is raised until no ordinary row is far.
+    """
     ordered = np.sort(np.abs(deviations), axis=0)
     middle = len(ordered) - 1 - np.count_nonzero(ordered, axis=0) // 2
-    return ordered[middle, np.arange(ordered.shape[1])]
+    largest = ordinary_limits(ordered, len(ordered) // 2 + 1)
+    return np.maximum(ordered[middle, np.arange(ordered.shape[1])], largest / FAR_ROW)
 
 
 def _whiten(
-    factor: Array, bounded: Array, columns: _Standardiser
+    factor: Array, apart: Array, columns: _Standardiser
 ) -> tuple[Array, Array, Array]:
     """Return the map from θ to coefficients, a left inverse, and the null space."""
-    size, count = len(bounded), int(bounded.sum())
-    left, singular, right = np.linalg.svd(factor[:, ~bounded])
+    size, count = len(apart), int(apart.sum())
+    left, singular, right = np.linalg.svd(factor[:, ~apart])
     # Centring exposes the rounding error that a large offset had.
-    offsets = (np.abs(columns.centers) / columns.scales)[~bounded]
+    offsets = (np.abs(columns.centers) / columns.scales)[~apart]
     doubt = np.sqrt(size) * singular.max(initial=0.0) + np.abs(right) @ offsets / 8
     solid = np.zeros(len(right), dtype=bool)
     solid[: len(singular)] = singular > ROUNDING * doubt[: len(singular)]
@@ -148,11 +162,11 @@ def _whiten(
     transform, axes = np.zeros((size, rank + count)), np.zeros((rank + count, size))
     whitening = right[kept].T / singular[kept]
     axes[: len(kept)] = left[:, kept].T @ factor
-    transform[~bounded, : len(kept)] = whitening
-    transform[~bounded, rank:] = -whitening @ axes[: len(kept), bounded]
-    transform[bounded, rank:] = axes[rank:, bounded] = np.eye(count)
+    transform[~apart, : len(kept)] = whitening
+    transform[~apart, rank:] = -whitening @ axes[: len(kept), apart]
+    transform[apart, rank:] = axes[rank:, apart] = np.eye(count)
     null = np.zeros((size, len(right) - len(kept)))
-    null[~bounded] = np.where(np.abs(right[~solid].T) < NULL_NOISE, 0, right[~solid].T)
+    null[~apart] = np.where(np.abs(right[~solid].T) < NULL_NOISE, 0, right[~solid].T)
     return transform, axes, null
 
 

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from skovo._problem.algebra import blocks, split_directions, triangle
+from skovo._problem.algebra import blocks, column_lengths, split_directions, triangle
 from skovo._problem.design import Design
 from skovo._problem.leverage import central_rows, remote_rows
-from skovo._problem.problem import Fit, Problem
+from skovo._problem.problem import SIZING_ROWS, Fit, Problem, thin
+from skovo._solver.subproblem import PIVOTS_PER_COLUMN
 from skovo._typing import Array
 
 # Normal equations square the condition number; past this we factor the rows instead.
@@ -18,6 +19,8 @@ WORST_GRAM = 1e-7
 RANK_TOLERANCE = 1e-11
 # One more pass restores the digits lost in a step that shrank the sum by this much.
 DISTANT_START = 1e-4
+# A row of a rare category is at least this many times as long as a usual one.
+RARE_LENGTH = 4.0
 # Standardised features are of size 1, and good to a few more decimals than this.
 FEATURE_DECIMALS = 9
 
@@ -60,6 +63,10 @@ class LinearProblem(Problem):
         masks = [remote_rows(self.matrix, central) for central in self.central]
         return max(masks, key=np.count_nonzero)
 
+    @cached_property
+    def lengths(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->i", self.matrix, self.matrix))
+
     @property
     def features(self) -> Array:
         features = self.matrix @ self.axes
@@ -67,6 +74,10 @@ class LinearProblem(Problem):
             features /= self.root_weights[:, None]
         # Rounding restores the ties and zeros that whitening blurred.
         return np.round(features, FEATURE_DECIMALS)
+
+    def rare_rows(self) -> Array:
+        usual = np.median(thin(self.lengths, SIZING_ROWS))
+        return np.flatnonzero(self.lengths > RARE_LENGTH * usual)
 
     def residuals(self, theta: Array) -> Array:
         residuals = theta @ self.matrix.T
@@ -110,7 +121,9 @@ class LinearProblem(Problem):
                 for rows, target in self._parts(mask)
             )
             factor, projection = joint[:, :-1], joint[:, -1]
-            root, null = split_directions(factor, RANK_TOLERANCE, rescale=False)
+            # A huge column must not hide the others, nor a vanished one be blown up.
+            lengths = np.maximum(column_lengths(factor), np.sqrt(mask.sum()))
+            root, null = split_directions(factor, RANK_TOLERANCE, lengths)
             step = root @ (projection @ (factor @ root))
         reached = theta - step
         if np.any(reached < self.lower) or np.any(reached > self.upper):
@@ -135,13 +148,25 @@ class LinearProblem(Problem):
             )
 
     def _bounded(self, factor: Array, target: Array) -> Array:
-        # The solver's tolerance is absolute; a power of two rescales without rounding.
-        unit = np.exp2(np.round(np.log2(np.abs(target).max() or 1.0)))
-        box = (self.lower / unit, self.upper / unit)
-        size = np.abs(factor).max()
-        solved = lsq_linear(
-            factor / size, target / unit / size, box, method="bvls", tol=1e-15
+        # The solver's tolerance is absolute; powers of two rescale without rounding.
+        height = _power_of_two(np.abs(target).max() or 1.0)
+        lengths = column_lengths(factor)
+        lengths = _power_of_two(
+            np.maximum(lengths, RANK_TOLERANCE * np.median(lengths))
         )
-        theta = np.clip(solved.x * unit, self.lower, self.upper)
+        units = height / lengths
+        solved = lsq_linear(
+            factor / lengths,
+            target / height,
+            (self.lower / units, self.upper / units),
+            method="bvls",
+            tol=1e-15,
+            max_iter=PIVOTS_PER_COLUMN * len(units),
+        )
+        theta = np.clip(solved.x * units, self.lower, self.upper)
         on_bound = np.where(solved.active_mask < 0, self.lower, self.upper)
         return np.where(solved.active_mask == 0, theta, on_bound)
+
+
+def _power_of_two(sizes: Array) -> Array:
+    return np.exp2(np.round(np.log2(sizes)))

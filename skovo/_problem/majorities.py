@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
+from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
@@ -23,22 +24,19 @@ def restore_majorities(problem: Problem, fit: Fit, theta: Array) -> Array | None
     The other rows of ``fit`` keep their residuals. Returns None if there is no such
     direction, or no other row has a say in it.
     """
-    if not problem.is_linear:
+    if not isinstance(problem, LinearProblem):
         return None
-    directions, lone = fit.null, np.empty(0, dtype=int)
-    if not problem.is_crowded:
-        lone = np.flatnonzero(fit.mask & (fit.leverages() > 1 - ALONE))
-        directions = np.hstack(
-            [directions, fit.root @ (fit.jacobian[lone] @ fit.root).T]
-        )
+    # Only a long row can have a leverage near 1, and among many rows few are.
+    lone = np.flatnonzero(fit.mask & (problem.lengths * np.linalg.norm(fit.root) > 0.9))
+    lone = lone[fit.leverages(lone) > 1 - ALONE]
+    directions = np.hstack([fit.null, fit.root @ (fit.jacobian[lone] @ fit.root).T])
     if not directions.size:
         return None
     effects = fit.jacobian @ (directions / np.linalg.norm(directions, axis=0))
-    lengths = np.linalg.norm(fit.jacobian, axis=1, keepdims=True)
-    effects[np.abs(effects) <= NEGLIGIBLE * lengths] = 0.0
+    effects[np.abs(effects) <= NEGLIGIBLE * problem.lengths[:, None]] = 0.0
     effects[np.setdiff1d(np.flatnonzero(fit.mask), lone)] = 0.0
     voters = np.flatnonzero(effects.any(axis=1))
-    if len(voters) <= max(len(lone), 1):
+    if len(voters) <= len(lone):
         return None
     residuals = problem.residuals(theta)[voters]
     unit = np.median(np.abs(residuals)) or np.abs(residuals).max() or 1.0

@@ -9,11 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from skovo._problem.algebra import (
-    blocks,
-    split_directions,
-    triangle,
-)
+from skovo._problem.algebra import blocks, column_lengths, split_directions, triangle
 from skovo._problem.problem import SIZING_ROWS, Fit, thin
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
@@ -74,7 +70,8 @@ def marquardt(
             damping = RAISE * damping or FIRST_DAMPING
         else:
             break
-    root, null = split_directions(model.factor, RANK_TOLERANCE, rescale=True)
+    lengths = column_lengths(model.factor)
+    root, null = split_directions(model.factor, RANK_TOLERANCE, lengths)
     converged = converged or iteration < limit
     return Fit(theta, mask, residuals, jacobian, root, null, model.rss, converged)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from skovo._problem.algebra import blocks
+from skovo._problem.sentinels import ordinary_limits
 from skovo._problem.split import split_rows
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
@@ -18,8 +19,6 @@ ROUNDING = 32 * EPS
 SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 CROWDED = 2000
-# Values are wild beyond a gap of this factor in the distances from their median.
-WILD = 100.0
 # Blocks of outliers along a feature are looked for up to this many features.
 MOST_FEATURES_TO_ORDER = 12
 
@@ -123,9 +122,7 @@ class Problem(ABC):
         """The mask of the rows whose x or y is of another magnitude than the rest."""
         values = np.column_stack([self.target, self.features])
         deviations = np.abs(values - np.median(values, axis=0))
-        outer = np.sort(deviations, axis=0)[self.majority - 1 :]
-        gaps = (outer[1:] > WILD * outer[:-1]) & (outer[:-1] > 0)
-        limits = np.where(gaps, outer[:-1], np.inf).min(axis=0, initial=np.inf)
+        limits = ordinary_limits(np.sort(deviations, axis=0), self.majority)
         wild = (deviations > limits).any(axis=1)
         return wild & (np.count_nonzero(~wild) >= self.majority)
 
@@ -146,6 +143,10 @@ class Problem(ABC):
     @abstractmethod
     def remote(self) -> Array:
         """The mask of the rows that lie far out in X."""
+
+    def rare_rows(self) -> Array:
+        """Return the rows that may be all there is to decide some parameter."""
+        return np.empty(0, dtype=int)
 
     @cached_property
     def clusters(self) -> Array:
@@ -195,8 +196,9 @@ class Problem(ABC):
     def blank_copy(self: Kind) -> Kind:
         """Return a shallow copy without what was cached about these rows."""
         twin = copy(self)
-        for name in ("central", "remote", "clusters", "orderings", "wild"):
-            vars(twin).pop(name, None)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(twin)[name]
         return twin
 
     def _take_rows(self, rows: Array) -> None:

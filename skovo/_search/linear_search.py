@@ -39,6 +39,8 @@ def built_starts(problem: LinearProblem) -> Array:
     """Return fits that withstand outliers in y, and at the fringe of X."""
     everything = np.ones((1, problem.n_rows))
     weights = np.vstack([everything, problem.central])
+    if problem.wild.any():
+        weights = np.vstack([weights, ~problem.wild])
     size = np.abs(problem.target - np.median(problem.target))
     # A sentinel in y would take many rounds to shake off.
     calm = 1 / (1 + (size / (order_statistic(size, problem.majority) or 1.0)) ** 2)
