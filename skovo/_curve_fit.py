@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import qr
 from scipy.optimize import OptimizeWarning
 
 from skovo._fitting import stages
-from skovo._inputs import scipy_call, settings
+from skovo._fitting.weighting import NAMED
+from skovo._inputs import scipy_call, scipy_data, settings
+from skovo._inputs.parameters import as_model
 from skovo._inputs.problems import Task
-from skovo._problem.curve import CurveProblem
 from skovo._report import notes, outcome
 from skovo._typing import Array
 
@@ -48,13 +50,15 @@ def curve_fit(
     f : callable, str or skovo.models.Model
         ``f(xdata, *params)``, or a built-in curve by name.
     xdata : array-like or object
-        Passed to ``f`` in the shape given, usually (M,) or (k, M).
+        A list, tuple or array reaches ``f`` as a float array of the shape given,
+        usually (M,) or (k, M). Anything else, such as a Series, is passed as it is.
     ydata : array-like of shape (M,)
-        The observations.
+        The observations, or one value for all. Masked points are left out.
     p0 : sequence or dict, optional
         Starting values. The default is ones, moved inside the bounds.
     sigma : float or array-like, optional
-        The standard deviation of each observation, or a diagonal covariance matrix.
+        The standard deviation of each observation, or their covariance matrix. One
+        that is not diagonal needs ``n_outliers=0``.
     absolute_sigma : bool, default=False
         Whether ``pcov`` takes ``sigma`` at face value rather than rescaling it to the
         residuals. The outlier test always rescales.
@@ -77,8 +81,9 @@ def curve_fit(
     n_outliers, false_discovery_rate, noise, n_starts, n_jobs, random_state, verbose
         As for `OVORegressor`. With ``n_outliers=0`` the result is SciPy's.
     **kwargs
-        ``col_deriv`` is honoured. SciPy's tuning options, such as ``ftol`` and
-        ``x_scale``, are accepted and not needed. A robust ``loss`` is refused.
+        ``col_deriv``, ``epsfcn`` and ``diff_step`` are honoured, and ``callback`` sees
+        the final least-squares solves. SciPy's other tuning options, such as ``ftol``
+        and ``x_scale``, are accepted and not needed. A robust ``loss`` is refused.
 
     Returns
     -------
@@ -90,7 +95,8 @@ def curve_fit(
     infodict : dict
         ``outlier_mask`` has a flag for every point given. ``fvec`` holds the weighted
         residuals of the points not omitted, and ``nfev`` the calls of ``f`` made in
-        this process. ``notes`` is as `OVORegressor`'s ``notes_``.
+        this process. ``notes`` is as `OVORegressor`'s ``notes_``. ``fjac``, ``ipvt``
+        and ``qtf`` are as in SciPy, for the inliers.
     mesg : str
         How the fit ended.
     ier : int
@@ -129,28 +135,38 @@ def curve_fit(
         random_state=random_state,
         verbose=verbose,
     )
-    jac, max_nfev = scipy_call.check_options(method, jac, maxfev, kwargs)
-    data = scipy_call.check_data(xdata, ydata, sigma, check_finite, nan_policy)
-    task, counted = scipy_call.build_task(f, data, p0, bounds, jac)
+    options = scipy_call.check_options(method, jac, maxfev, kwargs)
+    model, inputs = as_model(f), scipy_data.read_inputs(xdata)
+    ydata = scipy_call.spread_ydata(model, inputs.x, ydata, p0, bounds)
+    data = scipy_data.check_data(xdata, inputs, ydata, sigma, check_finite, nan_policy)
+    is_correlated = data.covariance is not None
+    if is_correlated and (n_outliers != 0 or noise in NAMED):
+        raise ValueError(
+            "`sigma` is a full covariance matrix: correlated errors mix the points, so "
+            "no single one can be trimmed or reweighted. Set n_outliers=0 and leave "
+            "`noise` alone, or give np.sqrt(np.diag(sigma)) if the correlations are "
+            "weak."
+        )
+    task, counted = scipy_call.build_task(model, data, p0, bounds, options)
     problem = task.problem
-    assert isinstance(problem, CurveProblem)
-    if maxfev or max_nfev:
-        problem.refit_iterations = max_nfev or int(maxfev or 0) // (problem.n_free + 1)
-
     count = settings.outlier_count(n_outliers, problem)
     solution = stages.fit(
         problem, count, replace(how, trusts_weights=bool(absolute_sigma))
     )
     if not solution.refit_converged:
+        limit = options.tuning(problem.n_free).iterations
         raise RuntimeError(
             "Optimal parameters not found: least squares on the inliers did not "
-            f"converge in {problem.refit_iterations} iterations. Raise `maxfev`, give "
+            f"converge in {limit} iterations. Raise `maxfev`, give "
             "a better `p0`, or bound the parameters."
         )
     popt = problem.coordinates.to_params(solution.theta)
     errors = outcome.errors_of(task, solution, bool(absolute_sigma))
     labels = None if data.present.all() else np.flatnonzero(data.present)
     doubts = notes.collect(task, solution, errors, count is None, labels)
+    if is_correlated:
+        # The rows of the problem are mixtures of the points.
+        doubts = {code: doubts[code] for code in doubts if code not in notes.ON_ROWS}
     notes.warn(doubts, solution, notes.ALWAYS_WARNED + notes.DOUBTFUL_FLAGS)
     pcov = _scipy_covariance(errors)
     if not full_output:
@@ -170,7 +186,21 @@ def _details(task: Task, solution: stages.Solution, present: Array) -> dict[str,
     with np.errstate(all="ignore"):
         residuals = problem.residuals(solution.theta)
     fvec[response.positions(np.arange(problem.n_rows))] = residuals
-    return {"outlier_mask": outliers, "fvec": fvec}
+    return {"outlier_mask": outliers, "fvec": fvec} | _minpack_factors(task, solution)
+
+
+def _minpack_factors(task: Task, solution: stages.Solution) -> dict[str, Any]:
+    """Return the pivoted QR factorisation of the Jacobian, as MINPACK lays it out."""
+    problem, rows = task.problem, np.flatnonzero(solution.inliers)
+    with np.errstate(all="ignore"):
+        residuals = problem.residuals(solution.theta)[rows]
+        slopes = np.nan_to_num(problem.jacobian(solution.theta, rows)[rows])
+    q, r, pivots = qr(
+        slopes @ problem.coordinates.inverse, mode="economic", pivoting=True
+    )
+    fjac = np.zeros((len(pivots), len(rows)))
+    fjac[:, : len(r)] = r.T
+    return {"fjac": fjac, "ipvt": pivots, "qtf": residuals @ q}
 
 
 def _scipy_covariance(errors: outcome.Errors) -> Array:

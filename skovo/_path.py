@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
 from skovo._arguments import is_auto, require
 from skovo._fitting import path
 from skovo._inputs import settings
 from skovo._inputs.problems import estimator_task
+from skovo._inputs.wrappers import fit_wrappers
 from skovo._regressor import OVORegressor
 
 
@@ -31,7 +31,7 @@ def outlier_path(
 
     Parameters
     ----------
-    estimator : OVORegressor, or a Pipeline that ends in one
+    estimator : OVORegressor, or a Pipeline or TransformedTargetRegressor round one
         The model and its settings; its ``n_outliers`` is ignored. It is not changed.
     X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
         The inputs.
@@ -41,7 +41,8 @@ def outlier_path(
         Counts or shares. The default runs from 0 to nearly half of the rows: every
         count, or about 25 of them on many rows, closest where the outlier test points.
     sample_weight : array-like of shape (n_samples,), optional
-        Precisions, as in `OVORegressor.fit`.
+        Precisions, as in `OVORegressor.fit`. Under metadata routing they go to the
+        steps that requested them.
 
     Returns
     -------
@@ -66,15 +67,10 @@ def outlier_path(
     >>> outlier_path(OVORegressor("farrington"), X, y).largest_drop
     4
     """
+    estimator, X, y, sample_weight = fit_wrappers(estimator, X, y, sample_weight)
+    remedy = "an OVORegressor, alone or in a Pipeline or TransformedTargetRegressor"
+    require(isinstance(estimator, OVORegressor), "estimator", estimator, remedy)
     estimator = clone(estimator)
-    while isinstance(estimator, Pipeline):
-        if len(estimator) > 1:
-            X = estimator[:-1].fit_transform(X, y)
-        estimator = estimator[-1]
-    holds = isinstance(estimator, OVORegressor)
-    require(
-        holds, "estimator", estimator, "an OVORegressor, or a Pipeline ending in one"
-    )
     levels = _check_levels(n_outliers)
     how = settings.estimator_settings(estimator)
     task = estimator_task(estimator, X, y, sample_weight)

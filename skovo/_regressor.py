@@ -14,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from skovo._arguments import is_auto, is_number, require
 from skovo._fitting import stages
 from skovo._inputs import parameters, settings
-from skovo._inputs.data import check_new_data, check_weights, fingerprint
+from skovo._inputs.data import check_new_inputs, check_table, check_weights, omits
+from skovo._inputs.missing import row_labels, with_gaps
 from skovo._inputs.problems import Task, estimator_task
 from skovo._report import migration, notes, outcome, prediction, summary
 from skovo._typing import Array
@@ -67,6 +68,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         and with ``n_outliers=0`` the errors are the textbook ones. ``"constant"``
         learns nothing. ``"proportional"`` (deviation ∝ fit) and ``"poisson"``
         (variance ∝ fit) also weigh the refit, by the fitted values.
+    nan_policy : {"raise", "omit"}, default="raise"
+        ``"omit"`` leaves out the rows with a missing X, y or weight, as if their weight
+        were 0, and predicts NaN for a row with a missing X. The masked entries of a
+        masked array are always treated so.
     max_iter : int, optional
         Most iterations of the order-value solver: by default 1000, or 10,000 for the
         published method.
@@ -156,6 +161,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         refit: bool = True,
         false_discovery_rate: float = 0.01,
         noise: str = "auto",
+        nan_policy: str = "raise",
         max_iter: int | None = None,
         tol: float | None = None,
         n_jobs: int | None = None,
@@ -174,6 +180,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.refit = refit
         self.false_discovery_rate = false_discovery_rate
         self.noise = noise
+        self.nan_policy = nan_policy
         self.max_iter = max_iter
         self.tol = tol
         self.n_jobs = n_jobs
@@ -206,8 +213,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             task = estimator_task(self, X, y, sample_weight)
             count = settings.outlier_count(self.n_outliers, task.problem)
             solution = stages.fit(task.problem, count, how)
-            self._store_solution(task, solution, y)
-            self._store_uncertainty(task, solution, _row_labels(X, y))
+            self._store_solution(task, solution)
+            self._store_uncertainty(task, solution, row_labels(X, y))
             notes.warn(self.notes_, solution, notes.ALWAYS_WARNED)
         return self
 
@@ -224,7 +231,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             The predictions.
         """
-        return prediction.values(self._fitted_form(), self._check(X), self.params_)
+        X, has_x = check_new_inputs(self, X, self._needs_dense())
+        return with_gaps(prediction.values(self._form, X, self.params_), has_x)
 
     def predict_interval(
         self,
@@ -258,15 +266,14 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         require(holds, "confidence", confidence, "a number between 0 and 1")
         holds = kind in ("prediction", "confidence")
         require(holds, "kind", kind, "'prediction' or 'confidence'")
-        form, X = self._fitted_form(), self._check(X)
-        center = prediction.values(form, X, self.params_)
-        spread = prediction.stderr(form, X, self.params_, self._covariance_factor)
-        noise = self._noise_at(sample_weight, len(center))
-        noise = noise * prediction.relative_noise(form, X, center)
-        if kind == "prediction":
-            spread = np.hypot(spread, noise)
-        reach = stdtrit(self._dof, (1 + confidence) / 2) * spread
-        return center - reach, center + reach
+        X, has_x = check_new_inputs(self, X, self._needs_dense())
+        center = prediction.values(self._form, X, self.params_)
+        weights = check_weights(sample_weight, len(has_x), omits(self))
+        weights = None if weights is None else weights[has_x]
+        if kind == "confidence":
+            weights = np.full(len(center), np.inf)
+        reach = self._reach(X, confidence, weights)
+        return with_gaps(center - reach, has_x), with_gaps(center + reach, has_x)
 
     def score(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -287,7 +294,13 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         float
             `skovo.metrics.robust_r2_score` of the predictions.
         """
-        return robust_r2_score(y, self.predict(X), sample_weight=sample_weight)
+        dense = self._needs_dense()
+        X, has_x, y, weights, counted = check_table(
+            self, X, y, sample_weight, reset=False, dense=dense
+        )
+        predicted = prediction.values(self._form, X, self.params_)[counted[has_x]]
+        weights = None if weights is None else weights[counted]
+        return robust_r2_score(y[counted], predicted, sample_weight=weights)
 
     def summary(self) -> summary.Summary:
         """Report the parameters, their errors, the flagged rows and any doubts.
@@ -311,9 +324,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
         return tags
 
-    def _store_solution(self, task: Task, solution: stages.Solution, y: Any) -> None:
+    def _store_solution(self, task: Task, solution: stages.Solution) -> None:
         coordinates = task.problem.coordinates
         self.params_ = coordinates.to_params(solution.theta)
         self.param_names_ = task.names
@@ -334,7 +348,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             "jac": self.jac,
             "box": (coordinates.lower, coordinates.upper),
             "root_weight": task.response.median_root_weight(),
-            "fingerprint": fingerprint(y),
+            "fingerprint": task.response.fingerprint,
             "noise": tuple(solution.uncertainty.shape),
             "typical_variance": solution.uncertainty.typical,
         }
@@ -353,19 +367,23 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self._report = summary.describe(task, solution, errors, auto, index)
         self.notes_ = notes.collect(task, solution, errors, auto, index)
 
-    def _noise_at(self, sample_weight: Any, n_rows: int) -> Array | float:
-        weights = check_weights(sample_weight, n_rows)
-        if weights is None:
-            return self.scale_
+    def _reach(self, X: Any, confidence: float, weights: Array | None) -> Array:
+        """Return half the width of the prediction interval at each checked row."""
+        form = self._form
+        spread = prediction.stderr(form, X, self.params_, self._covariance_factor)
+        center = prediction.values(form, X, self.params_)
+        noise = self.scale_ * prediction.relative_noise(form, X, center)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.scale_ * self._form["root_weight"] / np.sqrt(weights)
+            if weights is not None:
+                noise *= form["root_weight"] / np.sqrt(weights)
+        return stdtrit(self._dof, (1 + confidence) / 2) * np.hypot(spread, noise)
 
     def _fitted_form(self) -> dict[str, Any]:
         check_is_fitted(self)
         return self._form
 
-    def _check(self, X: Any) -> Any:
-        return check_new_data(self, X, parameters.is_linear(self._form["model"]))
+    def _needs_dense(self) -> bool:
+        return not parameters.is_linear(self._fitted_form()["model"])
 
 
 @contextmanager
@@ -382,8 +400,3 @@ def _all_or_nothing(estimator: BaseEstimator) -> Iterator[None]:
         state.clear()
         state.update(before)
         raise
-
-
-def _row_labels(X: Any, y: Any) -> Any:
-    """Return the pandas index of X or y, if either has one."""
-    return next((data.index for data in (X, y) if hasattr(data, "iloc")), None)

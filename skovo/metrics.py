@@ -8,7 +8,8 @@ from scipy.optimize import brentq
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
-from skovo._inputs.data import check_weights, require_finite
+from skovo._inputs.data import as_floats, check_weights
+from skovo._inputs.missing import usable_rows
 from skovo._problem.problem import ROUNDING, magnitudes
 from skovo._typing import Array
 
@@ -31,7 +32,7 @@ def robust_r2_score(
     Parameters
     ----------
     y_true : array-like of shape (n_samples,)
-        The observed values.
+        The observed values. Masked rows are left out.
     y_pred : array-like of shape (n_samples,)
         The predictions. One that is not finite counts as a gross error.
     sample_weight : array-like of shape (n_samples,), optional
@@ -50,15 +51,15 @@ def robust_r2_score(
     >>> round(robust_r2_score([1, 2, 3, 4, 500], [1.1, 1.9, 3.1, 3.9, 5.0]), 2)
     0.99
     """
-    observed = column_or_1d(np.asarray(y_true, dtype=float))
-    predicted = column_or_1d(np.asarray(y_pred, dtype=float))
+    observed = column_or_1d(as_floats(y_true))
+    predicted = column_or_1d(as_floats(y_pred))
     check_consistent_length(observed, predicted)
-    require_finite("y_true", observed)
     weights = check_weights(sample_weight, len(observed))
     roots = np.ones(len(observed)) if weights is None else np.sqrt(weights)
-    observed, predicted, roots = (
-        part[roots > 0] for part in (observed, predicted, roots)
-    )
+    remedy = "Drop or mask those rows, or give them weight 0."
+    counted = usable_rows("y_true", y_true, observed, excused=roots == 0, remedy=remedy)
+    counted &= (roots > 0) & ~np.ravel(np.ma.getmask(y_pred))
+    observed, predicted, roots = observed[counted], predicted[counted], roots[counted]
     if len(observed) < 2:
         message = "The robust R² needs at least two rows, so the score is NaN."
         _warnings.warn(message, UndefinedMetricWarning, stacklevel=2)

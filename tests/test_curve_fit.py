@@ -1,5 +1,8 @@
+import functools
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
@@ -15,7 +18,7 @@ def assert_as_scipy(*args, **options):
     expected = optimize.curve_fit(*args, **options)
     found = curve_fit(*args, n_outliers=0, **options)
     assert_allclose(found[0], expected[0], rtol=1e-5)
-    assert_allclose(found[1], expected[1], rtol=1e-3)
+    assert_allclose(found[1], expected[1], rtol=1e-3, atol=1e-12)
     return found, expected
 
 
@@ -105,7 +108,8 @@ def test_covariance_that_cannot_be_had_is_infinite():
         ({"sigma": np.ones(3)}, ValueError, "`sigma` has shape"),
         ({"sigma": np.zeros(50)}, ValueError, "`sigma` holds 0"),
         ({"loss": "huber"}, ValueError, "`loss`.* dropped"),
-        ({"args": (1,)}, TypeError, "args"),
+        ({"args": (1,)}, ValueError, "args"),
+        ({"kwargs": {}}, TypeError, "args"),
         ({"nan_policy": "propagate"}, ValueError, "nan_policy='propagate'"),
         (
             {"ydata": CLEAN * np.nan},
@@ -120,3 +124,102 @@ def test_covariance_that_cannot_be_had_is_infinite():
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
         curve_fit(**{"f": decay, "xdata": X, "ydata": CLEAN, **options})
+
+
+DAYS = pd.Series(pd.date_range("2020", periods=50))
+RAMP = np.arange(50.0) + np.random.default_rng(0).normal(0, 0.1, 50)
+
+
+@pytest.mark.parametrize(
+    ("x", "f"),
+    [
+        (pd.Series(X), lambda x, a, b: a * (x - x.mean()) / x.std() + b),
+        (DAYS, lambda x, a: a * (x - x[0]).dt.days),
+        (np.arange(50).astype("timedelta64[D]"), lambda x, a: a * x),
+        (pd.Series(["u", "v"] * 25), lambda x, a, b: np.where(x == "u", a, b)),
+        (pd.Series([0, 1] * 25), lambda x, a, b: np.array([a, b])[x]),
+        (range(50), lambda x, a: a * np.arange(50.0)[x]),
+        (pd.Index(X), lambda x, a: a * x.values),
+        (pl.Series(X), lambda x, a: a * x.to_numpy()),
+    ],
+)
+def test_f_gets_what_scipy_would_give_it(x, f):
+    assert_as_scipy(f, x, RAMP)
+
+
+def test_a_series_stays_one_when_points_are_omitted():
+    x, y = pd.Series(X), np.where(np.arange(50) == 7, np.nan, RAMP)
+
+    def f(x, a):
+        return a * x / x.std()
+
+    expected = optimize.curve_fit(f, x.drop(7), np.delete(y, 7))[0]
+    assert_allclose(curve_fit(f, x, y, nan_policy="omit", n_outliers=0)[0], expected)
+
+
+def test_f_that_needs_an_array_still_gets_one():
+    for x in (range(50), pd.Series(np.arange(50))):
+        popt, _ = curve_fit(lambda x, a: a * x[:, None].ravel(), x, RAMP)
+        assert_allclose(popt, np.arange(50) @ RAMP / np.sum(np.arange(50) ** 2))
+
+
+def test_other_calls_that_scipy_accepts():
+    @functools.wraps(decay)
+    def no_offset(x, height, rate):
+        assert rate > 0
+        return decay(x, height, rate, 0)
+
+    assert_as_scipy(no_offset, X, CLEAN, [5, 0.4])
+    assert_as_scipy(lambda x, a: a * x, X, RAMP, jac=lambda x, a: x)
+    assert_as_scipy(lambda x, a: a * x - RAMP, X, 0)
+
+
+@pytest.mark.parametrize(
+    "step", [{"epsfcn": 1e-4}, {"diff_step": 1e-2, "method": "trf"}]
+)
+def test_a_coarse_function_gets_the_errors_of_the_smooth_one(step):
+    popt, pcov = optimize.curve_fit(decay, X, CLEAN)
+    found = curve_fit(lambda *a: decay(*a).round(4), X, CLEAN, [4, 1, 1], **step)
+    assert_allclose(found[0], popt, rtol=1e-3)
+    assert_allclose(np.diag(found[1]), np.diag(pcov), rtol=0.05)
+
+
+@pytest.mark.parametrize("jac", [None, decay_jacobian])
+@pytest.mark.parametrize("absolute", [False, True])
+def test_correlated_errors_without_trimming(jac, absolute):
+    sigma = 0.01 * 0.7 ** np.abs(np.arange(50) - np.arange(50)[:, None])
+    y = np.where(np.arange(50) == 7, np.nan, CLEAN)
+    options = {"sigma": sigma, "absolute_sigma": absolute, "nan_policy": "omit"}
+    assert_as_scipy(decay, X, y, jac=jac, **options)
+
+
+def test_a_callback_sees_the_descent_and_can_stop_it():
+    seen = []
+    popt, _ = curve_fit(decay, X, CLEAN, method="trf", callback=seen.append)
+    assert_allclose(seen[-1], popt)
+
+    def stop(intermediate_result):
+        assert intermediate_result.cost > 0
+        raise StopIteration
+
+    with pytest.raises(RuntimeError, match="`callback` raised"):
+        curve_fit(decay, X, CLEAN, callback=stop)
+
+
+def test_the_factors_of_the_jacobian_give_the_covariance():
+    _, pcov, info, *_ = curve_fit(
+        decay, X, CLEAN, absolute_sigma=True, full_output=True
+    )
+    root = np.triu(info["fjac"].T[:3])[:, np.argsort(info["ipvt"])]
+    assert_allclose(np.linalg.inv(root.T @ root), pcov, rtol=1e-5)
+
+
+@pytest.mark.parametrize("n_outliers", [0, 3, "auto"])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_of_equal_optima_the_nearest_to_p0_wins(n_outliers, noise):
+    x = np.linspace(-6, 6, 40)
+    y = np.sin(x) + np.random.default_rng(0).normal(0, noise, 40)
+    y[:3] += 3 * (n_outliers != 0)
+    for p0 in (0.5, 5.0, 6.6, 8.5, -12, 40, 100):
+        popt, _ = curve_fit(lambda x, a: np.sin(x + a), x, y, p0, n_outliers=n_outliers)
+        assert_allclose(popt, 2 * np.pi * round(p0 / (2 * np.pi)), atol=0.1)

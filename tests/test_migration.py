@@ -44,7 +44,7 @@ def test_format_1_predicts_and_reports_as_it_did(stored, codes):
         assert clone(fit).noise == "auto"
 
 
-def test_an_unfitted_estimator_of_format_1_gains_the_default_noise():
+def test_an_unfitted_estimator_of_format_1_gains_the_new_defaults():
     settings = OVORegressor("hill").get_params()
-    state = {name: value for name, value in settings.items() if name != "noise"}
+    state = {key: settings[key] for key in settings.keys() - {"noise", "nan_policy"}}
     assert restore(state).get_params() == settings

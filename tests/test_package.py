@@ -21,7 +21,8 @@ SIGNATURES = {
     "OVORegressor": "model='linear', n_outliers='auto', delta='auto', *, p0=None, "
     "bounds=None, jac=None, fit_intercept=True, method='gauss-newton', "
     "n_starts='auto', refit=True, false_discovery_rate=0.01, noise='auto', "
-    "max_iter=None, tol=None, n_jobs=None, random_state=0, verbose=0",
+    "nan_policy='raise', max_iter=None, tol=None, n_jobs=None, "
+    "random_state=0, verbose=0",
     "OVORegressor.fit": "self, X, y, sample_weight=None",
     "OVORegressor.predict": "self, X",
     "OVORegressor.score": "self, X, y, sample_weight=None",

@@ -340,3 +340,13 @@ def test_bands_and_residuals_follow_uneven_noise(features):
     along, across = outline.vertices.T
     first, last = (np.ptp(across[along == end]) for end in (along.min(), along.max()))
     assert last > 3 * first
+
+
+def test_a_log_axis_holds_the_positive_rows():
+    X, y = line_data()
+    ax = plt.subplots()[1]
+    ax.set_yscale("log")
+    y -= 5
+    FitDisplay.from_estimator(OVORegressor().fit(X, y), X, y, ax=ax)
+    low, high = ax.get_ylim()
+    assert y[y > 0].min() / 10 < low < y[y > 0].min() < y.max() < high < 10 * y.max()

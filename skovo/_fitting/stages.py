@@ -205,9 +205,9 @@ def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
     if problem.is_linear:
         return problem.least_squares(raw, kept)
     # A minimax fit can lie in another basin than the least-squares fit does. Among
-    # equals the first wins, and with no trimming that is the one SciPy would find.
+    # equals the first wins, which is the one that SciPy would find from `p0`.
     starts = [robust, raw]
-    if kept.all() and len(problem.starts) == 1:
+    if len(problem.starts) == 1:
         starts.insert(0, problem.starts[0])
     fits = [problem.least_squares(start, kept) for start in starts]
     fits = [fit for fit in fits if np.array_equal(fit.mask, kept)]

@@ -39,11 +39,31 @@ def as_model(model: Any) -> Model:
 
 
 def parameter_names(function: Callable[..., Any], p0: Any, guess: Any) -> list[str]:
-    """Read the names off the signature, with a start to count any ``*params``."""
+    """Read the names off the signature, with a start to count any ``*params``.
+
+    A wrapper goes by the names of the function inside, unless it takes others.
+    """
+    inner, outer = (_signature(function, follow) for follow in (True, False))
+    takes_any = any(entry.kind is entry.VAR_POSITIONAL for entry in outer)
+    if not takes_any and len(outer) != len(inner):
+        return _names(outer, p0, guess)
     try:
-        entries = list(inspect.signature(function).parameters.values())
+        return _names(inner, p0, guess)
+    except ValueError:
+        if p0 is None:
+            raise
+    return _names(outer, p0, guess)
+
+
+def _signature(function: Callable[..., Any], follow: bool) -> list[inspect.Parameter]:
+    try:
+        signature = inspect.signature(function, follow_wrapped=follow)
     except (TypeError, ValueError):
-        entries = [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
+        return [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
+    return list(signature.parameters.values())
+
+
+def _names(entries: list[inspect.Parameter], p0: Any, guess: Any) -> list[str]:
     named = [e for e in entries if e.kind <= e.POSITIONAL_OR_KEYWORD][1:]
     rest = next((e.name for e in entries if e.kind is e.VAR_POSITIONAL), None)
     names = [entry.name for entry in named]

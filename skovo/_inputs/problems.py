@@ -8,7 +8,8 @@ import numpy as np
 
 from skovo._arguments import is_bool, require
 from skovo._inputs import parameters
-from skovo._inputs.data import Response, check_training_data, refuse_too_many_params
+from skovo._inputs.data import Response, check_table, response_of
+from skovo._inputs.sizes import refuse_too_many_params
 from skovo._problem.curve import CurveProblem
 from skovo._problem.design import build_design
 from skovo._problem.function import BoundFunction
@@ -44,12 +45,18 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
     )
     require(jac is None or not linear, "jac", jac, "None with the linear model")
     require(is_bool(intercept), "fit_intercept", intercept, "True or False")
-    X, response = check_training_data(estimator, X, y, sample_weight, linear)
+    if linear and len(getattr(X, "shape", ())) == 2:
+        refuse_too_many_params(X.shape[1] + intercept)
+    table = check_table(estimator, X, y, sample_weight, reset=True, dense=True)
+    X, response = table.X, response_of(X, y, table.y, table.weights, table.counted)
+    counted = table.counted[table.has_x]
+    rows = None if counted.all() else np.flatnonzero(counted)
     if model is None:
         columns = getattr(estimator, "feature_names_in_", None)
         names = (
             [f"x{j}" for j in range(X.shape[1])] if columns is None else list(columns)
         )
+        X = X if rows is None else X[rows]
         return _linear_task(
             X, response, names, bool(intercept), estimator.p0, estimator.bounds
         )
@@ -59,6 +66,7 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
             f"{X.shape[1]} columns. Select one, or give your own function."
         )
     function = BoundFunction(model.function, curve_input(X), len(X), axis=0)
+    function.keep(rows)
     return curve_task(model, function, response, estimator.p0, estimator.bounds, jac)
 
 
@@ -76,8 +84,6 @@ def curve_task(
     jac: Callable[..., Any] | None,
 ) -> Task:
     """Return the task of fitting ``function``, which is ``model`` bound to x."""
-    if response.rows is not None:
-        function.rows = response.rows
     listed = p0 is not None and not isinstance(p0, Mapping)
     guess = None if listed else _guess(model, function, response)
     names = parameters.parameter_names(model.function, p0, guess)
@@ -118,7 +124,6 @@ def _linear_task(
     box = parameters.parameter_box(bounds, names)
     given = parameters.given_start(p0, names, box)
     starts = np.clip(np.nan_to_num(given), *box)[None][: p0 is not None]
-    X = X if response.rows is None else X[response.rows]
     design = build_design(X, intercept, *box)
     problem = LinearProblem(
         X, design, response.y, response.root_weights, response.resolution, starts
@@ -132,7 +137,8 @@ def _guess(model: Model, function: BoundFunction, response: Response) -> Any:
     x, rows = function.x, np.arange(len(response.y))
     if function.axis is not None:
         rows = thin(rows, GUESS_ROWS) if model in BUILT_IN.values() else rows
-        x = np.take(x, response.positions(rows), axis=function.axis)
+        places = np.arange(function.n_rows)[function.rows][rows]
+        x = np.take(function.numbers, places, axis=function.axis)
     with np.errstate(all="ignore"):
         return model.guess(x, response.y[rows])
 

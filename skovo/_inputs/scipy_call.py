@@ -1,39 +1,49 @@
-"""The arguments of ``curve_fit``, read as SciPy reads them."""
+"""The function and the options of ``curve_fit``, read as SciPy reads them."""
 
+import inspect
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.optimize import OptimizeResult
 
 from skovo._arguments import is_number, require
-from skovo._inputs.data import (
-    Response,
-    refuse_text_and_dates,
-    require_finite,
-    resolution_of,
-    weigh,
-)
-from skovo._inputs.parameters import as_model
+from skovo._inputs import parameters
 from skovo._inputs.problems import Task, curve_task
+from skovo._inputs.scipy_data import Data, Inputs
+from skovo._problem.curve import CurveProblem, Tuning
 from skovo._problem.function import BoundFunction
+from skovo._solver.subproblem import EPS
 from skovo._typing import Array
+from skovo.models import Model
+from skovo.models._builtin import BUILT_IN
 
 # These only steer how SciPy's optimisers reach the optimum, which we reach regardless.
 SCIPY_TUNING = frozenset(
-    {"ftol", "xtol", "gtol", "epsfcn", "factor", "diag", "x_scale", "diff_step"}
+    {"ftol", "xtol", "gtol", "factor", "diag", "x_scale"}
     | {"tr_solver", "tr_options", "jac_sparsity", "workers"}
 )
 
 
-class Data(NamedTuple):
-    """The points that are not omitted, and the mask that picks them."""
+class Options(NamedTuple):
+    """The options that have an effect. A limit of 0 is none."""
 
-    x: Any
-    response: Response
-    present: Array
-    # The pandas Series from which x was made, if any.
-    series: Any
+    jac: Callable[..., Any] | None
+    maxfev: int
+    max_nfev: int
+    precision: float
+    callback: Callable[..., Any] | None
+
+    def tuning(self, n_free: int) -> Tuning:
+        """Return them as a curve with ``n_free`` free parameters takes them."""
+        report = self.callback and partial(_call_back, self.callback)
+        tuning = Tuning(self.precision, report=report)
+        if self.maxfev or self.max_nfev:
+            limit = self.max_nfev or self.maxfev // (n_free + 1)
+            return tuning._replace(iterations=limit)
+        return tuning
 
 
 class Counted:
@@ -49,81 +59,133 @@ class Counted:
         return np.broadcast_to(values, self.size) if constant else values
 
 
-def check_options(
-    method: Any, jac: Any, maxfev: Any, options: dict[str, Any]
-) -> tuple[Callable[..., Any] | None, int]:
-    """Return the Jacobian function, if any, and ``max_nfev``, which is 0 if unset."""
+def check_options(method: Any, jac: Any, maxfev: Any, given: dict[str, Any]) -> Options:
+    """Return the options, of which ``given`` are those that SciPy passes on."""
     holds = method in (None, "lm", "trf", "dogbox")
     require(holds, "method", method, "None, 'lm', 'trf' or 'dogbox'")
-    max_nfev, transposed = (
-        options.pop("max_nfev", None),
-        options.pop("col_deriv", False),
-    )
+    max_nfev, transposed = given.pop("max_nfev", None), given.pop("col_deriv", False)
     for name, limit in (("maxfev", maxfev), ("max_nfev", max_nfev)):
         holds = limit is None or (is_number(limit) and 0 <= limit < np.inf)
         require(holds, name, limit, "None or a whole number")
-    if options.pop("loss", "linear") != "linear" or "f_scale" in options:
+    callback = given.pop("callback", None)
+    require(callback is None or callable(callback), "callback", callback, "a function")
+    precision = max(_share(given, "epsfcn"), _share(given, "diff_step") ** 2, EPS)
+    if given.pop("loss", "linear") != "linear" or "f_scale" in given:
         raise ValueError(
             "`loss` and `f_scale` can't be honoured: outliers are dropped here, not "
             "down-weighted. Remove them, and set `n_outliers` if need be."
         )
-    if unknown := sorted(set(options) - SCIPY_TUNING):
+    if "args" in given:
+        raise ValueError("`args` is not supported. Bind them with functools.partial.")
+    if unknown := sorted(set(given) - SCIPY_TUNING):
         raise TypeError(
             f"curve_fit() can't honour the arguments {unknown}. Remove them."
         )
-    return _check_jac(jac, transposed), int(max_nfev or 0)
+    limits = int(maxfev or 0), int(max_nfev or 0)
+    return Options(_check_jac(jac, transposed), *limits, precision, callback)
 
 
-def check_data(
-    xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any
-) -> Data:
-    """Return the points to fit."""
-    holds = nan_policy in (None, "raise", "omit")
-    require(holds, "nan_policy", nan_policy, "None, 'raise' or 'omit'")
-    x, y = xdata, _as_floats("ydata", ydata)
-    is_vector = len(getattr(x, "shape", ())) == 1
-    if is_vector or isinstance(x, list | tuple | range | np.ndarray):
-        x = _as_floats("xdata", x)
-    if y.ndim != 1 or not y.size:
-        raise ValueError(
-            f"`ydata` has shape {y.shape}. Give a vector that is not empty."
-        )
-    weights, present = _weights(sigma, len(y)), np.ones(len(y), dtype=bool)
-    if nan_policy == "omit" and not check_finite:
-        x, present = _omit_nan(x, y)
-        y, weights = y[present], None if weights is None else weights[present]
-    remedy = "Drop those points; nan_policy='omit' does so for NaN."
-    require_finite("ydata", y, remedy)
-    if isinstance(x, np.ndarray) and (check_finite is not False or nan_policy):
-        require_finite("xdata", x, remedy)
-    if weights is not None and not (np.isfinite(weights).all() and weights.any()):
-        raise ValueError(
-            "`sigma` holds 0 or NaN, or only infinities. Give values above 0."
-        )
-    series = None
-    if is_vector and hasattr(xdata, "iloc"):
-        series = xdata if present.all() else xdata[present]
-    return Data(x, weigh(y, weights, resolution_of(ydata)), present, series)
+def spread_ydata(model: Model, x: Any, ydata: Any, p0: Any, bounds: Any) -> Any:
+    """Repeat a single value of ydata for each value that the function returns."""
+    if np.size(ydata) != 1 or model.guess is not None:
+        return ydata
+    names = parameters.parameter_names(model.function, p0, None)
+    box = parameters.parameter_box(bounds, names, model.bounds)
+    given = parameters.given_start(p0, names, box)
+    (start,) = parameters.curve_starts(given, None, names, box)
+    with np.errstate(all="ignore"):
+        size = np.size(BoundFunction(model, x, 1, None).call(model.function, start))
+    return np.broadcast_to(np.ravel(ydata), size)
 
 
 def build_task(
-    f: Any, data: Data, p0: Any, bounds: Any, jac: Callable[..., Any] | None
+    model: Model, data: Data, p0: Any, bounds: Any, options: Options
 ) -> tuple[Task, Counted]:
     """Return the task, and the counter of the calls of f."""
-    model, size = as_model(f), data.response.n_given
-    counted = Counted(model.function, size)
+    size, (x, numbers) = data.response.n_given, data.inputs
+    counted, axis = Counted(model.function, size), data.inputs.axis(size)
 
-    def task_on(x: Any) -> Task:
-        function = BoundFunction(counted, x, size, _row_axis(x, size))
-        return curve_task(model, function, data.response, p0, bounds, jac)
+    def task_on(inputs: Inputs) -> Task:
+        function = BoundFunction(counted, inputs.x, size, axis, inputs.numbers)
+        function.keep(data.response.rows)
+        return curve_task(model, function, data.response, p0, bounds, options.jac)
 
+    if model in BUILT_IN.values() and numbers is not None:
+        x = numbers
     try:
-        return task_on(data.x), counted
-    except (AttributeError, LookupError, TypeError):
-        # An array is far faster, but SciPy passes a Series on, and f may rely on that.
-        if data.series is None:
+        task = task_on(Inputs(x, numbers))
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        if numbers is None or numbers is x:
             raise
-    return task_on(data.series.astype(float)), counted
+        # SciPy would stop here, but f may only want its Series or range as an array.
+        try:
+            task = task_on(Inputs(numbers, numbers))
+        except Exception:
+            raise error from None
+    problem = task.problem
+    assert isinstance(problem, CurveProblem)
+    if data.covariance is not None:
+        problem = _decorrelated(problem, data.covariance)
+    problem.tuning = options.tuning(problem.n_free)
+    return task._replace(problem=problem), counted
+
+
+def _decorrelated(problem: CurveProblem, covariance: Array) -> CurveProblem:
+    """Return the problem whose residuals are independent, with variance 1."""
+    try:
+        root = cholesky(covariance, lower=True)
+    except (LinAlgError, ValueError):
+        raise ValueError(
+            "`sigma` is not positive definite. Give the covariance matrix of ydata."
+        ) from None
+    inner = problem.function
+    whiten = partial(solve_triangular, root, lower=True, check_finite=False)
+    function = BoundFunction(
+        lambda _, *params: whiten(inner.strict(np.array(params))), None, len(root), None
+    )
+
+    def jac(_: None, *params: float) -> Array:
+        assert problem.jac is not None
+        return whiten(inner.derivatives(problem.jac, np.array(params)))
+
+    coordinates = problem.coordinates
+    return CurveProblem(
+        function,
+        jac if problem.jac else None,
+        whiten(problem.y),
+        None,
+        problem.resolution,
+        coordinates.to_params(problem.starts),
+        (coordinates.lower, coordinates.upper),
+    )
+
+
+def _call_back(callback: Callable[..., Any], params: Array, residuals: Array) -> None:
+    """Call the user's callback in whichever of SciPy's two ways it asks for."""
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except (TypeError, ValueError):
+        names = set()
+    try:
+        if names == {"intermediate_result"}:
+            cost = residuals @ residuals / 2
+            state = OptimizeResult(x=params, fun=residuals, cost=cost)
+            callback(intermediate_result=state)
+        else:
+            callback(params)
+    except StopIteration:
+        raise RuntimeError(
+            "Optimal parameters not found: `callback` raised StopIteration."
+        ) from None
+
+
+def _share(given: dict[str, Any], name: str) -> float:
+    """Take out an option that is a relative size, or one for each parameter."""
+    value = given.pop(name, None)
+    sizes = np.asarray(0.0 if value is None else value)
+    holds = sizes.dtype.kind in "iuf" and np.isfinite(sizes).all()
+    require(holds, name, value, "None or a small positive number")
+    return float(sizes.max())
 
 
 def _check_jac(jac: Any, transposed: bool) -> Callable[..., Any] | None:
@@ -134,55 +196,3 @@ def _check_jac(jac: Any, transposed: bool) -> Callable[..., Any] | None:
     if not transposed:
         return jac
     return wraps(jac)(lambda *args: np.transpose(jac(*args)))
-
-
-def _omit_nan(x: Any, y: Array) -> tuple[Any, Array]:
-    present, axis = ~np.isnan(y), _row_axis(x, len(y))
-    if axis is not None:
-        present &= ~np.isnan(np.moveaxis(x, axis, 0).reshape(len(y), -1)).any(axis=1)
-        x = np.compress(present, x, axis=axis)
-    elif not present.all():
-        raise ValueError(
-            "nan_policy='omit' needs `xdata` to be an array with an entry for each "
-            "point. Drop the points with NaN yourself."
-        )
-    if not present.any():
-        raise ValueError("Every point holds NaN. Check `xdata` and `ydata`.")
-    return x, present
-
-
-def _as_floats(name: str, data: Any) -> Array:
-    refuse_text_and_dates(name, data)
-    if np.iscomplexobj(data):
-        raise ValueError(
-            f"`{name}` is complex. Fit its real and imaginary parts, stacked."
-        )
-    if hasattr(data, "iloc"):
-        return data.to_numpy(dtype=float, na_value=np.nan)
-    return np.asarray(data, dtype=float)
-
-
-def _weights(sigma: Any, size: int) -> Array | None:
-    if sigma is None:
-        return None
-    sigma = np.asarray(sigma, dtype=float)
-    if sigma.size == 1 or sigma.shape == (size,):
-        variances = np.broadcast_to(sigma.ravel() ** 2, size)
-    elif sigma.shape != (size, size):
-        raise ValueError(
-            f"`sigma` has shape {sigma.shape}. Give a number or shape ({size},)."
-        )
-    elif np.count_nonzero(sigma) > np.count_nonzero(variances := np.diag(sigma)):
-        raise ValueError(
-            "`sigma` is a full covariance matrix, which can't be honoured: correlated "
-            "errors mix the points, so no single one can be trimmed. Give "
-            "np.sqrt(np.diag(sigma)) if the correlations are weak."
-        )
-    with np.errstate(divide="ignore"):
-        return 1 / np.maximum(variances, 0.0)
-
-
-def _row_axis(x: Any, size: int) -> int | None:
-    """Return the axis of x that runs over the points, if one does."""
-    shape = x.shape if isinstance(x, np.ndarray) else ()
-    return next((axis for axis in (-1, 0) if shape and shape[axis] == size), None)

@@ -59,13 +59,15 @@ def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
     fits that draw one curve, as with swapped peaks or a flipped sign, users expect the
     one that their start points to.
     """
-    given = problem.starts[0] if len(problem.starts) == 1 else thetas[0]
-    if found.is_plain and np.allclose(given, found.theta, rtol=0.3, atol=0.0):
+    if found.is_plain and len(problem.starts) > 1:
         return found.theta
+    given = problem.starts[0] if len(problem.starts) == 1 else thetas[0]
     starts = np.vstack([found.theta, given, thetas[: 0 if found.is_plain else None]])
     weights = np.tile(1.0 * found.kept, (len(starts), 1))
     reached, residuals, _ = descend(problem, starts, weights, 2 * ITERATIONS)
     sums = np.fmin(np.sum(residuals[:, found.kept] ** 2, axis=1), np.inf)
+    # Exact fits differ only by rounding error, which the scale allows for.
+    sums = np.maximum(sums, found.scale**2 * found.is_plain)
     variances = sums * np.count_nonzero(found.kept) / sums.min()
     best = sums.argmin() if variances[0] > variances.min() + BETTER_CURVE else 0
     is_same = abs(variances[1] - variances[best]) <= SAME_CURVE

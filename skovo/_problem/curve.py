@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from skovo._problem.leverage import remote_rows
 from skovo._problem.marquardt import ITERATIONS, ROUGH_ITERATIONS, marquardt
 from skovo._problem.problem import Coordinates, Fit, Problem, order_statistic, thin
 from skovo._solver.differences import difference_jacobian
+from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
 # Relative steps of the search's forward differences, in order of preference. The
@@ -26,6 +27,16 @@ LIMIT_ROWS = 5000
 LONGEST_STEP = 4.0
 
 
+class Tuning(NamedTuple):
+    """How to run least squares on a curve."""
+
+    # The relative error of the function's values.
+    precision: float = EPS
+    # The most iterations of a final solve, each reported with its params and residuals.
+    iterations: int = ITERATIONS
+    report: Callable[[Array, Array], None] | None = None
+
+
 class CurveProblem(Problem):
     """Residuals √w (f(x, params) − y), with θ the parameters that are not fixed.
 
@@ -36,7 +47,7 @@ class CurveProblem(Problem):
     exploring = True
     # Values of x at a feature that earlier fits have missed.
     landmarks: Array | None = None
-    refit_iterations = ITERATIONS
+    tuning = Tuning()
     # `limits(x, y, reach)` gives the box in which undecided parameters stop.
     limits: Callable[[Array, Array, float], Array] | None = None
 
@@ -63,10 +74,8 @@ class CurveProblem(Problem):
         self.typical = np.median(np.abs(self.starts), axis=0)
         self.typical[self.typical == 0] = 1.0
         self.steps = np.full(self.n_free, STEP_CHOICES[0])
-        one_dimension = isinstance(function.x, np.ndarray) and function.x.shape == (
-            function.n_rows,
-        )
-        self.positions = function.x[function.rows] if one_dimension else None
+        is_vector = np.shape(function.numbers) == (function.n_rows,)
+        self.positions = function.numbers[function.rows] if is_vector else None
         self.inputs = self.features
 
     @cached_property
@@ -102,16 +111,10 @@ class CurveProblem(Problem):
         if self.jac is None:
             # Differences of residuals would drown in y while the fit is far off.
             values, box = self.predictions(theta), (self.lower, self.upper)
-            return difference_jacobian(self.predictions, theta, values, box, rows)
-        params = self._params(theta)
-        matrix = np.asarray(self.function.call(self.jac, params), dtype=float)
-        shape = (self.function.n_rows, len(params))
-        if matrix.shape != shape:
-            raise ValueError(
-                f"`jac` returned shape {matrix.shape}. Return shape {shape}: a row "
-                "for each data row and a column for each parameter."
+            return difference_jacobian(
+                self.predictions, theta, values, box, rows, self.tuning.precision
             )
-        matrix = matrix[self.function.rows][:, self.free]
+        matrix = self.function.derivatives(self.jac, self._params(theta))[:, self.free]
         if self.root_weights is not None:
             matrix *= self.root_weights[:, None]
         return matrix
@@ -123,14 +126,15 @@ class CurveProblem(Problem):
 
     def tune_steps(self, theta: Array) -> None:
         """Shorten the rough step of a parameter far larger than its own scale."""
-        count = len(STEP_CHOICES)
-        shares = np.concatenate([STEP_CHOICES, STEP_CHOICES / 3])[:, None]
+        choices, count = STEP_CHOICES.copy(), len(STEP_CHOICES)
+        choices[0] = max(choices[0], np.sqrt(self.tuning.precision))
+        shares = np.concatenate([choices, choices / 3])[:, None]
         thetas = np.tile(theta, (2 * count, 1))
         every = np.arange(self.n_free)
         slopes = self.slopes(thetas, self.predictions(theta)[None], every, shares)
         doubt = np.abs(slopes[:count] - slopes[count:]).sum(axis=2)
         steady = doubt < STEADY_SLOPE * np.abs(slopes[:count]).sum(axis=2)
-        self.steps = STEP_CHOICES[steady.argmax(axis=0)]
+        self.steps = choices[steady.argmax(axis=0)]
 
     def slopes(
         self,
@@ -162,8 +166,14 @@ class CurveProblem(Problem):
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
         problem = self.blank_copy()
         problem.exploring = rough
-        limit = ROUGH_ITERATIONS if rough else self.refit_iterations
-        return marquardt(problem, theta, mask, rough, limit)
+        if rough:
+            return marquardt(problem, theta, mask, rough, ROUGH_ITERATIONS)
+        limit = self.tuning.iterations
+        return marquardt(problem, theta, mask, rough, limit, self._report)
+
+    def _report(self, theta: Array, residuals: Array) -> None:
+        if self.tuning.report is not None:
+            self.tuning.report(self._params(theta).copy(), residuals)
 
     def subset(self, rows: Array) -> "CurveProblem":
         part = self.blank_copy()

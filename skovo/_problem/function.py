@@ -5,6 +5,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from skovo._typing import Array
 
@@ -21,18 +22,30 @@ AGREEMENT = 1e-13
 class BoundFunction:
     """``function(x, *params)`` on fixed data.
 
-    The function gets a fresh copy of x, so it may change it. ``x`` holds the data
-    rows along ``axis``, or is opaque if that is None. Only ``rows`` are returned.
+    The function gets a fresh copy of x, so it may change it. ``numbers`` is x as a
+    float array, with the data rows along ``axis`` unless that is None. It stands in for
+    x in batches and samples, for as long as the values agree. Only ``rows`` are
+    returned.
     """
 
     def __init__(
-        self, function: Callable[..., Any], x: Any, n_rows: int, axis: int | None
+        self,
+        function: Callable[..., Any],
+        x: Any,
+        n_rows: int,
+        axis: int | None,
+        numbers: Array | None = None,
     ) -> None:
         self.function, self.x, self.n_rows, self.axis = function, x, n_rows, axis
         self.rows: Array | slice = slice(None)
-        self.broadcasts = isinstance(x, np.ndarray)
+        self.numbers: Any = x if isinstance(x, np.ndarray) else numbers
+        self.broadcasts = self.numbers is not None
         self.batches = 0
         self.accepted: Array | None = None
+
+    def keep(self, rows: Array | None) -> None:
+        """Return only ``rows`` from now on, or all if that is None."""
+        self.rows = slice(None) if rows is None else rows
 
     def call(self, function: Callable[..., Any], params: Any) -> Any:
         """Call a function of the same signature as the curve."""
@@ -54,6 +67,22 @@ class BoundFunction:
             )
         return values[self.rows]
 
+    def derivatives(self, jac: Callable[..., Any], params: Array) -> Array:
+        """Evaluate the curve's Jacobian function at one parameter vector."""
+        returned = self.call(jac, params)
+        matrix = np.asarray(
+            returned.toarray() if issparse(returned) else returned, float
+        )
+        shape = (self.n_rows, len(params))
+        if len(params) == 1 and matrix.shape == shape[:1]:
+            matrix = matrix[:, None]
+        if matrix.shape != shape:
+            raise ValueError(
+                f"`jac` returned shape {matrix.shape}. Return shape {shape}: a row "
+                "for each data row and a column for each parameter."
+            )
+        return matrix[self.rows]
+
     def one(self, params: Array, exploring: bool = True) -> Array:
         """Evaluate at one parameter vector; outside the domain the result is NaN.
 
@@ -62,7 +91,7 @@ class BoundFunction:
         """
         try:
             return self.strict(params)
-        except (ArithmeticError, LookupError, ValueError) as error:
+        except (ArithmeticError, AssertionError, LookupError, ValueError) as error:
             if not (exploring or _is_domain_error(error)):
                 raise
         if exploring and self.accepted is not None:
@@ -90,7 +119,7 @@ class BoundFunction:
         whole.rows = np.arange(self.n_rows)[self.rows][rows]
         if self.axis is None:
             return whole
-        x = np.take(self.x, whole.rows, axis=self.axis)
+        x = np.take(self.numbers, whole.rows, axis=self.axis)
         part = BoundFunction(self.function, x, len(rows), self.axis)
         try:
             values = part.strict(probe)
@@ -104,7 +133,7 @@ class BoundFunction:
         for top in range(0, len(table), height):
             part = table[top : top + height]
             try:
-                values = self.call(self.function, part.T[:, :, None].copy())
+                values = self.function(self.numbers.copy(), *part.T[:, :, None].copy())
                 if np.shape(values) != (len(part), self.n_rows):
                     return None
                 parts.append(np.array(values, dtype=float)[:, self.rows])

@@ -168,5 +168,5 @@ class LinearProblem(Problem):
         return np.where(solved.active_mask == 0, theta, on_bound)
 
 
-def _power_of_two(sizes: Array) -> Array:
+def _power_of_two(sizes: Array | float) -> Array:
     return np.exp2(np.round(np.log2(sizes)))

@@ -5,6 +5,7 @@ such a call on set-up, never lands exactly on a bound, and stops on tolerances t
 depend on the units; its MINPACK method takes no bounds.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -43,7 +44,12 @@ class Residuals(Protocol):
 
 
 def marquardt(
-    problem: Residuals, theta: Array, mask: Array, rough: bool, limit: int
+    problem: Residuals,
+    theta: Array,
+    mask: Array,
+    rough: bool,
+    limit: int,
+    report: Callable[[Array, Array], None] | None = None,
 ) -> Fit:
     """Minimise the sum of squared residuals over ``mask``, starting from θ."""
     residuals = problem.residuals(theta)
@@ -52,6 +58,8 @@ def marquardt(
     tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
     scales, damping, sums = np.zeros(len(theta)), 0.0, []
     for iteration in range(limit + 1):
+        if report is not None:
+            report(theta, residuals[rows])
         jacobian = problem.jacobian(theta, thin(rows, SIZING_ROWS))
         model = _LocalModel(problem, theta, residuals, jacobian, rows, scales)
         scales = model.scales

@@ -20,7 +20,7 @@ FIRST_WORDS = {
 
 def current(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state in the present format. Format 1 knew only even noise."""
-    state = {"noise": "auto", **state}
+    state = {"noise": "auto", "nan_policy": "raise", **state}
     if "_form" not in state or "notes_" in state:
         return state
     report, notes = dict(state["_report"]), dict[str, str]()

@@ -21,6 +21,8 @@ MANY = 0.2
 # The notes that every caller is warned of, and those that cast doubt on the flags.
 ALWAYS_WARNED = ("too_few_rows", "exact_fit")
 DOUBTFUL_FLAGS = ("many_outliers", "close_call")
+# The notes that rest on the rows being independent observations.
+ON_ROWS = ("outliers_left", "rests_on_one_row", "uneven_noise", "misfit")
 
 
 def collect(

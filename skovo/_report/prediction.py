@@ -13,6 +13,7 @@ from scipy.sparse import issparse
 from skovo._inputs.parameters import as_model, is_linear
 from skovo._inputs.problems import curve_input
 from skovo._outliers.noise import Shape
+from skovo._problem.algebra import blocks
 from skovo._problem.curve import CurveProblem
 from skovo._problem.function import BoundFunction
 from skovo._typing import Array
@@ -22,6 +23,8 @@ def values(form: dict[str, Any], X: Any, params: Array) -> Array:
     """Return the predictions."""
     if is_linear(form["model"]):
         return _times(X, params)
+    if not len(X):
+        return np.empty(0)
     with np.errstate(all="ignore"):
         return _bound(form, X).strict(params)
 
@@ -29,7 +32,12 @@ def values(form: dict[str, Any], X: Any, params: Array) -> Array:
 def stderr(form: dict[str, Any], X: Any, params: Array, factor: Array) -> Array:
     """Return the standard errors of the predictions, given a root of the covariance."""
     if is_linear(form["model"]):
-        return np.linalg.norm(_times(X, factor), axis=1)
+        spread = np.empty(X.shape[0])
+        for block in blocks(X.shape[0], len(factor)):
+            spread[block] = np.linalg.norm(_times(X[block], factor), axis=1)
+        return spread
+    if not len(X):
+        return np.empty(0)
     jac = form["jac"] or as_model(form["model"]).jac
     curve = CurveProblem(
         _bound(form, X), jac, np.zeros(len(X)), None, 0.0, params[None], form["box"]
@@ -48,7 +56,7 @@ def relative_noise(form: dict[str, Any], X: Any, fitted: Array) -> Array:
     """Return the noise at each row over that of a typical one, weights apart."""
     shape = Shape(*form["noise"])
     if shape.trend == "step" and issparse(X):
-        X = X.toarray()
+        X, shape = X[:, [shape.column]].toarray(), shape._replace(column=0)
     with np.errstate(all="ignore"):
         return np.sqrt(shape.variance(fitted, X) / form["typical_variance"])
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from skovo._problem.curve import CurveProblem
 from skovo._problem.linear import LinearProblem
-from skovo._problem.problem import Problem, magnitudes
+from skovo._problem.problem import Problem, magnitudes, thin
 from skovo._search import curve_search, linear_search
 from skovo._search.walk import walk
 from skovo._search.workers import Workers
@@ -15,6 +15,8 @@ from skovo._typing import Array
 
 # Rows searched. They place a fit well within the noise, and all rows then finish it.
 LINEAR_SAMPLE, CURVE_SAMPLE, SAMPLE_PER_PARAM = 1000, 500, 30
+# Rare rows that join a sample which would hold fewer.
+RARE_ROWS = 40
 # Linear candidates in one task, and rows × candidates at the default effort.
 TASK_SIZE, LINEAR_WORK = 64, 40_000
 # Rows × chains of the walk at the default effort, and the most chains.
@@ -112,7 +114,12 @@ def _sample(problem: Problem, rng: np.random.Generator, focus: Array | None) -> 
     if problem.n_rows <= 1.5 * size:
         return problem
     rows = rng.choice(problem.n_rows, size, replace=False, shuffle=False)
-    return problem.subset(np.sort(rows) if focus is None else np.union1d(rows, focus))
+    if focus is None:
+        # A narrow peak in one column would be missed, and its coefficient left open.
+        rare = problem.rare_rows()
+        is_seen = len(rare) * size > RARE_ROWS * problem.n_rows
+        focus = rare[:0] if is_seen else thin(rare, RARE_ROWS)
+    return problem.subset(np.union1d(rows, focus))
 
 
 def _linear_candidates(

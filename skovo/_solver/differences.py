@@ -5,8 +5,6 @@ import numpy as np
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array, VectorFunction
 
-# Balances rounding against truncation when a variable's size is also its scale.
-RELATIVE_STEP = EPS ** (1 / 3)
 # A column whose estimated relative error is above this is tried with another step.
 WANTED_ERROR = 1e-8
 # A retry that is worse than this has only found some distant effect of the variable.
@@ -22,28 +20,35 @@ def difference_jacobian(
     values: Array,
     box: tuple[Array, Array],
     rows: Array | slice = slice(None),
+    precision: float = EPS,
 ) -> Array:
     """Return the (m, n) Jacobian at x, where the function has ``values``.
 
     ``evaluate`` maps a stack of points to a stack of values. Steps start relative
     to each variable. They grow where rounding hides the change and shrink where
-    curvature spoils it, as judged on ``rows``.
+    curvature spoils it, as judged on ``rows``. ``precision`` is the relative error of
+    the function's values.
     """
     columns = np.zeros((len(x), len(values)))
     errors = np.full(len(x), np.inf)
-    steps = RELATIVE_STEP * np.where(x == 0, 1.0, np.abs(x))
+    # Balances rounding against truncation when a variable's size is also its scale.
+    share = precision ** (1 / 3)
+    rounding = precision * np.abs(values[rows]).max()
+    steps = share * np.where(x == 0, 1.0, np.abs(x))
     pending = np.flatnonzero(box[0] < box[1])
     for attempt in range(RETRIES + 1):
         if not len(pending):
             break
-        slopes, error, factor = _probe(evaluate, x, values, box, rows, pending, steps)
+        slopes, error, factor = _probe(
+            evaluate, x, values, box, rows, pending, steps, rounding
+        )
         better = error < np.minimum(errors[pending], USELESS_ERROR)
         keep = better | (attempt == 0)
         columns[pending[keep]], errors[pending[keep]] = slopes[keep], error[keep]
         grown = steps[pending] * factor
         # A variable at 1e-30 may well be one of size 1 that has come close to zero.
         unseen = np.isinf(error) & (factor > 1)
-        steps[pending] = np.where(unseen, np.maximum(grown, RELATIVE_STEP), grown)
+        steps[pending] = np.where(unseen, np.maximum(grown, share), grown)
         worthwhile = (error > WANTED_ERROR) & (np.abs(np.log(factor)) > 1)
         pending = pending[worthwhile]
     return columns.T
@@ -57,6 +62,7 @@ def _probe(
     rows: Array | slice,
     variables: Array,
     steps: Array,
+    value_error: float,
 ) -> tuple[Array, Array, Array]:
     """Return the slopes, their relative errors and the factors for better steps."""
     count = len(variables)
@@ -69,7 +75,7 @@ def _probe(
     slopes = (first * far - second * near) / (far - near)
 
     signal = np.abs(slopes[:, rows]).max(axis=1)
-    noise = EPS * np.abs(values[rows]).max() / np.abs(near[:, 0])
+    noise = value_error / np.abs(near[:, 0])
     bend = np.abs(first[:, rows] - second[:, rows]).max(axis=1)
     rounding = noise / signal
     truncation = (np.maximum(bend - 4 * noise, 0.0) / signal) ** 2

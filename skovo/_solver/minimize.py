@@ -235,6 +235,7 @@ def _check_constraints(given: Any, size: int) -> tuple[Array, Array, Array] | No
                 "move the condition into `fun` as a penalty."
             )
         matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A
+        matrix = np.asarray(matrix)
         if matrix.shape[1] != size or not np.isfinite(matrix).all():
             raise ValueError(
                 f"`constraints` holds a matrix of shape {matrix.shape}. Give one with "

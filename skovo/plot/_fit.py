@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from skovo._typing import Array
 from skovo.plot import _canvas, _marks, _rows, _view
-from skovo.plot._estimators import unwrap
 
 # About one point for each pixel of a default figure's width.
 CURVE_POINTS = 600
@@ -118,8 +117,9 @@ class FitDisplay:
 
         Parameters
         ----------
-        estimator : OVORegressor, or a Pipeline or search that ends in one
-            The fitted model.
+        estimator : OVORegressor
+            The fitted model, alone or in a Pipeline, a search or a
+            TransformedTargetRegressor.
         X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
             The inputs. One numeric column gives a curve, even if a Pipeline expands it.
         y : array-like of shape (n_samples,)
@@ -146,7 +146,7 @@ class FitDisplay:
             y=rows.y,
             flagged=rows.flagged,
             curve=curve,
-            noise=rows.noise * (rows.relative_noise if rows.is_uneven else 1.0),
+            noise=rows.spread if rows.is_uneven or rows.is_transformed else rows.noise,
             xlabel=xlabel,
             ylabel=rows.y_name,
             flag_label=rows.flag_label,
@@ -183,7 +183,8 @@ class FitDisplay:
             label, band_label = "fit", f"{CONFIDENCE:.0%} prediction interval"
         if self.weighted:
             band_label += "\nat the median weight"
-        y_view = _view.linear_view(self.y, self.flagged, nearby=band)
+        along_y = _view.log_view if ax.get_yscale() == "log" else _view.linear_view
+        y_view = along_y(self.y, self.flagged, nearby=band)
         _view.set_views(ax, x_view, y_view)
         self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
             ax, self.x, self.y, self.flagged, self.flag_label
@@ -213,10 +214,11 @@ def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows) -> Array | None:
         # A model may be special at just these values, as it is at categories.
         grid = np.union1d(grid, seen.clip(grid[0], grid[-1]))
     try:
-        regressor, inputs = unwrap(estimator, _rows.like_input(X, grid))
+        inner = _rows.unwrap(estimator, _rows.like_input(X, grid))
         with np.errstate(all="ignore"):
-            band = regressor.predict_interval(inputs, confidence=CONFIDENCE)
-        return np.array([grid, regressor.predict(inputs), *band])
+            band = inner.estimator.predict_interval(inner.X, confidence=CONFIDENCE)
+        center = inner.estimator.predict(inner.X)
+        return np.array([grid, *map(inner.backward, (center, *band))])
     except (TypeError, ValueError):
         # An encoder of categories, for one, takes no values between those it has seen.
         return None

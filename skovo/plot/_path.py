@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skovo._inputs.wrappers import best_of
 from skovo._path import outlier_path
 from skovo._typing import Array
 from skovo.plot import _canvas, _marks, _view
-from skovo.plot._estimators import best_of
 
 # Values this far from the median, 10,000 times in residuals, would flatten the rest.
 MOST_RATIO = 1e8
@@ -79,8 +79,9 @@ class OutlierPathDisplay:
 
         Parameters
         ----------
-        estimator : OVORegressor, a Pipeline that ends in one, or a fitted search
-            The model and its settings. It need not be fitted, and is not changed.
+        estimator : OVORegressor
+            The model and its settings, alone or in a Pipeline, a fitted search or a
+            TransformedTargetRegressor. It need not be fitted, and is not changed.
         X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
             The inputs.
         y : array-like of shape (n_samples,)

@@ -102,8 +102,9 @@ class ResidualDisplay:
 
         Parameters
         ----------
-        estimator : OVORegressor, or a Pipeline or search that ends in one
-            The fitted model.
+        estimator : OVORegressor
+            The fitted model, alone or in a Pipeline, a search or a
+            TransformedTargetRegressor.
         X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
             The inputs.
         y : array-like of shape (n_samples,)
@@ -129,7 +130,7 @@ class ResidualDisplay:
             flagged=rows.flagged,
             noise=rows.noise,
             xlabel=f"predicted {rows.y_name}" if rows.x is None else rows.x_name,
-            ylabel=f"{kind} of {rows.y_name}",
+            ylabel=f"{kind} of {'transformed ' * rows.is_transformed}{rows.y_name}",
             flag_label=rows.flag_label,
         ).plot(ax)
 

@@ -4,68 +4,93 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
-from sklearn.utils.validation import check_consistent_length, column_or_1d
+from sklearn.utils.validation import check_is_fitted
 
-from skovo._inputs.data import check_weights, refuse_text_and_dates, require_finite
-from skovo._report.prediction import relative_noise
+from skovo._arguments import require
+from skovo._inputs import wrappers
+from skovo._inputs.data import as_floats, check_table, fingerprint
+from skovo._inputs.dtypes import refuse_text_and_dates
+from skovo._regressor import OVORegressor
+from skovo._report import prediction
 from skovo._typing import Array
-from skovo.plot._estimators import unwrap
-from skovo.plot._flags import flag_rows
+
+# Rows that the fit never saw are marked outside this interval: 1 in 1,000 clean ones.
+NEW_ROW_CONFIDENCE = 0.999
 
 
 class Rows(NamedTuple):
-    """The rows of non-zero weight, as the fit sees them."""
+    """The rows that count, as the fit sees them."""
 
     # The only column of X; None if there are several, or it holds more than numbers.
     x: Array | None
     y: Array
     predicted: Array
+    # The noise about each prediction in the units of y, for a row of median weight.
+    spread: Array
     # Scaled to a typical row, so that `noise` applies to them all.
     residuals: Array
-    # The noise that the fit expects of each row over a typical one's, weights apart.
-    relative_noise: Array
+    noise: float
     flagged: Array
     flag_label: str
-    noise: float
     x_name: str
     y_name: str
+    # Whether the noise differs from row to row, weights apart.
+    is_uneven: bool
+    # Whether the residuals are those of a transformed y.
+    is_transformed: bool
 
-    @property
-    def is_uneven(self) -> bool:
-        return bool(np.any(self.relative_noise != 1))
+
+def unwrap(estimator: Any, X: Any) -> wrappers.Inner:
+    """Return the fitted regressor inside any wrappers, and X as it reaches it."""
+    inner = wrappers.unwrap(estimator, X)
+    require(
+        isinstance(inner.estimator, OVORegressor),
+        "estimator",
+        inner.estimator,
+        "a fitted OVORegressor, alone or in a Pipeline, search or "
+        "TransformedTargetRegressor",
+    )
+    check_is_fitted(inner.estimator)
+    return inner
 
 
 def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
     """Predict and flag the rows."""
-    regressor, inputs = unwrap(estimator, X)
-    predicted = regressor.predict(inputs)
-    if y is None:
-        raise ValueError("y is None. Pass the observations that belong to X.")
-    refuse_text_and_dates("y", y)
-    observed = column_or_1d(y, dtype=np.float64)
-    check_consistent_length(predicted, observed)
-    require_finite("y", observed)
-    weights = check_weights(sample_weight, len(observed))
-    weights = np.ones(len(observed)) if weights is None else weights
-    counted = weights > 0
-    roots = np.sqrt(weights[counted])
+    inner = unwrap(estimator, X)
+    regressor, form = inner.estimator, inner.estimator._form
+    dense, target = regressor._needs_dense(), y if y is None else inner.forward(y)
+    table = check_table(
+        regressor, inner.X, target, sample_weight, reset=False, dense=dense
+    )
+    counted, among = table.counted, table.counted[table.has_x]
+    fitted = prediction.values(form, table.X, regressor.params_)
+    relative = prediction.relative_noise(form, table.X, fitted)[among]
+    fitted, noise = fitted[among], regressor.scale_ * relative
+    roots = 1.0 if table.weights is None else np.sqrt(table.weights[counted])
     with np.errstate(all="ignore"):
-        residuals = (observed - predicted)[counted] * (roots / np.median(roots))
-        flagged, label = flag_rows(regressor, inputs, observed, residuals, counted)
-    checked = regressor._check(inputs)
-    relative = relative_noise(regressor._form, checked, predicted)[counted]
-    x = _only_column(X)
+        residuals = (table.y[counted] - fitted) * (roots / np.median(roots))
+        if form["fingerprint"] == fingerprint(table.y):
+            flagged, label = regressor.outlier_mask_[counted], "flagged"
+        else:
+            reach = regressor._reach(table.X, NEW_ROW_CONFIDENCE, None)[among]
+            flagged = np.abs(residuals) > reach
+            label = f"outside {NEW_ROW_CONFIDENCE:.1%} interval"
+    if inner.transformers:
+        noise = np.abs(inner.backward(fitted + noise) - inner.backward(fitted - noise))
+        noise /= 2
     return Rows(
-        None if x is None else x[counted],
-        observed[counted],
-        predicted[counted],
+        _only_column(X, counted),
+        as_floats(y).ravel()[counted],
+        inner.backward(fitted),
+        noise,
         residuals / relative,
-        relative,
+        regressor.scale_,
         flagged,
         label,
-        regressor.scale_,
         _name(X, "x"),
         _name(y, "y"),
+        is_uneven=bool(np.any(relative != 1)),
+        is_transformed=bool(inner.transformers),
     )
 
 
@@ -76,12 +101,12 @@ def like_input(X: Any, values: Array) -> Any:
     return values[:, None]
 
 
-def _only_column(X: Any) -> Array | None:
+def _only_column(X: Any, rows: Array) -> Array | None:
     if np.shape(X)[1:] != (1,):
         return None
     try:
         refuse_text_and_dates("X", X)
-        column = np.asarray(X.toarray() if issparse(X) else X, dtype=float)[:, 0]
+        column = as_floats(X.toarray() if issparse(X) else X)[rows, 0]
     except (TypeError, ValueError):
         return None
     # An imputer lets missing values through, and they have no place on the axis.

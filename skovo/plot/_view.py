@@ -51,6 +51,16 @@ def linear_view(
     return View(*_extend(_bulk(values, flagged), others, reach))
 
 
+def log_view(values: Array, flagged: Array, nearby: Any = ()) -> View:
+    """Do as `linear_view` does, for the positive values on a log axis."""
+    is_shown, nearby = values > 0, np.ravel(nearby)
+    logs, near = np.log10(values[is_shown]), np.log10(nearby[nearby > 0])
+    low, high = linear_view(logs, flagged[is_shown], reach=LOG_REACH)[:2]
+    # A band that dips towards 0 must not take the axis with it.
+    low, high = _extend(np.array([low, high]), near, MARGIN * LINEAR_REACH)
+    return View(10**low, 10**high, "log")
+
+
 def input_view(values: Array, flagged: Array) -> View:
     """Return a linear view, or a logarithmic one for values spread over decades."""
     core = _bulk(values, flagged)

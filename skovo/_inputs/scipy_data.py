@@ -1,0 +1,138 @@
+"""The data of ``curve_fit``, read as SciPy reads them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skovo._arguments import require
+from skovo._inputs.data import Response, as_floats, response_of
+from skovo._inputs.dtypes import refuse_text_and_dates
+from skovo._inputs.missing import row_labels, usable_rows
+from skovo._typing import Array
+
+REMEDY = "Drop those points; nan_policy='omit' does so for NaN."
+
+
+class Inputs(NamedTuple):
+    """What f is given, and the same as a float array if it can be one."""
+
+    x: Any
+    numbers: Array | None
+
+    def axis(self, size: int) -> int | None:
+        """Return the axis of the numbers that runs over the points, if one does."""
+        shape = () if self.numbers is None else self.numbers.shape
+        return next((axis for axis in (-1, 0) if shape and shape[axis] == size), None)
+
+
+class Data(NamedTuple):
+    """The points that are not omitted, and the mask that picks them."""
+
+    inputs: Inputs
+    response: Response
+    present: Array
+    # The covariance of the points that count, if it is not diagonal.
+    covariance: Array | None
+
+
+def read_inputs(xdata: Any) -> Inputs:
+    """Turn lists, tuples and arrays into floats, and leave other objects alone."""
+    if isinstance(xdata, list | tuple | np.ndarray):
+        numbers = read_floats("xdata", xdata)
+        return Inputs(numbers, numbers)
+    if isinstance(xdata, range) or len(getattr(xdata, "shape", ())) == 1:
+        try:
+            return Inputs(xdata, read_floats("xdata", xdata))
+        except (TypeError, ValueError):
+            pass
+    return Inputs(xdata, None)
+
+
+def read_floats(name: str, data: Any) -> Array:
+    """Return a float array, or say why there is none."""
+    if np.iscomplexobj(data):
+        raise ValueError(
+            f"`{name}` is complex. Fit its real and imaginary parts, stacked."
+        )
+    try:
+        return as_floats(data)
+    except (TypeError, ValueError):
+        refuse_text_and_dates(name, data)
+        raise
+
+
+def check_data(
+    xdata: Any, inputs: Inputs, ydata: Any, sigma: Any, check_finite: Any, policy: Any
+) -> Data:
+    """Return the points to fit."""
+    holds = policy in (None, "raise", "omit")
+    require(holds, "nan_policy", policy, "None, 'raise' or 'omit'")
+    y = read_floats("ydata", ydata)
+    if y.ndim != 1 or not y.size:
+        raise ValueError(
+            f"`ydata` has shape {y.shape}. Give a vector that is not empty."
+        )
+    omit = policy == "omit" and not check_finite
+    weights, covariance = _read_sigma(sigma, len(y))
+    how: dict[str, Any] = {"omit": omit, "remedy": REMEDY}
+    usable = usable_rows("ydata", ydata, y, labels=row_labels(xdata), **how)
+    if np.ma.is_masked(sigma) and np.ndim(sigma) == 1:
+        usable &= ~sigma.mask
+    axis, is_checked = inputs.axis(len(y)), check_finite is not False or policy
+    if inputs.numbers is not None and axis is not None:
+        given = xdata.T if axis and np.ma.isMaskedArray(xdata) else xdata
+        numbers = inputs.numbers.T if axis else inputs.numbers
+        excused = ~usable if is_checked else np.ones(len(y), dtype=bool)
+        has_x = usable_rows("xdata", given, numbers, excused=excused, **how)
+        usable &= has_x if is_checked or np.ma.is_masked(xdata) else True
+    elif np.ma.is_masked(xdata):
+        raise ValueError(
+            "`xdata` is masked, but no axis of it runs over the points. Mask `ydata`."
+        )
+    elif inputs.numbers is not None and is_checked:
+        usable_rows("xdata", None, inputs.numbers.ravel(), remedy="Drop those points.")
+    if not usable.any():
+        raise ValueError("Every point holds NaN or is masked. Check xdata and ydata.")
+    if weights is not None:
+        if not (np.isfinite(weights[usable]).all() and weights[usable].any()):
+            raise ValueError(
+                "`sigma` holds 0 or NaN, or only infinities. Give values above 0."
+            )
+        weights = np.where(usable, weights, 0.0)
+    counted = usable if weights is None else weights > 0
+    # Where x can't be cut, f is given all of it and the points are left out after.
+    present = np.ones(len(y), dtype=bool) if axis is None else usable
+    if axis is not None and not present.all():
+        inputs = _cut(inputs, present, axis)
+    weights = None if weights is None else weights[present]
+    response = response_of(xdata, ydata, y[present], weights, counted[present])
+    if covariance is not None:
+        covariance = covariance[np.ix_(counted, counted)]
+    return Data(inputs, response, present, covariance)
+
+
+def _cut(inputs: Inputs, present: Array, axis: int) -> Inputs:
+    x, rows = inputs.x, np.flatnonzero(present)
+    numbers = np.take(np.asarray(inputs.numbers), rows, axis=axis)
+    if isinstance(x, np.ndarray):
+        return Inputs(numbers, numbers)
+    if isinstance(x, range):
+        return Inputs(np.asarray(x)[rows], numbers)
+    return Inputs(getattr(x, "iloc", x)[rows], numbers)
+
+
+def _read_sigma(sigma: Any, size: int) -> tuple[Array | None, Array | None]:
+    """Return the weights, and the covariance if it has more to say than they do."""
+    if sigma is None:
+        return None, None
+    sigma, covariance = as_floats(sigma), None
+    if sigma.size == 1 or sigma.shape == (size,):
+        variances = np.broadcast_to(sigma.ravel() ** 2, size)
+    elif sigma.shape != (size, size):
+        raise ValueError(
+            f"`sigma` has shape {sigma.shape}. Give a number or shape ({size},)."
+        )
+    elif np.count_nonzero(sigma) > np.count_nonzero(variances := np.diag(sigma)):
+        covariance = sigma
+    with np.errstate(divide="ignore"):
+        return 1 / np.maximum(variances, 0.0), covariance
