@@ -5,21 +5,13 @@ To use a real cluster, replace `Client(cluster)` with `Client("tcp://scheduler:8
 
 import argparse
 
-import numpy as np
 from distributed import Client, LocalCluster
-from joblib import Parallel, delayed, parallel_config
+from joblib import parallel_config
+from plate import simulated_plate
 from sklearn.model_selection import GridSearchCV
 
-from skovo import OVORegressor
+from skovo import OVORegressor, fit_groups
 from skovo.datasets import load_serology
-
-TIMES = np.linspace(0, 8, 80)
-
-
-def fitted_rate(readings):
-    # The curves are what is spread out, so each fit stays in its own worker.
-    fit = OVORegressor("exponential", n_jobs=1).fit(TIMES[:, None], readings)
-    return fit.params_[1]
 
 
 def main():
@@ -28,10 +20,8 @@ def main():
     tiny = parser.parse_args().tiny
     count = 8 if tiny else 2000
 
-    rng = np.random.default_rng(0)
-    rates = rng.uniform(0.3, 1.5, count)
-    curves = 5 * np.exp(-rates[:, None] * TIMES) + rng.normal(0, 0.05, (count, 80))
-    curves += 3 * (rng.random(curves.shape) < 0.1)
+    plate = simulated_plate(count)
+    data = plate[["dose"]], plate["signal"], plate["compound"]
     X, y = load_serology(contaminated=True, return_X_y=True)
     grid = {"n_outliers": [0, 4] if tiny else range(9)}
 
@@ -41,12 +31,11 @@ def main():
         Client(cluster),
         parallel_config(backend="dask"),
     ):
-        found = Parallel(n_jobs=-1)(delayed(fitted_rate)(curve) for curve in curves)
+        fits = fit_groups(OVORegressor("hill"), *data, n_jobs=-1)
         search = GridSearchCV(OVORegressor("farrington", n_jobs=1), grid, n_jobs=-1)
         search.fit(X, y)
 
-    error = np.median(abs(found / rates - 1))
-    print(f"{count} curves: median error of the rate {error:.1%}")
+    print(fits)
     print("Grid search:", search.best_params_)
 
 

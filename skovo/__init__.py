@@ -2,15 +2,19 @@
 
 from skovo import datasets, metrics, models, plot
 from skovo._curve_fit import curve_fit
+from skovo._groups import fit_groups
 from skovo._path import outlier_path
 from skovo._regressor import OVORegressor
+from skovo._report.group_fits import GroupFits
 from skovo._solver.minimize import minimize_order_value
 
 __version__ = "0.1.0"
 __all__ = [
+    "GroupFits",
     "OVORegressor",
     "curve_fit",
     "datasets",
+    "fit_groups",
     "metrics",
     "minimize_order_value",
     "models",
@@ -19,4 +23,5 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, and only the public path is stable.
+GroupFits.__module__ = __name__
 OVORegressor.__module__ = __name__

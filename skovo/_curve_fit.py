@@ -160,15 +160,14 @@ def curve_fit(
             f"converge in {limit} iterations. Raise `maxfev`, give "
             "a better `p0`, or bound the parameters."
         )
-    popt = problem.coordinates.to_params(solution.theta)
-    errors = outcome.errors_of(task, solution, bool(absolute_sigma))
+    estimate = outcome.estimate_of(task, solution, bool(absolute_sigma))
     labels = None if data.present.all() else np.flatnonzero(data.present)
-    doubts = notes.collect(task, solution, errors, count is None, labels)
+    doubts = notes.collect(task, solution, estimate, count is None, labels)
     if is_correlated:
         # The rows of the problem are mixtures of the points.
         doubts = {code: doubts[code] for code in doubts if code not in notes.ON_ROWS}
     notes.warn(doubts, solution, notes.ALWAYS_WARNED + notes.DOUBTFUL_FLAGS)
-    pcov = _scipy_covariance(errors)
+    popt, pcov = estimate.params, _scipy_covariance(estimate)
     if not full_output:
         return popt, pcov
     infodict = _details(task, solution, data.present) | {
@@ -195,17 +194,20 @@ def _minpack_factors(task: Task, solution: stages.Solution) -> dict[str, Any]:
     with np.errstate(all="ignore"):
         residuals = problem.residuals(solution.theta)[rows]
         slopes = np.nan_to_num(problem.jacobian(solution.theta, rows)[rows])
+    _, form = outcome.reported(task, solution.theta)
     q, r, pivots = qr(
-        slopes @ problem.coordinates.inverse, mode="economic", pivoting=True
+        slopes @ problem.coordinates.inverse @ form.matrix.T,
+        mode="economic",
+        pivoting=True,
     )
     fjac = np.zeros((len(pivots), len(rows)))
     fjac[:, : len(r)] = r.T
     return {"fjac": fjac, "ipvt": pivots, "qtf": residuals @ q}
 
 
-def _scipy_covariance(errors: outcome.Errors) -> Array:
+def _scipy_covariance(estimate: outcome.Estimate) -> Array:
     """Return the covariance with SciPy's infinities for what can't be estimated."""
-    pcov, free = errors.covariance, ~errors.is_fixed
+    pcov, free = estimate.covariance, ~estimate.is_fixed
     unknown = np.isnan(pcov) & free & free[:, None]
     if unknown.any():
         pcov[unknown] = np.inf

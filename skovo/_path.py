@@ -15,6 +15,7 @@ from skovo._inputs import settings
 from skovo._inputs.problems import estimator_task
 from skovo._inputs.wrappers import fit_wrappers
 from skovo._regressor import OVORegressor
+from skovo._report.outcome import reported
 
 
 def outlier_path(
@@ -90,7 +91,7 @@ def outlier_path(
     return Bunch(
         n_outliers=found.counts,
         order_values=found.order_values,
-        params=task.problem.coordinates.to_params(found.thetas),
+        params=np.array([reported(task, theta)[0] for theta in found.thetas]),
         outlier_masks=np.array(
             [task.response.outlier_mask(kept) for kept in found.inliers]
         ),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -14,10 +14,18 @@ from sklearn.utils.validation import check_is_fitted
 from skovo._arguments import is_auto, is_number, require
 from skovo._fitting import stages
 from skovo._inputs import parameters, settings
-from skovo._inputs.data import check_new_inputs, check_table, check_weights, omits
+from skovo._inputs.data import (
+    as_floats,
+    check_new_inputs,
+    check_table,
+    check_weights,
+    omits,
+)
 from skovo._inputs.missing import row_labels, with_gaps
 from skovo._inputs.problems import Task, estimator_task
-from skovo._report import migration, notes, outcome, prediction, summary
+from skovo._report import inverse, migration, notes, outcome, prediction, summary
+from skovo._report.intervals import parameter_intervals
+from skovo._report.record import Record, record_of
 from skovo._typing import Array
 from skovo.metrics import robust_r2_score
 
@@ -32,10 +40,12 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     model : str, skovo.models.Model or callable, default="linear"
-        ``"linear"``, ``"exponential"``, ``"farrington"``, ``"gaussian"``, ``"hill"``,
-        ``"logistic"``, ``"michaelis_menten"``, or a function ``f(x, *params)`` as for
-        `scipy.optimize.curve_fit`. The function gets float64 ``x``: a vector when X
-        has one column, else (rows, features). Its signature names the parameters.
+        ``"linear"``, ``"biexponential"``, ``"exponential"``, ``"farrington"``,
+        ``"gaussian"``, ``"gompertz"``, ``"hill"``, ``"logistic"``, ``"lorentzian"``,
+        ``"michaelis_menten"``, ``"power"``, ``"sine"``, or a function
+        ``f(x, *params)`` as for `scipy.optimize.curve_fit`. The function gets float64
+        ``x``: a vector when X has one column, else (rows, features). Its signature
+        names the parameters.
     n_outliers : "auto", int or float, default="auto"
         A count of rows, or a share in [0, 1) rounded to the nearest row. ``"auto"``
         finds the count with a test.
@@ -128,6 +138,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     See Also
     --------
     curve_fit : The same fit behind SciPy's interface.
+    fit_groups : One fit for each group of a long table.
     outlier_path : The fit at each count of outliers.
     minimize_order_value : The solver, for any functions.
 
@@ -213,8 +224,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             task = estimator_task(self, X, y, sample_weight)
             count = settings.outlier_count(self.n_outliers, task.problem)
             solution = stages.fit(task.problem, count, how)
-            self._store_solution(task, solution)
-            self._store_uncertainty(task, solution, row_labels(X, y))
+            self._store(task, solution, row_labels(X, y))
             notes.warn(self.notes_, solution, notes.ALWAYS_WARNED)
         return self
 
@@ -232,7 +242,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             The predictions.
         """
         X, has_x = check_new_inputs(self, X, self._needs_dense())
-        return with_gaps(prediction.values(self._form, X, self.params_), has_x)
+        return with_gaps(prediction.values(self._fitted(), X, self.params_), has_x)
 
     def predict_interval(
         self,
@@ -262,12 +272,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         lower, upper : ndarray of shape (n_samples,)
             The ends of the intervals; NaN if no rows were left to estimate the noise.
         """
-        holds = is_number(confidence) and 0 < confidence < 1
-        require(holds, "confidence", confidence, "a number between 0 and 1")
+        _check_confidence(confidence)
         holds = kind in ("prediction", "confidence")
         require(holds, "kind", kind, "'prediction' or 'confidence'")
         X, has_x = check_new_inputs(self, X, self._needs_dense())
-        center = prediction.values(self._form, X, self.params_)
+        center = prediction.values(self._fitted(), X, self.params_)
         weights = check_weights(sample_weight, len(has_x), omits(self))
         weights = None if weights is None else weights[has_x]
         if kind == "confidence":
@@ -298,24 +307,143 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         X, has_x, y, weights, counted = check_table(
             self, X, y, sample_weight, reset=False, dense=dense
         )
-        predicted = prediction.values(self._form, X, self.params_)[counted[has_x]]
+        predicted = prediction.values(self._fitted(), X, self.params_)[counted[has_x]]
         weights = None if weights is None else weights[counted]
         return robust_r2_score(y[counted], predicted, sample_weight=weights)
 
-    def summary(self) -> summary.Summary:
+    def conf_int(self, confidence: float = 0.95) -> Array:
+        """Return confidence intervals of the parameters.
+
+        For a curve they are profile intervals, which follow its bends: that of an EC50
+        or a width is asymmetric and positive.
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+            The probability that each interval holds its parameter.
+
+        Returns
+        -------
+        ndarray of shape (n_params, 2)
+            The lower and upper ends. An end that the data don't bound is infinite, or
+            the parameter's bound.
+        """
+        _check_confidence(confidence)
+        record = self._fitted()
+        return parameter_intervals(record, self.params_, self.stderr_, confidence)
+
+    def invert(
+        self, y: ArrayLike, *, confidence: float = 0.95
+    ) -> tuple[Array, Array, Array]:
+        """Return the x at which a curve in one variable reaches each y.
+
+        Parameters
+        ----------
+        y : float or array-like
+            The levels, taken as exact.
+        confidence : float, default=0.95
+            The probability that each interval holds the x at which the true curve has
+            that level.
+
+        Returns
+        -------
+        x, lower, upper : ndarray of the shape of y
+            NaN where the curve never reaches y. An end that the data don't bound is
+            infinite, or the end of the curve's domain.
+
+        Raises
+        ------
+        ValueError
+            If the curve is not monotone over the range that was fitted.
+        """
+        _check_confidence(confidence)
+        record, levels = self._fitted(), as_floats(y)
+        if self.n_features_in_ != 1:
+            raise ValueError(
+                f"`invert` needs a curve in one variable, but X had "
+                f"{self.n_features_in_} columns. Fit one column."
+            )
+        if record.x_range is None:
+            raise ValueError(
+                "This fit was stored by an earlier release, without its range of x. "
+                "Fit it again to use `invert`."
+            )
+        t = stdtrit(record.dof, (1 + confidence) / 2)
+        with np.errstate(all="ignore"):
+            x, lower, upper = inverse.invert(
+                lambda x: prediction.lenient_values(record, x[:, None], self.params_),
+                lambda x: t * prediction.stderr(record, x[:, None], self.params_),
+                record.x_range,
+                levels.ravel(),
+            )
+        shape = levels.shape
+        return x.reshape(shape)[()], lower.reshape(shape)[()], upper.reshape(shape)[()]
+
+    def outlier_pvalues(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Array:
+        """Return the chance that a good new row would lie as far from the fit.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
+            The inputs of rows that the fit has not seen.
+        y : array-like of shape (n_samples,)
+            Their observations.
+        sample_weight : array-like of shape (n_samples,), optional
+            Their precisions, in the units of those given to `fit`. The default is the
+            median of those.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Two-sided p-values, not adjusted for their number. NaN for a row that is
+            left out.
+        """
+        record, dense = self._fitted(), self._needs_dense()
+        X, has_x, y, weights, counted = check_table(
+            self, X, y, sample_weight, reset=False, dense=dense
+        )
+        weights = None if weights is None else weights[has_x]
+        gaps = np.abs(y[has_x] - prediction.values(record, X, self.params_))
+        spread = prediction.spread(record, X, self.params_, self.scale_, weights)
+        with np.errstate(all="ignore"):
+            chances = 2 * stdtr(record.dof, np.where(gaps == 0, 0.0, -gaps / spread))
+        return with_gaps(chances[counted[has_x]], counted)
+
+    def summary(self, *, feature_names: Any = None) -> summary.Summary:
         """Report the parameters, their errors, the flagged rows and any doubts.
+
+        Parameters
+        ----------
+        feature_names : sequence of str, optional
+            Names for the columns of a linear model, such as
+            ``pipeline[:-1].get_feature_names_out()``. A Pipeline with
+            ``set_output(transform="pandas")`` passes them on by itself.
 
         Returns
         -------
         report
-            An object that prints as text and shows as HTML in a notebook.
+            An object that prints as text and shows as HTML in a notebook. Its
+            ``to_frame()`` gives the parameters as numbers.
         """
-        model = self._fitted_form()["model"]
-        name = model if isinstance(model, str) else parameters.as_model(model).name
+        record, names = self._fitted(), self.param_names_
+        if feature_names is not None:
+            holds = np.shape(feature_names) == (self.n_features_in_,)
+            remedy = f"a name for each of the {self.n_features_in_} columns"
+            require(holds, "feature_names", feature_names, remedy)
+            if parameters.is_linear(record.model):
+                names = [*names[: -len(feature_names)], *map(str, feature_names)]
+        model = record.model
+        title = model if isinstance(model, str) else parameters.as_model(model).name
+        ends = self.conf_int(summary.CONFIDENCE)
+        numbers = np.column_stack([self.params_, self.stderr_, ends])
+        flagged = np.flatnonzero(self.outlier_mask_)
         return summary.Summary(
-            f"OVORegressor: {name} model",
-            **self._report,
-            notes=list(self.notes_.values()),
+            f"OVORegressor: {title} model",
+            *summary.describe(record, names, numbers, flagged, self.scale_),
+            list(self.notes_.values()),
+            numbers,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -327,9 +455,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.allow_nan = self.nan_policy == "omit"
         return tags
 
-    def _store_solution(self, task: Task, solution: stages.Solution) -> None:
-        coordinates = task.problem.coordinates
-        self.params_ = coordinates.to_params(solution.theta)
+    def _store(self, task: Task, solution: stages.Solution, index: Any) -> None:
+        estimate = outcome.estimate_of(task, solution)
+        self.params_ = estimate.params
         self.param_names_ = task.names
         if task.problem.is_linear:
             self.coef_ = self.params_[int(self.fit_intercept) :].copy()
@@ -342,48 +470,30 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.order_ = int(solution.order)
         self.order_value_ = float(self.result_.fun)
         self.n_iter_ = max(self.result_.nit, 1)
-        # A later `set_params` must not change what these parameters mean.
-        self._form = {
-            "model": self.model,
-            "jac": self.jac,
-            "box": (coordinates.lower, coordinates.upper),
-            "root_weight": task.response.median_root_weight(),
-            "fingerprint": task.response.fingerprint,
-            "noise": tuple(solution.uncertainty.shape),
-            "typical_variance": solution.uncertainty.typical,
-        }
-
-    def _store_uncertainty(
-        self, task: Task, solution: stages.Solution, index: Any
-    ) -> None:
-        errors = outcome.errors_of(task, solution)
-        self.scale_ = summary.typical_noise(task, solution)
-        self.covariance_ = errors.covariance
-        self.stderr_ = errors.stderr
-        # With large offsets in X, the covariance itself has too few digits for bands.
-        self._covariance_factor = errors.factor
-        self._dof = solution.uncertainty.dof
+        self.scale_ = solution.uncertainty.scale / task.response.median_root_weight()
+        self.covariance_ = estimate.covariance
+        self.stderr_ = estimate.stderr
         auto = is_auto(self.n_outliers)
-        self._report = summary.describe(task, solution, errors, auto, index)
-        self.notes_ = notes.collect(task, solution, errors, auto, index)
+        self.notes_ = notes.collect(task, solution, estimate, auto, index)
+        self._record = record_of(self, task, solution, estimate, index)._asdict()
 
     def _reach(self, X: Any, confidence: float, weights: Array | None) -> Array:
         """Return half the width of the prediction interval at each checked row."""
-        form = self._form
-        spread = prediction.stderr(form, X, self.params_, self._covariance_factor)
-        center = prediction.values(form, X, self.params_)
-        noise = self.scale_ * prediction.relative_noise(form, X, center)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if weights is not None:
-                noise *= form["root_weight"] / np.sqrt(weights)
-        return stdtrit(self._dof, (1 + confidence) / 2) * np.hypot(spread, noise)
+        record = self._fitted()
+        spread = prediction.spread(record, X, self.params_, self.scale_, weights)
+        return stdtrit(record.dof, (1 + confidence) / 2) * spread
 
-    def _fitted_form(self) -> dict[str, Any]:
+    def _fitted(self) -> Record:
         check_is_fitted(self)
-        return self._form
+        return Record(**self._record)
 
     def _needs_dense(self) -> bool:
-        return not parameters.is_linear(self._fitted_form()["model"])
+        return not parameters.is_linear(self._fitted().model)
+
+
+def _check_confidence(confidence: Any) -> None:
+    holds = is_number(confidence) and 0 < confidence < 1
+    require(holds, "confidence", confidence, "a number between 0 and 1")
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from distributed import Client, LocalCluster
 from joblib import parallel_config
 from numpy.testing import assert_array_equal
 
-from skovo import OVORegressor
+from skovo import OVORegressor, fit_groups
 from skovo.datasets import load_serology
 
 TIMEOUT_SECONDS = 120
@@ -41,3 +41,8 @@ def test_search_runs_on_the_workers_and_equals_the_serial_one(client):
     assert sum(executed.values()) >= 2
     assert_array_equal(spread.raw_params_, serial.raw_params_)
     assert_array_equal(spread.params_, serial.params_)
+
+    groups = X[:, 0] % 2
+    with parallel_config(backend="dask"):
+        fits = fit_groups(OVORegressor(), X, y, groups, n_jobs=-1)
+    assert fits.to_frame().equals(fit_groups(OVORegressor(), X, y, groups).to_frame())

@@ -21,6 +21,7 @@ SCRIPTS = sorted(ROOT.glob("examples/**/*.py"))
 DOCUMENTED = [
     skovo.OVORegressor,
     skovo.curve_fit,
+    skovo.fit_groups,
     skovo.outlier_path,
     skovo.minimize_order_value,
     skovo.models.Model,

@@ -8,12 +8,14 @@ import json
 import pickle
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from numpy import array
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from skovo import OVORegressor
+from skovo.plot import FitDisplay
 
 
 def decode(fields):
@@ -42,6 +44,29 @@ def test_format_1_predicts_and_reports_as_it_did(stored, codes):
         assert str(fit.summary()) == stored["summary"]
         assert list(fit.notes_)[: len(codes)] == codes
         assert clone(fit).noise == "auto"
+        printed = [row[3:5] for row in fit.summary().table if row[5] != "fixed"]
+        assert_allclose(fit.conf_int()[:2], array(printed, dtype=float), rtol=1e-5)
+        assert fit.outlier_pvalues([[2]], [1e3]) < 1e-6
+        display = FitDisplay.from_estimator(
+            fit, [[1], [2]], [fit.predict([[1]])[0], 1e3]
+        )
+        assert list(display.flagged) == [False, True]
+        plt.close(display.figure_)
+
+
+def test_a_state_with_coded_notes_and_uneven_noise_keeps_them():
+    state = dict(LINE["state"], notes_={"uneven_noise": "Uneven."})
+    state["_report"] = {key: state["_report"][key] for key in ("facts", "table")}
+    step = {"noise": ("step", 3.0, 5.0, 0.0, 0), "typical_variance": 1.0}
+    fit = restore(state | {"_form": state["_form"] | step})
+    lower, upper = fit.predict_interval([[4.9], [5.1]])
+    assert upper[1] - lower[1] > 2.5 * (upper[0] - lower[0])
+    assert fit.summary().notes == ["Uneven."]
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="later release"):
+        restore({"_record": {"version": 99}})
 
 
 def test_an_unfitted_estimator_of_format_1_gains_the_new_defaults():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from serology import farrington
 from simulate import decay, decay_data, decay_jacobian
 
-from skovo import OVORegressor
+from skovo import OVORegressor, curve_fit, outlier_path
 from skovo.models import Model
 from skovo.models._builtin import BUILT_IN
 
@@ -35,6 +35,27 @@ CURVES = {
         lambda x, a, c, w, o: a * np.exp(-0.5 * ((x - c) / w) ** 2) + o,
         EVEN,
         [(2, 3, 0.8, 1), (-2, 7, 1.2, 1)],
+    ),
+    "lorentzian": (
+        lambda x, a, c, w, o: a / (1 + ((x - c) / w) ** 2) + o,
+        EVEN,
+        [(2, 3, 0.8, 1), (-2, 7, 1.2, 1)],
+    ),
+    "power": (lambda x, f, e: f * x**e, EVEN, [(2, 1.7), (-3, 0.5)]),
+    "biexponential": (
+        lambda x, a, r, b, s: a * np.exp(-r * x) + b * np.exp(-s * x),
+        EVEN,
+        [(3, 1.5, 2, 0.1), (-2, 1.2, 2, 0.15)],
+    ),
+    "gompertz": (
+        lambda x, t, m, r: t * np.exp(-np.exp(-r * (x - m))),
+        EVEN,
+        [(3, 4, 0.9), (-2, 6, -1.2)],
+    ),
+    "sine": (
+        lambda x, a, t, p, o: a * np.sin(2 * np.pi * x / t + p) + o,
+        EVEN,
+        [(2, 3.3, 1, 5), (1, 9, -2.5, -1)],
     ),
 }
 CASES = pytest.mark.parametrize(
@@ -134,3 +155,60 @@ def test_own_model_with_guess_jacobian_and_bounds():
 def test_model_needs_functions():
     with pytest.raises(TypeError, match="guess=.* use a function"):
         Model(decay, guess=[1, 2, 3])
+
+
+@pytest.mark.parametrize("name", ["hill", "logistic"])
+def test_a_swapped_start_is_reported_with_top_above_bottom(name):
+    params = CURVES[name][2][0]
+    x, curve = truth(name, params)
+    X, y = x[:, None], curve + np.random.default_rng(0).normal(0, 0.02, 20)
+    swapped = OVORegressor(name, 1, p0=np.take(params, [1, 0, 2, 3]) * [1, 1, 1, -1])
+    plain = OVORegressor(name, 1, p0=params).fit(X, y)
+    swapped.fit(X, y)
+    for attribute in ("params_", "raw_params_", "covariance_"):
+        assert_allclose(getattr(swapped, attribute), getattr(plain, attribute), 1e-3)
+    assert_allclose(outlier_path(swapped, X, y, [1]).params[0], plain.params_, 1e-5)
+    assert_allclose(curve_fit(name, x, y, swapped.p0)[0], params, rtol=0.1)
+
+
+def test_bounds_outrank_the_usual_form():
+    x, curve = truth("hill", (0, -5, 8, 1))
+    fit = OVORegressor("hill", bounds={"bottom": (0, 0)}).fit(x[:, None], curve)
+    assert_allclose(fit.params_, [0, -5, 8, 1])
+
+
+def test_the_faster_decay_and_the_least_phase_come_first():
+    x, y = truth("biexponential", (3, 1.5, 2, 0.1))
+    assert_allclose(
+        curve_fit("biexponential", x, y, [2, 0.1, 3, 1])[0], [3, 1.5, 2, 0.1]
+    )
+    x, y = truth("sine", (2, 3.3, 1, 5))
+    assert_allclose(curve_fit("sine", x, y, [2, 3.3, 13, 5])[0], [2, 3.3, 1, 5])
+
+
+@pytest.mark.parametrize("cycles", [1.1, 17, 300])
+@pytest.mark.parametrize("is_even", [True, False])
+def test_sine_finds_the_period(cycles, is_even):
+    rng = np.random.default_rng(0)
+    rows = 800 if is_even else 200
+    x = 1990 + (np.arange(rows) / rows if is_even else rng.random(rows)) * 30
+    y = rng.normal(np.sin(2 * np.pi * cycles * x / 30), 0.1)
+    y[rng.permutation(rows) < rows // 4] += rng.uniform(2, 9, rows // 4)
+    fit = OVORegressor("sine").fit(x[:, None], y)
+    assert 30 / fit.params_[1] == pytest.approx(cycles, abs=0.05)
+
+
+@pytest.mark.parametrize("n_outliers", ["auto", 2])
+@pytest.mark.parametrize("turn", [1, 2 * np.pi])
+def test_without_p0_a_wave_is_not_its_alias(turn, n_outliers):
+    def wave(t, height, frequency, phase, level):
+        return height * np.sin(turn * frequency * t + phase) + level
+
+    t = 0.5 + 7 * np.arange(40.0)
+    params = (3, 2 * np.pi / turn / 84, 0.5, 10)
+    y = np.random.default_rng(0).normal(wave(t, *params), 0.1)
+    fit = OVORegressor(wave, n_outliers).fit(t[:, None], y)
+    for found in (fit.params_, fit.raw_params_):
+        assert_allclose(wave(t + 2.2, *found), wave(t + 2.2, *params), atol=0.3)
+    alias = np.add(params, [0, 2 * np.pi / turn, np.pi, 0])
+    assert_allclose(curve_fit(wave, t, y, alias)[0], alias, rtol=0.05)

@@ -17,6 +17,10 @@ from simulate import decay, decay_data
 import skovo
 from skovo.datasets import load_serology
 
+STYLES = (
+    "name=None, line_kwargs=None, scatter_kwargs=None, flagged_kwargs=None, "
+    "band_kwargs=None, legend=True"
+)
 SIGNATURES = {
     "OVORegressor": "model='linear', n_outliers='auto', delta='auto', *, p0=None, "
     "bounds=None, jac=None, fit_intercept=True, method='gauss-newton', "
@@ -28,7 +32,14 @@ SIGNATURES = {
     "OVORegressor.score": "self, X, y, sample_weight=None",
     "OVORegressor.predict_interval": "self, X, *, confidence=0.95, "
     "kind='prediction', sample_weight=None",
-    "OVORegressor.summary": "self",
+    "OVORegressor.summary": "self, *, feature_names=None",
+    "OVORegressor.conf_int": "self, confidence=0.95",
+    "OVORegressor.invert": "self, y, *, confidence=0.95",
+    "OVORegressor.outlier_pvalues": "self, X, y, sample_weight=None",
+    "fit_groups": "estimator, X, y, groups, *, sample_weight=None, n_jobs=None, "
+    "verbose=0",
+    "GroupFits.predict": "self, X, groups",
+    "GroupFits.to_frame": "self",
     "minimize_order_value": "fun, x0, order, *, jac=None, bounds=None, constraints=(), "
     "delta='auto', n_starts=1, tol=None, max_iter=None, callback=None, "
     "random_state=0, options=None",
@@ -42,18 +53,26 @@ SIGNATURES = {
     "metrics.robust_r2_score": "y_true, y_pred, *, sample_weight=None",
     "datasets.load_serology": "disease='measles', *, contaminated=False, "
     "return_X_y=False, as_frame=False",
-    "plot.FitDisplay.from_estimator": "estimator, X, y, *, sample_weight=None, ax=None",
+    "plot.FitDisplay.from_estimator": "estimator, X, y, *, sample_weight=None, "
+    f"ax=None, band='prediction', {STYLES}, yscale=None",
+    "plot.GroupsDisplay.from_fits": "fits, X, y, groups, *, labels=None, "
+    "sample_weight=None, band=None, sharey=None",
     "plot.ResidualDisplay.from_estimator": "estimator, X, y, *, "
-    "sample_weight=None, ax=None",
+    f"sample_weight=None, ax=None, {STYLES}",
     "plot.OutlierPathDisplay.from_estimator": "estimator, X, y, *, "
-    "n_outliers=None, sample_weight=None, ax=None",
+    "n_outliers=None, sample_weight=None, ax=None, name=None, line_kwargs=None, "
+    "legend=True",
 }
 PUBLIC_STATE = (
     "params_ param_names_ outlier_mask_ inlier_mask_ n_outliers_ raw_params_ order_ "
     "order_value_ scale_ covariance_ stderr_ notes_ result_ n_iter_ n_features_in_"
 )
 # Stored pickles hold these, so a change to them needs a migration in `__setstate__`.
-PRIVATE_STATE = "_form _covariance_factor _dof _report"
+RECORD = (
+    "model jac box root_weight fingerprint noise typical_variance covariance_factor "
+    "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
+    "printed version"
+)
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [
     ["_typing"],
@@ -65,7 +84,7 @@ LAYERS = [
     ["_inputs"],
     ["_report", "metrics"],
     ["_regressor", "_curve_fit"],
-    ["_path"],
+    ["_path", "_groups"],
     ["plot"],
     ["__init__"],
 ]
@@ -102,7 +121,8 @@ def test_a_pickle_refers_only_to_public_names(model):
     assert {m for m in modules if m.startswith("skovo")} <= {"skovo", "skovo.models"}
     assert {m.split(".")[0] for m in modules} <= {"skovo", "numpy", "scipy", "simulate"}
     stored = state - set(fit.get_params()) - {"coef_", "intercept_"}
-    assert stored == set(f"{PUBLIC_STATE} {PRIVATE_STATE}".split())
+    assert stored == set(f"{PUBLIC_STATE} _record".split())
+    assert list(fit._record) == RECORD.split()
 
 
 def test_optional_dependencies_are_not_needed():

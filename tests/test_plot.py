@@ -350,3 +350,47 @@ def test_a_log_axis_holds_the_positive_rows():
     FitDisplay.from_estimator(OVORegressor().fit(X, y), X, y, ax=ax)
     low, high = ax.get_ylim()
     assert y[y > 0].min() / 10 < low < y[y > 0].min() < y.max() < high < 10 * y.max()
+
+
+@row_displays
+def test_overlaid_fits_get_a_colour_and_a_name_each(kind, line):
+    ax = plt.subplots(3, 3)[1][0, 0]
+    displays = [kind.from_estimator(*line, ax=ax, name=name) for name in "ab"]
+    colors = [(d.line_.get_color(), d.points_.get_color()) for d in displays]
+    assert colors == [("C0", "C0"), ("C1", "C1")]
+    assert legend(displays[1]) == ["a", "b"]
+    assert kind.from_estimator(*line, ax=ax).line_.get_color() == "C2"
+
+
+@row_displays
+def test_styles_reach_their_artists(kind, line):
+    display = kind.from_estimator(
+        *line,
+        line_kwargs={"c": "red", "linewidth": 3},
+        scatter_kwargs={"s": 49},
+        flagged_kwargs={"marker": "+"},
+        band_kwargs={"alpha": 0.5},
+        legend=False,
+    )
+    assert (display.line_.get_color(), display.line_.get_lw()) == ("red", 3)
+    assert (display.points_.get_ms(), display.flagged_points_.get_marker()) == (7, "+")
+    assert (display.band_.get_alpha(), display.ax_.get_legend()) == (0.5, None)
+
+
+def test_the_kind_of_band(line):
+    display = FitDisplay.from_estimator(*line, band="confidence")
+    expected = line[0].predict_interval(display.curve[:1].T, kind="confidence")
+    assert_allclose(display.curve[2:], expected)
+    assert "95% confidence interval" in legend(display)
+    assert FitDisplay.from_estimator(*line, band=None).band_ is None
+
+
+def test_a_power_law_gets_log_axes_and_standardised_residuals():
+    X = np.geomspace(1, 1000, 60)[:, None]
+    y = X[:, 0] ** -1.5 * np.random.default_rng(0).normal(1, 0.05, 60)
+    fit = OVORegressor("power", noise="proportional").fit(X, y)
+    display = FitDisplay.from_estimator(fit, X, y)
+    assert (display.ax_.get_xscale(), display.ax_.get_yscale()) == ("log", "log")
+    assert display.plot(yscale="linear").ax_.get_yscale() == "linear"
+    drawn = ResidualDisplay.from_estimator(fit, X, y).points_.get_ydata()
+    assert_allclose([drawn[:30].std(), drawn[30:].std()], 1, atol=0.25)

@@ -74,7 +74,7 @@ def test_summary_lists_parameters_and_flagged_rows_by_index():
     fit = OVORegressor().fit(frame, y)
     assert "Flagged rows: well0, well1 Noise" in words(fit)
     assert "Solver: converged" in words(fit)
-    assert f"<b> {fit.coef_[0]:.6g} {fit.stderr_[1]:.3g}" in words(fit)
+    assert f"<b> {fit.coef_[0]:.3f} {fit.stderr_[1]:.2g}" in words(fit)
     html = fit.summary()._repr_html_()
     assert "&lt;b&gt;" in html
     assert "<b>" not in html

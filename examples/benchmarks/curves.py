@@ -88,6 +88,40 @@ MODELS = {
             rng.uniform(0, 0.05),
         ],
     ),
+    "lorentzian": (
+        lambda x, a, c, w, o: a / (1 + ((x - c) / w) ** 2) + o,
+        even,
+        lambda rng: [sign(rng), rng.uniform(2, 8), rng.uniform(0.4, 2), rng.normal()],
+    ),
+    "power": (
+        lambda x, f, e: f * x**e,
+        ages,
+        lambda rng: [sign(rng), sign(rng) * rng.uniform(0.2, 2.5)],
+    ),
+    "biexponential": (
+        lambda x, a, r, b, s: a * np.exp(-r * x) + b * np.exp(-s * x),
+        even,
+        lambda rng: [
+            sign(rng),
+            rng.uniform(1, 2.5),
+            rng.uniform(0.4, 1.5),
+            rng.uniform(0.08, 0.3),
+        ],
+    ),
+    "gompertz": (
+        lambda x, t, m, r: t * np.exp(-np.exp(-r * (x - m))),
+        even,
+        lambda rng: [
+            sign(rng),
+            rng.uniform(2.5, 7.5),
+            sign(rng) * rng.uniform(0.5, 2.5),
+        ],
+    ),
+    "sine": (
+        lambda x, a, t, p, o: a * np.sin(2 * np.pi * x / t + p) + o,
+        even,
+        lambda rng: [1, 10 / rng.uniform(1, 4), rng.uniform(-3, 3), rng.normal()],
+    ),
 }
 
 
@@ -125,6 +159,20 @@ def recovered(name, seed):
     return np.sqrt(np.mean(gap**2)) <= spread, seconds
 
 
+def periods_found(cycles, is_even, runs):
+    return f"{np.mean([finds_period(cycles, is_even, s) for s in range(runs)]):.0%}"
+
+
+def finds_period(cycles, is_even, seed):
+    rng = np.random.default_rng(seed)
+    rows, period = max(4 * cycles, 40), 100 / cycles / rng.uniform(1, 1.2)
+    x = 2000 + (np.linspace(0, 100, rows) if is_even else rng.uniform(0, 100, rows))
+    y = rng.normal(np.sin(2 * np.pi * x / period + rng.uniform(0, 7)), 0.05)
+    y += (rng.permutation(rows) < rows / 4) * rng.uniform(1, 5, rows)
+    found = OVORegressor("sine").fit(x[:, None], y).params_[1]
+    return abs(found / period - 1) * cycles < 0.1
+
+
 def main():
     runs = 1 if options(__doc__).tiny else RUNS
     warnings.simplefilter("ignore")
@@ -136,6 +184,15 @@ def main():
         rows.append([name, f"{np.mean(wins):.1%}", f"{np.median(seconds) * 1e3:.0f}"])
     show(
         f"Built-in models, {runs} runs each", ["Model", "Recovered", "Median ms"], rows
+    )
+    rows = [
+        [cycles, periods_found(cycles, True, runs), periods_found(cycles, False, runs)]
+        for cycles in (1, 3, 30, 300)
+    ]
+    show(
+        "The period of a sine, to a tenth of a cycle",
+        ["Cycles", "Even x", "Uneven x"],
+        rows,
     )
 
 

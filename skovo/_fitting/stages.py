@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._fitting import limits, weighting
+from skovo._fitting.aliases import smoothest
 from skovo._fitting.local import LocalSolver
 from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise, lone_rows
 from skovo._outliers.noise import Shape
@@ -135,6 +136,8 @@ def finish(
     problem: Problem, limited: Problem, fit: Fit, verdict: Verdict, settings: Settings
 ) -> tuple[Problem, Fit]:
     """Return the final limits, and the fit to the same rows with its final weights."""
+    if (theta := smoothest(limited, fit.theta)) is not fit.theta:
+        fit = limited.least_squares(theta, fit.mask)
     if settings.noise in weighting.NAMED:
         return limited, weighting.reweighted_fit(
             limited, fit, verdict.shape, settings.noise
@@ -183,7 +186,7 @@ def solve(
     if not problem.is_linear:
         search.require_finite(problem, start[None], order)
     search.require_squares(problem, start, order)
-    result = settings.solver.solve(problem, start, order)
+    result = settings.solver.solve(problem, smoothest(problem, start), order)
     if not problem.is_linear or settings.n_starts == 1:
         return result
     for _ in range(RESTORING_ROUNDS):

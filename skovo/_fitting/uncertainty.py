@@ -42,6 +42,9 @@ class Uncertainty(NamedTuple):
     is_open: Array
     shape: Shape
     typical: float
+    # The fit behind the errors, and its √w.
+    reference: Fit
+    root_weights: Array
 
     def factor(self, is_absolute: bool = False) -> Array:
         """Return L with L Lᵀ the covariance, for weights at face value if absolute."""
@@ -56,14 +59,18 @@ class Uncertainty(NamedTuple):
 def assess(problem: Problem, theta: Array, reference: Fit, shape: Shape) -> Uncertainty:
     """Return the uncertainty of θ, given a ``reference`` weighted by ``shape``."""
     typical, dof = 1.0, reference.dof
+    roots = np.ones(1) if problem.root_weights is None else problem.root_weights
     if shape.trend != "constant":
-        typical = np.median(variances(problem, reference.theta, shape)[reference.mask])
+        spread = variances(problem, reference.theta, shape)
+        typical, roots = np.median(spread[reference.mask]), roots / np.sqrt(spread)
     scale = np.sqrt(typical * reference.rss / dof) if dof > 0 else np.nan
     matrix = problem.coordinates.matrix
     root = matrix @ reference.root / np.sqrt(typical)
     gap = matrix @ (theta - reference.theta)
     is_open = _open_params(problem, reference)
-    return Uncertainty(float(scale), dof, root, gap, is_open, shape, float(typical))
+    return Uncertainty(
+        float(scale), dof, root, gap, is_open, shape, float(typical), reference, roots
+    )
 
 
 def learn_noise(

@@ -8,7 +8,8 @@ import numpy as np
 
 from skovo._arguments import is_bool, require
 from skovo._inputs import parameters
-from skovo._inputs.data import Response, check_table, response_of
+from skovo._inputs.data import Response, check_table, omits, response_of
+from skovo._inputs.dtypes import refuse_text_and_dates
 from skovo._inputs.sizes import refuse_too_many_params
 from skovo._problem.curve import CurveProblem
 from skovo._problem.design import build_design
@@ -17,7 +18,7 @@ from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem, thin
 from skovo._typing import Array
 from skovo.models import Model
-from skovo.models._builtin import BUILT_IN, LIMITS
+from skovo.models._builtin import BUILT_IN, TRAITS, Traits
 
 # A guess needs the shape of the data, not every row of it.
 GUESS_ROWS = 5000
@@ -33,10 +34,37 @@ class Task(NamedTuple):
     names: list[str]
     # The parameters that X leaves open, whatever y is.
     open_params: Array
+    traits: Traits | None = None
 
 
-def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
-    """Return the task of an OVORegressor, and record on it the features seen."""
+def check_model(estimator: Any, X: Any, y: Any) -> None:
+    """Check all that doesn't depend on the values in X and y. X may be None."""
+    model = _curve_of(estimator)
+    omits(estimator)
+    refuse_text_and_dates("y", y)
+    if X is not None:
+        refuse_text_and_dates("X", X)
+        _require_one_column(model, X.shape[1])
+    if model is not None:
+        try:
+            names = parameters.parameter_names(model.function, estimator.p0, None)
+        except ValueError:
+            # Only the guess, which needs data, may tell how many parameters there are.
+            if model.guess is not None and estimator.p0 is None:
+                return
+            raise
+    elif X is not None:
+        names = _linear_names(
+            getattr(X, "columns", None), X.shape[1], estimator.fit_intercept
+        )
+    else:
+        return
+    box = parameters.parameter_box(estimator.bounds, names, model and model.bounds)
+    parameters.given_start(estimator.p0, names, box)
+
+
+def _curve_of(estimator: Any) -> Model | None:
+    """Return an OVORegressor's curve, or None for the linear model."""
     linear = parameters.is_linear(estimator.model)
     model = None if linear else parameters.as_model(estimator.model)
     jac, intercept = estimator.jac, estimator.fit_intercept
@@ -45,7 +73,27 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
     )
     require(jac is None or not linear, "jac", jac, "None with the linear model")
     require(is_bool(intercept), "fit_intercept", intercept, "True or False")
-    if linear and len(getattr(X, "shape", ())) == 2:
+    return model
+
+
+def _require_one_column(model: Model | None, n_columns: int) -> None:
+    if model in TRAITS and n_columns != 1:
+        raise ValueError(
+            f"model={model.name!r} is a curve in one variable, but X has "
+            f"{n_columns} columns. Select one, or give your own function."
+        )
+
+
+def _linear_names(columns: Any, n_columns: int, intercept: bool) -> list[str]:
+    is_named = columns is not None and all(isinstance(name, str) for name in columns)
+    names = list(columns) if is_named else [f"x{j}" for j in range(n_columns)]
+    return ["intercept", *names] if intercept else names
+
+
+def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
+    """Return the task of an OVORegressor, and record on it the features seen."""
+    model, jac, intercept = _curve_of(estimator), estimator.jac, estimator.fit_intercept
+    if model is None and len(getattr(X, "shape", ())) == 2:
         refuse_too_many_params(X.shape[1] + intercept)
     table = check_table(estimator, X, y, sample_weight, reset=True, dense=True)
     X, response = table.X, response_of(X, y, table.y, table.weights, table.counted)
@@ -53,18 +101,12 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
     rows = None if counted.all() else np.flatnonzero(counted)
     if model is None:
         columns = getattr(estimator, "feature_names_in_", None)
-        names = (
-            [f"x{j}" for j in range(X.shape[1])] if columns is None else list(columns)
-        )
+        names = _linear_names(columns, X.shape[1], intercept)
         X = X if rows is None else X[rows]
         return _linear_task(
             X, response, names, bool(intercept), estimator.p0, estimator.bounds
         )
-    if model in BUILT_IN.values() and X.shape[1] != 1:
-        raise ValueError(
-            f"model={model.name!r} is a curve in one variable, but X has "
-            f"{X.shape[1]} columns. Select one, or give your own function."
-        )
+    _require_one_column(model, X.shape[1])
     function = BoundFunction(model.function, curve_input(X), len(X), axis=0)
     function.keep(rows)
     return curve_task(model, function, response, estimator.p0, estimator.bounds, jac)
@@ -103,12 +145,13 @@ def curve_task(
         starts,
         box,
     )
-    if model in LIMITS:
+    problem.is_unguided = p0 is None and guess is None
+    if traits := TRAITS.get(model):
         # Swapping the plateaus makes up for a wrong sign, unless bounds forbid it.
         signs = np.sign(starts[0]) * (not np.isfinite(box).any())
-        limits = LIMITS[model]
+        limits = traits.limits
         problem.limits = partial(parameters.limited_box, limits, box, given, signs)
-    return Task(problem, response, names, np.empty(0, dtype=int))
+    return Task(problem, response, names, np.empty(0, dtype=int), traits)
 
 
 def _linear_task(
@@ -119,7 +162,6 @@ def _linear_task(
     p0: Any,
     bounds: Any,
 ) -> Task:
-    names = ["intercept", *names] if intercept else names
     refuse_too_many_params(len(names))
     box = parameters.parameter_box(bounds, names)
     given = parameters.given_start(p0, names, box)

@@ -42,10 +42,7 @@ def check_settings(
     require(holds, "false_discovery_rate", level, "a number between 0 and 1")
     holds = isinstance(noise, str) and noise in KINDS
     require(holds, "noise", noise, "one of " + ", ".join(map(repr, KINDS)))
-    holds = n_jobs is None or (is_integer(n_jobs) and n_jobs != 0)
-    require(holds, "n_jobs", n_jobs, "None, a number of jobs, or -1 for every core")
-    holds = arguments.is_bool(verbose) or (is_integer(verbose) and verbose >= 0)
-    require(holds, "verbose", verbose, "0, 1 or 2")
+    check_jobs(n_jobs, verbose)
     callback = _print_iteration if verbose >= 2 else None
     return Settings(
         LocalSolver(method, arguments.check_delta(delta), tol, max_iter, callback),
@@ -55,6 +52,14 @@ def check_settings(
         noise,
         Workers(arguments.check_random_state(random_state), n_jobs, verbose),
     )
+
+
+def check_jobs(n_jobs: Any, verbose: Any) -> None:
+    """Check the arguments that say how to run the work."""
+    holds = n_jobs is None or (is_integer(n_jobs) and n_jobs != 0)
+    require(holds, "n_jobs", n_jobs, "None, a number of jobs, or -1 for every core")
+    holds = arguments.is_bool(verbose) or (is_integer(verbose) and verbose >= 0)
+    require(holds, "verbose", verbose, "0, 1 or 2")
 
 
 def estimator_settings(estimator: Any) -> Settings:

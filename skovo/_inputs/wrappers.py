@@ -38,8 +38,7 @@ class Inner(NamedTuple):
 
 def best_of(estimator: Any) -> Any:
     """Return the winner of a search such as GridSearchCV, or else the estimator."""
-    is_search = all(hasattr(estimator, name) for name in ("estimator", "cv", "refit"))
-    if is_search and not hasattr(estimator, "best_estimator_"):
+    if _is_search(estimator) and not hasattr(estimator, "best_estimator_"):
         raise ValueError(
             f"This {type(estimator).__name__} has no `best_estimator_` to draw. Fit it "
             "first, with refit=True."
@@ -63,6 +62,34 @@ def unwrap(estimator: Any, X: Any) -> Inner:
             transformers=(estimator.transformer_, *inner.transformers)
         )
     return Inner(estimator, X)
+
+
+def innermost(estimator: Any) -> tuple[Any, str]:
+    """Return what is inside unfitted wrappers, and the name of its weights in `fit`."""
+    if isinstance(estimator, Pipeline):
+        step, last = estimator.steps[-1]
+        inner, name = innermost(last)
+        is_routed = get_config()["enable_metadata_routing"]
+        return inner, name if is_routed else f"{step}__{name}"
+    if isinstance(estimator, TransformedTargetRegressor):
+        return innermost(estimator.regressor)
+    if _is_search(estimator):
+        return innermost(estimator.estimator)
+    return estimator, "sample_weight"
+
+
+def column_names(estimator: Any, names: Any = None) -> Any:
+    """Return the names of the columns that fitted wrappers pass in, or None."""
+    estimator = best_of(estimator)
+    if isinstance(estimator, TransformedTargetRegressor):
+        return column_names(estimator.regressor_, names)
+    if not isinstance(estimator, Pipeline):
+        return names
+    try:
+        names = estimator[:-1].get_feature_names_out(names)
+    except (AttributeError, ValueError):
+        return None
+    return column_names(estimator[-1], names)
 
 
 def fit_wrappers(estimator: Any, X: Any, y: Any, weights: Any) -> tuple[Any, ...]:
@@ -91,6 +118,10 @@ def fit_wrappers(estimator: Any, X: Any, y: Any, weights: Any) -> tuple[Any, ...
         requests = estimator.get_metadata_routing().fit.requests
         weights = None if requests.get("sample_weight") is False else weights
     return estimator, X, y, weights
+
+
+def _is_search(estimator: Any) -> bool:
+    return all(hasattr(estimator, name) for name in ("estimator", "cv", "refit"))
 
 
 def _on_vector(method: Callable[[Array], Any], y: Any) -> Array:

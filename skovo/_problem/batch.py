@@ -13,10 +13,15 @@ SETTLED = 0.05
 
 
 def descend(
-    problem: Problem, thetas: Array, weights: Array, iterations: int
+    problem: Problem,
+    thetas: Array,
+    weights: Array,
+    iterations: int,
+    held: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Lower Σ weight × residual² from each θ, by damped Gauss–Newton steps.
 
+    ``held`` marks the variables of each θ that stay as they are.
     Returns the θ reached, their residuals, and a Jacobian for each or for all.
     """
     is_direct = problem.is_linear and not problem.is_bounded
@@ -27,6 +32,8 @@ def descend(
         here, shares = thetas[moving], weights[moving]
         errors = np.where(shares > 0, residuals[moving], 0.0)
         slopes = jacobians if jacobians.ndim == 2 else jacobians[moving]
+        if held is not None:
+            slopes = slopes * ~held[moving, None]
         trials = _trials(problem, here, errors, slopes, shares, dampings)
         tried = problem.residuals(trials.reshape(-1, problem.n_free))
         tried = tried.reshape(len(here), len(dampings), -1)

@@ -48,6 +48,8 @@ class CurveProblem(Problem):
     # Values of x at a feature that earlier fits have missed.
     landmarks: Array | None = None
     tuning = Tuning()
+    # Whether neither the user nor the model has said where to start.
+    is_unguided = False
     # `limits(x, y, reach)` gives the box in which undecided parameters stop.
     limits: Callable[[Array, Array, float], Array] | None = None
 

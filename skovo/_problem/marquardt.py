@@ -28,6 +28,8 @@ RANK_TOLERANCE = 1e-10
 # Damping rises quickly after a failure and falls more slowly after a success.
 FIRST_DAMPING = 1e-6
 RAISE, LOWER = 8.0, 5.0
+# A step is poor if it gains less than this share of what it promised.
+POOR_GAIN = 0.25
 # A second-order correction longer than this share of its step is not to be trusted.
 LONGEST_CORRECTION = 0.75
 
@@ -73,7 +75,12 @@ def marquardt(
         while model.gain(damping) > 4 * EPS * model.rss:
             if moved := model.attempt(damping):
                 theta, residuals = moved
-                damping /= LOWER
+                # Large residuals make full steps overshoot, and zigzag for ever.
+                gain = model.rss - residuals[rows] @ residuals[rows]
+                is_poor = gain < POOR_GAIN * model.gain(damping)
+                damping = (
+                    (RAISE * damping or FIRST_DAMPING) if is_poor else damping / LOWER
+                )
                 break
             damping = RAISE * damping or FIRST_DAMPING
         else:

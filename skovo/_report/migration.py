@@ -3,6 +3,7 @@
 from typing import Any
 
 from skovo._outliers.noise import Shape
+from skovo._report.record import VERSION, Record
 
 # Format 1 stored its notes without codes. Each began in one of these ways.
 FIRST_WORDS = {
@@ -19,14 +20,29 @@ FIRST_WORDS = {
 
 
 def current(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the state in the present format. Format 1 knew only even noise."""
+    """Return the state in the present format."""
     state = {"noise": "auto", "nan_policy": "raise", **state}
-    if "_form" not in state or "notes_" in state:
-        return state
-    report, notes = dict(state["_report"]), dict[str, str]()
-    for note in report.pop("notes"):
+    if "_form" in state:
+        _from_format_1(state)
+    elif state.get("_record", {}).get("version", VERSION) > VERSION:
+        raise ValueError(
+            "This estimator was stored by a later release of skovo. Upgrade skovo."
+        )
+    return state
+
+
+def _from_format_1(state: dict[str, Any]) -> None:
+    """Format 1 stored its summary as text, and at first knew only even noise."""
+    printed = dict(state.pop("_report"))
+    notes = state.setdefault("notes_", {})
+    for note in printed.pop("notes", ()):
         codes = (code for words, code in FIRST_WORDS.items() if note.startswith(words))
         code = next(codes, "not_converged")
         notes[code] = f"{notes[code]} {note}" if code in notes else note
-    form = state["_form"] | {"noise": tuple(Shape()), "typical_variance": 1.0}
-    return state | {"_form": form, "_report": report, "notes_": notes}
+    even_noise = {"noise": tuple(Shape()), "typical_variance": 1.0}
+    state["_record"] = Record(
+        **even_noise | state.pop("_form"),
+        covariance_factor=state.pop("_covariance_factor"),
+        dof=state.pop("_dof"),
+        printed=printed,
+    )._asdict()

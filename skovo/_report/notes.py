@@ -8,7 +8,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
-from skovo._report.outcome import Errors
+from skovo._report.curve_notes import on_the_curve
+from skovo._report.outcome import Estimate
 from skovo._solver.descent import Status
 from skovo._typing import Array
 
@@ -28,7 +29,7 @@ ON_ROWS = ("outliers_left", "rests_on_one_row", "uneven_noise", "misfit")
 def collect(
     task: Task,
     solution: Solution,
-    errors: Errors,
+    estimate: Estimate,
     is_auto: bool,
     index: Any = None,
 ) -> dict[str, str]:
@@ -37,7 +38,9 @@ def collect(
     def rows(positions: Array) -> str:
         return name_rows(task.response.positions(positions), index)
 
-    notes = _on_parameters(task, solution, errors)
+    notes = _on_parameters(task, solution, estimate)
+    with np.errstate(all="ignore"):
+        notes = on_the_curve(task, solution, estimate) | notes
     if is_auto:
         notes |= _on_the_count(task, solution)
     if is_auto and len(solution.verdict.doubtful):
@@ -74,39 +77,48 @@ def warn(notes: dict[str, str], solution: Solution, codes: tuple[str, ...]) -> N
 def name_rows(positions: Array, index: Any) -> str:
     """List some rows by their labels in ``index``, or else by position."""
     shown = positions[:MOST_ROWS_NAMED]
-    names = ", ".join(map(str, shown if index is None else index[shown])) or "none"
+    return list_rows(positions, None if index is None else index[shown])
+
+
+def list_rows(positions: Array, labels: Any) -> str:
+    """List the first rows by their ``labels``, or by position if those are None."""
+    shown = positions[:MOST_ROWS_NAMED]
+    names = ", ".join(map(str, shown if labels is None else labels)) or "none"
     hidden = len(positions) - len(shown)
     names += f" and {hidden} more" if hidden else ""
     # A Pipeline drops the index, and positions could then be taken for its labels.
-    return f"{names} (by position)" if index is None and len(shown) else names
+    return f"{names} (by position)" if labels is None and len(shown) else names
 
 
-def _on_parameters(task: Task, solution: Solution, errors: Errors) -> dict[str, str]:
+def _on_parameters(
+    task: Task, solution: Solution, estimate: Estimate
+) -> dict[str, str]:
     def names(mask: Array) -> str:
         return ", ".join(np.array(task.names)[mask])
 
     notes, bounds = {}, []
-    if errors.is_fixed.any():
+    if estimate.is_fixed.any():
         notes["fixed"] = (
-            f"Fixed by equal bounds, so without an error bar: {names(errors.is_fixed)}."
+            "Fixed by equal bounds, so without an error bar: "
+            f"{names(estimate.is_fixed)}."
         )
-    if errors.at_bound.any():
+    if estimate.at_bound.any():
         bounds.append(
-            f"At a bound: {names(errors.at_bound)}. The data would go further, so the "
-            "error bar is only a rough guide. Widen the bound, or fix the parameter "
-            "there."
+            f"At a bound: {names(estimate.at_bound)}. The data would go further, so "
+            "the error bar is only a rough guide. Widen the bound, or fix the "
+            "parameter there."
         )
-    if errors.at_limit.any():
+    if estimate.at_limit.any():
         bounds.append(
-            f"The data don't decide {names(errors.at_limit)}, so the fit stopped at a "
-            "limit beyond which the curve hardly changes. Don't report that value: "
+            f"The data don't decide {names(estimate.at_limit)}, so the fit stopped at "
+            "a limit beyond which the curve hardly changes. Don't report that value: "
             "fix it, or measure a wider or finer range of x."
         )
     if bounds:
         notes["at_bound"] = " ".join(bounds)
-    if errors.is_open.any():
+    if estimate.is_open.any():
         notes["not_identified"] = (
-            f"The data can't identify {names(errors.is_open)}: other values fit "
+            f"The data can't identify {names(estimate.is_open)}: other values fit "
             "equally well, so there is no error bar. Fix a parameter or drop a "
             "redundant column."
         )

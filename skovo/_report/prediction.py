@@ -1,9 +1,4 @@
-"""Evaluate a fitted model, and its standard error, on new rows.
-
-A *form* is the dict that an estimator stores: its ``model``, its ``jac``, the
-``box`` of its parameters, the median ``root_weight`` and ``fingerprint`` of its data,
-and the fields of the shape of its ``noise``, with that shape's ``typical_variance``.
-"""
+"""Evaluate a fitted model, and its uncertainty, on new rows."""
 
 from typing import Any
 
@@ -16,31 +11,50 @@ from skovo._outliers.noise import Shape
 from skovo._problem.algebra import blocks
 from skovo._problem.curve import CurveProblem
 from skovo._problem.function import BoundFunction
+from skovo._report.record import Record
 from skovo._typing import Array
 
 
-def values(form: dict[str, Any], X: Any, params: Array) -> Array:
+def values(record: Record, X: Any, params: Array) -> Array:
     """Return the predictions."""
-    if is_linear(form["model"]):
+    if is_linear(record.model):
         return _times(X, params)
     if not len(X):
         return np.empty(0)
     with np.errstate(all="ignore"):
-        return _bound(form, X).strict(params)
+        return bound_function(record, X).strict(params)
 
 
-def stderr(form: dict[str, Any], X: Any, params: Array, factor: Array) -> Array:
-    """Return the standard errors of the predictions, given a root of the covariance."""
-    if is_linear(form["model"]):
-        spread = np.empty(X.shape[0])
+def lenient_values(record: Record, X: Any, params: Array) -> Array:
+    """Return the predictions, with NaN at each row that the function refuses."""
+    try:
+        return values(record, X, params)
+    except (ArithmeticError, AssertionError, LookupError, ValueError):
+        if len(X) == 1:
+            return np.full(1, np.nan)
+        halves = np.array_split(X, 2)
+        return np.concatenate([lenient_values(record, half, params) for half in halves])
+
+
+def stderr(record: Record, X: Any, params: Array) -> Array:
+    """Return the standard errors of the predictions."""
+    factor = record.covariance_factor
+    if is_linear(record.model):
+        errors = np.empty(X.shape[0])
         for block in blocks(X.shape[0], len(factor)):
-            spread[block] = np.linalg.norm(_times(X[block], factor), axis=1)
-        return spread
+            errors[block] = np.linalg.norm(_times(X[block], factor), axis=1)
+        return errors
     if not len(X):
         return np.empty(0)
-    jac = form["jac"] or as_model(form["model"]).jac
+    jac = record.jac or as_model(record.model).jac
     curve = CurveProblem(
-        _bound(form, X), jac, np.zeros(len(X)), None, 0.0, params[None], form["box"]
+        bound_function(record, X),
+        jac,
+        np.zeros(len(X)),
+        None,
+        0.0,
+        params[None],
+        record.box,
     )
     theta = params[curve.free]
     with np.errstate(all="ignore"):
@@ -52,13 +66,27 @@ def stderr(form: dict[str, Any], X: Any, params: Array, factor: Array) -> Array:
         )
 
 
-def relative_noise(form: dict[str, Any], X: Any, fitted: Array) -> Array:
+def relative_noise(record: Record, X: Any, fitted: Array) -> Array:
     """Return the noise at each row over that of a typical one, weights apart."""
-    shape = Shape(*form["noise"])
+    shape = Shape(*record.noise)
     if shape.trend == "step" and issparse(X):
         X, shape = X[:, [shape.column]].toarray(), shape._replace(column=0)
     with np.errstate(all="ignore"):
-        return np.sqrt(shape.variance(fitted, X) / form["typical_variance"])
+        return np.sqrt(shape.variance(fitted, X) / record.typical_variance)
+
+
+def spread(
+    record: Record, X: Any, params: Array, scale: float, weights: Array | None
+) -> Array:
+    """Return the standard deviation of a new row about its prediction.
+
+    ``weights`` of None stand for the median one, and infinite ones leave out the noise.
+    """
+    noise = scale * relative_noise(record, X, values(record, X, params))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if weights is not None:
+            noise *= record.root_weight / np.sqrt(weights)
+    return np.hypot(stderr(record, X, params), noise)
 
 
 def _times(X: Any, coefficients: Array) -> Array:
@@ -68,5 +96,6 @@ def _times(X: Any, coefficients: Array) -> Array:
     return X @ coefficients[1:] + coefficients[0]
 
 
-def _bound(form: dict[str, Any], X: Array) -> BoundFunction:
-    return BoundFunction(as_model(form["model"]).function, curve_input(X), len(X), 0)
+def bound_function(record: Record, X: Array) -> BoundFunction:
+    """Return the fitted model's curve on these rows."""
+    return BoundFunction(as_model(record.model).function, curve_input(X), len(X), 0)

@@ -1,23 +1,24 @@
 """The report of a fit, as text and as HTML built from the same fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from textwrap import fill
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
-from skovo._fitting.stages import Solution
-from skovo._inputs.problems import Task
-from skovo._report import outcome
-from skovo._report.notes import name_rows
+from skovo._report.notes import list_rows
+from skovo._report.record import Record
+from skovo._typing import Array
 
 CONFIDENCE = 0.95
 LINE_WIDTH = 88
-# Digits of an estimate: at least the first, and enough to show its error.
-FEWEST_DIGITS, MOST_DIGITS = 6, 15
+# Digits of an error, of a number that has none, and the most that a float holds.
+ERROR_DIGITS, PLAIN_DIGITS, MOST_DIGITS = 2, 6, 15
+# Numbers of these sizes are written without an exponent.
+PLAIN_SIZES = (1e-4, 1e7)
 HEADER = ("parameter", "estimate", "std. error", "95% low", "95% high", "")
+COLUMNS = ["estimate", "stderr", "lower", "upper"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +29,21 @@ class Summary:
     facts: list[tuple[str, str]]
     table: list[tuple[str, ...]]
     notes: list[str]
+    # For each parameter: the estimate, its standard error and its interval.
+    numbers: Array = field(compare=False)
+
+    def to_frame(self) -> Any:
+        """Return the parameters as numbers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with the columns ``estimate``, ``stderr``, and
+            ``lower`` and ``upper`` for the 95% interval.
+        """
+        pd = import_pandas()
+        index = pd.Index([row[0] for row in self.table], name="parameter")
+        return pd.DataFrame(self.numbers, index, COLUMNS, copy=True)
 
     def __repr__(self) -> str:
         lines = [self.title, ""]
@@ -63,66 +79,66 @@ class Summary:
 
 
 def describe(
-    task: Task, solution: Solution, errors: outcome.Errors, is_auto: bool, index: Any
-) -> dict[str, Any]:
-    """Return the facts and the table of a Summary, in built-in types that pickle."""
-    coordinates = task.problem.coordinates
-    params = coordinates.to_params(solution.theta)
-    flagged = task.response.positions(np.flatnonzero(~solution.inliers))
-    dof = solution.uncertainty.dof
-    converged = solution.result.success and solution.refit_converged
-    how = "outlier test" if is_auto else "fixed count"
-    noise = f"{typical_noise(task, solution):.4g}"
-    if task.response.root_weights is not None:
+    record: Record, names: list[str], numbers: Array, flagged: Array, scale: float
+) -> tuple[list[tuple[str, str]], list[tuple[str, ...]]]:
+    """Return the facts and the table of a Summary."""
+    if record.printed is not None:
+        rows = zip(names, record.printed["table"], strict=True)
+        return record.printed["facts"], [(name, *row[1:]) for name, row in rows]
+    how = "outlier test" if record.is_auto else "fixed count"
+    noise = f"{scale:.3g}"
+    if record.is_weighted:
         noise += " at the median weight"
-    if solution.uncertainty.shape.trend != "constant":
+    if record.noise[0] != "constant":
         noise += " for a typical row"
     facts = [
-        (
-            "Rows",
-            f"{task.problem.n_rows}, of which {len(flagged)} flagged by the {how}",
-        ),
-        ("Flagged rows", name_rows(flagged, index)),
-        ("Noise", f"{noise} (standard deviation, {dof} degrees of freedom)"),
-        ("Solver", "converged" if converged else "did not converge"),
+        ("Rows", f"{record.n_rows}, of which {len(flagged)} flagged by the {how}"),
+        ("Flagged rows", list_rows(flagged, record.flagged_labels)),
+        ("Noise", f"{noise} (standard deviation, {record.dof} degrees of freedom)"),
+        ("Solver", "converged" if record.converged else "did not converge"),
     ]
-    stderr = errors.stderr
-    reach = stdtrit(dof, (1 + CONFIDENCE) / 2) * stderr
-    ends = np.clip(
-        [params - reach, params + reach], coordinates.lower, coordinates.upper
-    )
-    remarks = np.select(
-        [errors.is_fixed, errors.is_open, errors.at_bound, errors.at_limit],
-        ["fixed", "not identified", "at a bound", "at a limit"],
-        "",
-    )
     table = [
-        (name, *_numbers(*numbers), str(remark))
-        for name, remark, *numbers in zip(
-            task.names, remarks, params, stderr, *ends, strict=True
-        )
+        (name, *_numbers(*row), remark)
+        for name, row, remark in zip(names, numbers, record.remarks, strict=True)
     ]
-    return {"facts": facts, "table": table}
+    return facts, table
 
 
-def typical_noise(task: Task, solution: Solution) -> float:
-    """Return the noise of a row of median weight, in the units of y."""
-    return solution.uncertainty.scale / task.response.median_root_weight()
+def import_pandas() -> Any:
+    """Import pandas, or say how to get it."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError(
+            "`to_frame` needs pandas. Run `pip install pandas`."
+        ) from error
+    return pd
 
 
 def _numbers(value: float, stderr: float, low: float, high: float) -> tuple[str, ...]:
-    digits = FEWEST_DIGITS
     if not np.isfinite(stderr):
-        return f"{value:.{digits}g}", "-", "-", "-"
-    if value and stderr:
-        needed = np.log10(abs(value)) - np.log10(stderr) + 3
-        digits = int(np.clip(needed, FEWEST_DIGITS, MOST_DIGITS))
-    return (
-        f"{value:.{digits}g}",
-        f"{stderr:.3g}",
-        f"{low:.{digits}g}",
-        f"{high:.{digits}g}",
+        return f"{value:.{PLAIN_DIGITS}g}", "-", "-", "-"
+    # On its short side, a skewed interval is sharper than the standard error.
+    sides = [side for side in (value - low, high - value) if side > 0]
+    error = min([stderr, *sides])
+    # An end far out is no surer than its distance, nor is a positive one ever 0.
+    ends = (
+        _rounded(end, min(max(error, abs(end - value) / 4), abs(end) * 4))
+        for end in (low, high)
     )
+    return _rounded(value, error), _rounded(stderr, stderr), *ends
+
+
+def _rounded(value: float, error: float) -> str:
+    """Write a number down to the place of the last digit shown of its error."""
+    if not (value and np.isfinite(value) and error > 0):
+        return f"{value:.{PLAIN_DIGITS}g}"
+    first = int(np.floor(np.log10(abs(value))))
+    last = int(np.floor(np.log10(error))) - ERROR_DIGITS + 1
+    last = int(np.clip(last, first - MOST_DIGITS + 1, first))
+    if PLAIN_SIZES[0] <= abs(value) < PLAIN_SIZES[1]:
+        return f"{round(value, -last):.{max(-last, 0)}f}"
+    return f"{value:.{first - last}e}"
 
 
 def _wrap(lead: str, text: str) -> str:

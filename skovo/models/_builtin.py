@@ -1,50 +1,55 @@
 """The table of built-in curves."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from skovo._typing import Array
+from skovo.models import _anatomy as anatomy
+from skovo.models import _forms as forms
 from skovo.models import _formulas as formulas
 from skovo.models import _guesses as guesses
 from skovo.models import _limits as limits
 from skovo.models._model import Model
 
-_NOT_NEGATIVE = (0.0, np.inf)
 
-BUILT_IN = {
-    model.name: model
-    for model in (
-        Model(
-            formulas.farrington,
-            guess=guesses.farrington,
-            jac=formulas.farrington_jacobian,
-            bounds=_NOT_NEGATIVE,
-        ),
-        Model(
-            formulas.exponential,
-            guess=guesses.exponential,
-            jac=formulas.exponential_jacobian,
-        ),
-        Model(
-            formulas.logistic, guess=guesses.logistic, jac=formulas.logistic_jacobian
-        ),
-        Model(
-            formulas.hill,
-            guess=guesses.hill,
-            jac=formulas.hill_jacobian,
-            bounds={"ec50": _NOT_NEGATIVE},
-        ),
-        Model(
-            formulas.michaelis_menten,
-            guess=guesses.michaelis_menten,
-            jac=formulas.michaelis_menten_jacobian,
-            bounds={"km": _NOT_NEGATIVE},
-        ),
-        Model(
-            formulas.gaussian,
-            guess=guesses.gaussian,
-            jac=formulas.gaussian_jacobian,
-            bounds={"width": _NOT_NEGATIVE},
-        ),
+class Traits(NamedTuple):
+    """What we know of a built-in curve beyond what a `Model` can hold."""
+
+    limits: Callable[[Array, Array, float], Any]
+    anatomy: anatomy.Anatomy
+    form: Callable[[Array], forms.Form]
+
+
+BUILT_IN: dict[str, Model] = {}
+TRAITS: dict[Model, Traits] = {}
+
+
+def _add(
+    name: str,
+    not_negative: tuple[str, ...] = (),
+    form: Callable[[Array], forms.Form] = forms.as_given,
+) -> None:
+    """Gather the curve's parts, each of which has its name in its own module."""
+    BUILT_IN[name] = model = Model(
+        getattr(formulas, name),
+        guess=getattr(guesses, name),
+        jac=getattr(formulas, f"{name}_jacobian"),
+        bounds=dict.fromkeys(not_negative, (0.0, np.inf)),
     )
-}
+    parts = getattr(anatomy, name, anatomy.Anatomy())
+    TRAITS[model] = Traits(getattr(limits, name), parts, form)
 
-LIMITS = {model: getattr(limits, str(name)) for name, model in BUILT_IN.items()}
+
+_add("biexponential", ("rate1", "rate2"), forms.faster_first)
+_add("exponential")
+_add("farrington", ("a", "b", "c"))
+_add("gaussian", ("width",))
+_add("gompertz")
+_add("hill", ("ec50",), forms.top_above_bottom)
+_add("logistic", form=forms.top_above_bottom)
+_add("lorentzian", ("width",))
+_add("michaelis_menten", ("km",))
+_add("power")
+_add("sine", ("amplitude", "period"), forms.least_phase)

@@ -1,12 +1,14 @@
 """The built-in curves and their Jacobians. The curves broadcast over parameters."""
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, xlogy
 
 from skovo._typing import Array
 
 # Below this, the recurrence for the moments cancels more digits than the series drops.
 SERIES_LIMIT = 1e-3
+# Beyond this a Gompertz curve is 0, and its lag would soon overflow.
+LARGEST_LOG_LAG = 10.0
 
 
 def _decay_moments(u: Array, count: int) -> list[Array]:
@@ -109,3 +111,73 @@ def gaussian_jacobian(
     bell = np.exp(-0.5 * z**2)
     by_center = amplitude * bell * z / width
     return np.column_stack([bell, by_center, by_center * z, np.ones_like(x)])
+
+
+def lorentzian(
+    x: Array, amplitude: float, center: float, width: float, offset: float
+) -> Array:
+    return amplitude / (1 + ((x - center) / width) ** 2) + offset
+
+
+def lorentzian_jacobian(
+    x: Array, amplitude: float, center: float, width: float, offset: float
+) -> Array:
+    z = (x - center) / width
+    bell = 1 / (1 + z**2)
+    by_center = 2 * amplitude * bell**2 * z / width
+    return np.column_stack([bell, by_center, by_center * z, np.ones_like(x)])
+
+
+def power(x: Array, factor: float, exponent: float) -> Array:
+    return factor * x**exponent
+
+
+def power_jacobian(x: Array, factor: float, exponent: float) -> Array:
+    raised = x**exponent
+    return np.column_stack([raised, factor * xlogy(raised, x)])
+
+
+def biexponential(
+    x: Array, amplitude1: float, rate1: float, amplitude2: float, rate2: float
+) -> Array:
+    return amplitude1 * np.exp(-rate1 * x) + amplitude2 * np.exp(-rate2 * x)
+
+
+def biexponential_jacobian(
+    x: Array, amplitude1: float, rate1: float, amplitude2: float, rate2: float
+) -> Array:
+    first, second = np.exp(-rate1 * x), np.exp(-rate2 * x)
+    return np.column_stack(
+        [first, -amplitude1 * first * x, second, -amplitude2 * second * x]
+    )
+
+
+def _gompertz_lag(x: Array, midpoint: float, rate: float) -> Array:
+    return np.exp(np.minimum(-rate * (x - midpoint), LARGEST_LOG_LAG))
+
+
+def gompertz(x: Array, top: float, midpoint: float, rate: float) -> Array:
+    return top * np.exp(-_gompertz_lag(x, midpoint, rate))
+
+
+def gompertz_jacobian(x: Array, top: float, midpoint: float, rate: float) -> Array:
+    lag = _gompertz_lag(x, midpoint, rate)
+    share = np.exp(-lag)
+    steepness = top * share * lag
+    return np.column_stack([share, -steepness * rate, steepness * (x - midpoint)])
+
+
+def sine(
+    x: Array, amplitude: float, period: float, phase: float, offset: float
+) -> Array:
+    return amplitude * np.sin(2 * np.pi * x / period + phase) + offset
+
+
+def sine_jacobian(
+    x: Array, amplitude: float, period: float, phase: float, offset: float
+) -> Array:
+    angle = 2 * np.pi * x / period
+    by_phase = amplitude * np.cos(angle + phase)
+    return np.column_stack(
+        [np.sin(angle + phase), -by_phase * angle / period, by_phase, np.ones_like(x)]
+    )

@@ -5,8 +5,11 @@ quantiles of x. Levels and amplitudes get rough values from quantiles of y; the 
 solves for them robustly at every grid point and keeps the best.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import find_peaks, lombscargle
 
 from skovo._typing import Array
 
@@ -19,6 +22,12 @@ SPIKE_WINDOWS = (5, 11, 25)
 SPIKE_WIDTHS = np.array([0.3, 0.8, 2.0])
 # exp overflows at 709, and the amplitude has to make up for it.
 LARGEST_EXPONENT = 600.0
+# A periodogram looks for up to this many cycles for each value of x, and in all.
+CYCLES_PER_ROW, MOST_CYCLES = 5, 1000
+# Its frequencies for each cycle, the rows that it sees, and the peaks that it offers.
+OVERSAMPLING, PERIODOGRAM_ROWS, PEAKS = 4, 400, 16
+# The share of y that is clipped at each end, so that outliers raise no peak.
+CLIPPED = 0.25
 
 
 def _ends(values: Array) -> tuple[float, float]:
@@ -58,6 +67,13 @@ def _table(*columns: Array | float) -> Array:
     return np.column_stack([part.ravel() for part in np.broadcast_arrays(*columns)])
 
 
+def _overflow_error(x: Array) -> ValueError:
+    return ValueError(
+        f"x lies near {np.median(x):g} but spans only {_span(x):g}, so the amplitude "
+        "at x = 0 of an exponential would overflow. Subtract the first x from all."
+    )
+
+
 def farrington(x: Array, y: Array) -> Array:
     age = np.median(_positive(x))
     rate, total, late = np.meshgrid(
@@ -73,10 +89,7 @@ def exponential(x: Array, y: Array) -> Array:
     center = np.median(x)
     limit = LARGEST_EXPONENT / (abs(center) + _span(x))
     if limit * _span(x) < 1 < len(np.unique(x)):
-        raise ValueError(
-            f"x lies near {center:g} but spans only {_span(x):g}, so the amplitude at "
-            "x = 0 of an exponential would overflow. Subtract the first x from all."
-        )
+        raise _overflow_error(x)
     rates = np.clip(decays / _span(x), -limit, limit)
     return _table(((high - low) or 1.0) * np.exp(rates * center), rates, low)
 
@@ -102,6 +115,9 @@ def gaussian(x: Array, y: Array) -> Array:
     return np.vstack([grid, _spikes(x, y)])
 
 
+lorentzian = gaussian
+
+
 def _spikes(x: Array, y: Array) -> Array:
     """Return peaks too narrow for the grid, where a running median of y is extreme."""
     order, level = np.argsort(x, kind="stable"), np.median(y)
@@ -114,3 +130,66 @@ def _spikes(x: Array, y: Array) -> Array:
         widths = _span(x) * window / len(x) * SPIKE_WIDTHS
         rows.append(_table(heights[top], x[order[top]], widths, level))
     return np.vstack(rows)
+
+
+def power(x: Array, y: Array) -> Array:
+    if np.median(x) < 0:
+        raise ValueError(
+            "Most of x is negative, where a power has no real value. Shift x, or "
+            "change its sign."
+        )
+    doses = _positive(x)
+    changes = np.geomspace(0.2, 40, 20) / _span(np.log(doses))
+    center = np.median(doses)
+    limit = LARGEST_EXPONENT / (abs(np.log(center)) + _span(np.log(doses)))
+    exponents = np.clip(np.append(changes, -changes), -limit, limit)
+    return _table((np.median(y) or 1.0) / center**exponents, exponents)
+
+
+def biexponential(x: Array, y: Array) -> Array:
+    levels = np.unique(x)
+    first_gap = levels[min(2, len(levels) - 1)] - levels[0] or _span(x)
+    fastest = min(3 / first_gap, LARGEST_EXPONENT / (abs(levels[0]) + first_gap))
+    if fastest * _span(x) < 1 < len(levels):
+        raise _overflow_error(x)
+    rates = np.geomspace(0.2 / _span(x), fastest, 14)
+    slow, fast = np.triu_indices(len(rates), 1)
+    height = max(_ends(y), key=abs) / 2 or 1.0
+    first, second = (height * np.exp(rates[part] * levels[0]) for part in (fast, slow))
+    return _table(first, rates[fast], second, rates[slow])
+
+
+def gompertz(x: Array, y: Array) -> Array:
+    places, widths = _places_and_widths(x, spacing=3.0)
+    return _table(max(_ends(y), key=abs), places, _trend(x, np.abs(y)) / widths)
+
+
+def sine(x: Array, y: Array) -> Array:
+    """Return the strongest peaks of the periodogram of y, with y's tails clipped."""
+    low, high = np.quantile(y, [CLIPPED, 1 - CLIPPED])
+    span = _span(x)
+    if low == high or not np.ptp(x):
+        return _table(np.ptp(y) / 2 or 1.0, span * np.geomspace(0.1, 2, 8), 0.0, low)
+    levels, center = np.unique(x), np.median(x)
+    highest = min(0.5 / np.diff(levels).min(), CYCLES_PER_ROW * len(levels) / span)
+    step = 1 / (OVERSAMPLING * span)
+    frequencies = np.arange(step, min(highest, MOST_CYCLES / span) + step / 2, step)
+    frequencies = frequencies if len(frequencies) else np.array([step])
+    # An irregular sample has no aliases of its own.
+    rows = np.random.default_rng(0).permutation(len(x))[:PERIODOGRAM_ROWS]
+    scan = partial(_periodogram, x[rows] - center, np.clip(y[rows], low, high))
+    powers = scan(frequencies, "power")
+    peaks = find_peaks(np.pad(powers, 1, constant_values=-1.0))[0] - 1
+    peaks = peaks[np.argsort(-powers[peaks], kind="stable")[:PEAKS]]
+    chosen = (frequencies[peaks, None] + step * np.array([0, -0.35, 0.35])).ravel()
+    chosen = np.minimum(chosen, highest)
+    phases = np.pi / 2 - np.angle(scan(chosen, "amplitude"))
+    phases = (phases - 2 * np.pi * chosen * center + np.pi) % (2 * np.pi) - np.pi
+    return _table((high - low) / 2, 1 / chosen, phases, (low + high) / 2)
+
+
+def _periodogram(x: Array, y: Array, frequencies: Array, kind: str) -> Array:
+    # SciPy holds several arrays of rows × frequencies at once.
+    parts = np.array_split(frequencies, 1 + len(x) * len(frequencies) // 2**16)
+    options = {"normalize": kind, "floating_mean": True}
+    return np.hstack([lombscargle(x, y, 2 * np.pi * part, **options) for part in parts])

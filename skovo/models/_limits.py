@@ -81,3 +81,36 @@ def gaussian(x: Array, y: Array, reach: float) -> list[Pair]:
     # A peak has two flanks to fit between neighbouring x.
     widths = (2 / _steepest(x, reach), 2 * reach * np.ptp(x))
     return [(low - high, high - low), _around(x, reach / 2), widths, (low, high)]
+
+
+lorentzian = gaussian
+
+
+def power(x: Array, y: Array, reach: float) -> list[Pair]:
+    steepest = _steepest(_log_doses(x), reach)
+    return [OPEN, (-steepest, steepest)]
+
+
+def biexponential(x: Array, y: Array, reach: float) -> list[Pair]:
+    rates = (0.0, exponential(x, y, reach)[1][1])
+    # Decays of nearly one rate cancel with ever larger amplitudes of opposite sign.
+    largest = reach * PLATEAU_RANGES * np.abs(y).max()
+    starts_at_zero = abs(x.min()) * rates[1] <= reach * WIDTHS_PER_GAP
+    amplitudes = (-largest, largest) if starts_at_zero else OPEN
+    return [amplitudes, rates, amplitudes, rates]
+
+
+def gompertz(x: Array, y: Array, reach: float) -> list[Pair]:
+    top, steepest = (
+        _around(np.append(y, 0), reach * PLATEAU_RANGES),
+        _steepest(x, reach),
+    )
+    return [top, _around(x, reach / 2), (-steepest, steepest)]
+
+
+def sine(x: Array, y: Array, reach: float) -> list[Pair]:
+    low, high = _around(y, reach * PLATEAU_RANGES)
+    # On a grid, a period under two steps is the alias of a longer one.
+    shortest = 2 * np.diff(np.unique(x)).min(initial=np.inf) / reach
+    periods = (shortest, 2 * reach * PLATEAU_RANGES * np.ptp(x))
+    return [(0.0, (high - low) / 2), periods, OPEN, (low, high)]

@@ -1,12 +1,14 @@
 """Pictures of a fit. Drawing them needs matplotlib; importing this module does not."""
 
 from skovo.plot._fit import FitDisplay
+from skovo.plot._groups import GroupsDisplay
 from skovo.plot._path import OutlierPathDisplay
 from skovo.plot._residual import ResidualDisplay
 
-__all__ = ["FitDisplay", "OutlierPathDisplay", "ResidualDisplay"]
+__all__ = ["FitDisplay", "GroupsDisplay", "OutlierPathDisplay", "ResidualDisplay"]
 
 # Pickles name a class by its module, and only the public path is stable.
 FitDisplay.__module__ = __name__
+GroupsDisplay.__module__ = __name__
 OutlierPathDisplay.__module__ = __name__
 ResidualDisplay.__module__ = __name__

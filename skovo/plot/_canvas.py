@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from skovo._typing import Array
+from skovo.plot._style import Style, is_model, line_options
 
-# Blue and vermilion stay apart under the common kinds of colour blindness.
-ROW_COLOR, FLAG_COLOR, MODEL_COLOR = "#0072b2", "#d55e00", "#222222"
 # About as many characters as fit along the height of a default figure.
 LABEL_WIDTH = 50
 # Up to this many crosses show through the legend; more would make it unreadable.
 FEW_CROSSES = 30
+# On axes of fewer square inches, a full legend would cover the curve.
+SMALL_PANEL = 8.0
+# How the entries begin that a reader can then do without.
+ROUTINE = ("data", "fit", "observed", "95%", "±2")
 
 
 def pyplot() -> Any:
@@ -33,26 +36,54 @@ def axes(ax: Any) -> Any:
 
 
 def draw_model(
-    ax: Any, x: Any, center: Any, band: Array, label: str | None, band_label: str
+    ax: Any,
+    x: Any,
+    center: Any,
+    band: Array,
+    labels: tuple[str | None, str],
+    style: Style,
 ) -> tuple[Any, Any]:
     """Draw a line over the rows and its band under them; return both."""
-    (line,) = ax.plot(x, center, color=MODEL_COLOR, lw=1.4, zorder=4, label=label)
+    label, band_label = labels if style.name is None else (style.name, None)
+    usual = {"color": style.model_color, "lw": 1.4, "zorder": 4, "label": label}
+    (line,) = ax.plot(x, center, **line_options(usual, {"gid": style.gid}, style.line))
     if not np.isfinite(band).any():
         return line, None
     area = ax.fill_between(
-        x, *band, color=MODEL_COLOR, alpha=0.1, lw=0, zorder=0.8, label=band_label
+        x, *band, color=style.model_color, alpha=0.1, lw=0, zorder=0.8, label=band_label
     )
+    area.set(**style.band)
     # Many rows hide the area, so its edges go on top.
     for edge in band:
-        ax.plot(x, edge, color=MODEL_COLOR, alpha=0.4, lw=0.6, zorder=4)
+        ax.plot(x, edge, color=area.get_facecolor()[0], alpha=0.4, lw=0.6, zorder=4)
     return line, area
 
 
-def annotate(ax: Any, xlabel: str, ylabel: str, crosses: int = 0) -> None:
+def annotate(
+    ax: Any, xlabel: str, ylabel: str, legend: bool | dict[str, Any], crosses: int = 0
+) -> None:
     """Add the legend, and labels in which `$` is not read as mathematics."""
     for set_label, text in ((ax.set_xlabel, xlabel), (ax.set_ylabel, ylabel)):
         lines = fill(text, LABEL_WIDTH) if len(text) > LABEL_WIDTH else text
         set_label(lines, parse_math=False, usetex=False)
-    legend = ax.legend(fontsize="small", framealpha=0.9)
-    if 0 < crosses <= FEW_CROSSES:
-        legend.set_zorder(2.5)
+    if legend is False:
+        return
+    entries = list(zip(*ax.get_legend_handles_labels(), strict=True))
+    options: dict[str, Any] = {"fontsize": "small", "framealpha": 0.9}
+    if np.prod(ax.bbox.size / ax.figure.dpi) < SMALL_PANEL and legend is True:
+        entries = [
+            entry
+            for entry in entries
+            if not entry[1].startswith(ROUTINE) or _is_named(*entry)
+        ]
+        entries = [entry for entry in entries if _is_named(*entry)] or entries
+        options |= {"fontsize": "x-small", "handlelength": 1, "borderpad": 0.3}
+    if entries:
+        options |= {} if legend is True else legend
+        drawn = ax.legend(*zip(*entries, strict=True), **options)
+        if 0 < crosses <= FEW_CROSSES:
+            drawn.set_zorder(2.5)
+
+
+def _is_named(handle: Any, label: str) -> bool:
+    return is_model(handle) and label not in ("fit", "observed = predicted")

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skovo._arguments import require
 from skovo._typing import Array
 from skovo.plot import _canvas, _marks, _rows, _view
+from skovo.plot._style import Style
 
 # About one point for each pixel of a default figure's width.
 CURVE_POINTS = 600
@@ -32,7 +34,7 @@ class FitDisplay:
         The rows to mark.
     curve : array-like of shape (4, n_points), optional
         Inputs, the model's values there, and the lower and upper ends of its 95%
-        prediction interval. None draws the diagonal.
+        band. None draws the diagonal.
     noise : float or array-like of shape (n_samples,), default=nan
         The standard deviation of the noise, for the band around the diagonal.
     xlabel, ylabel : str, default="x" and "y"
@@ -41,6 +43,8 @@ class FitDisplay:
         What the legend calls the marked rows.
     weighted : bool, default=False
         Whether the legend says that the band is for a row of median weight.
+    band : {"prediction", "confidence", None}, default="prediction"
+        The kind of band in ``curve``, or None to draw none.
 
     Attributes
     ----------
@@ -88,6 +92,7 @@ class FitDisplay:
         ylabel: str = "y",
         flag_label: str = "flagged",
         weighted: bool = False,
+        band: str | None = "prediction",
     ) -> None:
         self.x = np.asarray(x, dtype=float)
         self.y = np.asarray(y, dtype=float)
@@ -98,6 +103,7 @@ class FitDisplay:
         self.ylabel = ylabel
         self.flag_label = flag_label
         self.weighted = weighted
+        self.band = band
 
     @classmethod
     def from_estimator(
@@ -108,6 +114,14 @@ class FitDisplay:
         *,
         sample_weight: ArrayLike | None = None,
         ax: Any = None,
+        band: str | None = "prediction",
+        name: str | None = None,
+        line_kwargs: dict[str, Any] | None = None,
+        scatter_kwargs: dict[str, Any] | None = None,
+        flagged_kwargs: dict[str, Any] | None = None,
+        band_kwargs: dict[str, Any] | None = None,
+        legend: bool | dict[str, Any] = True,
+        yscale: str | None = None,
     ) -> "FitDisplay":
         """Draw a fitted estimator with data.
 
@@ -129,44 +143,70 @@ class FitDisplay:
             that of a row of median weight.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        band : {"prediction", "confidence", None}, default="prediction"
+            The 95% band: where new rows fall, or where the true curve lies. With
+            several columns there is no confidence band.
+        name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs, legend, yscale
+            As in `plot`.
 
         Returns
         -------
         FitDisplay
             The display, drawn.
         """
-        rows = _rows.collect(estimator, X, y, sample_weight)
-        curve = _trace_curve(estimator, X, rows)
-        if rows.x is None or curve is None:
-            x, xlabel = rows.predicted, f"predicted {rows.y_name}"
-        else:
-            x, xlabel = rows.x, rows.x_name
-        return cls(
-            x=x,
-            y=rows.y,
-            flagged=rows.flagged,
-            curve=curve,
-            noise=rows.spread if rows.is_uneven or rows.is_transformed else rows.noise,
-            xlabel=xlabel,
-            ylabel=rows.y_name,
-            flag_label=rows.flag_label,
-            weighted=sample_weight is not None,
-        ).plot(ax)
+        values = values_of(estimator, X, y, sample_weight, band)
+        return cls(**values).plot(
+            ax,
+            name=name,
+            line_kwargs=line_kwargs,
+            scatter_kwargs=scatter_kwargs,
+            flagged_kwargs=flagged_kwargs,
+            band_kwargs=band_kwargs,
+            legend=legend,
+            yscale=yscale,
+        )
 
-    def plot(self, ax: Any = None) -> "FitDisplay":
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        name: str | None = None,
+        line_kwargs: dict[str, Any] | None = None,
+        scatter_kwargs: dict[str, Any] | None = None,
+        flagged_kwargs: dict[str, Any] | None = None,
+        band_kwargs: dict[str, Any] | None = None,
+        legend: bool | dict[str, Any] = True,
+        yscale: str | None = None,
+    ) -> "FitDisplay":
         """Draw the stored values.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        name : str, optional
+            What the legend calls this fit. Named or overlaid fits get a colour each.
+        line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs : dict, optional
+            Matplotlib's options for the line, the unmarked rows, the marked rows and
+            the band.
+        legend : bool or dict, default=True
+            Whether to draw a legend, or options for it. Small axes get a short one.
+        yscale : {"linear", "log"}, optional
+            The scale of the y axis. By default it is logarithmic if ``ax`` already is,
+            or for a power law that spans decades.
 
         Returns
         -------
         FitDisplay
             This display.
         """
+        require(
+            yscale in (None, "linear", "log"), "yscale", yscale, "'linear' or 'log'"
+        )
         ax = _canvas.axes(ax)
+        style = Style(
+            ax, name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs
+        )
         if self.curve is None:
             x_view = _view.linear_view(self.x, self.flagged)
             noise = np.asarray(self.noise, dtype=float)
@@ -180,22 +220,63 @@ class FitDisplay:
                 _view.linear_view if _is_straight(grid, center) else _view.input_view
             )
             x_view = choose(self.x, self.flagged)
-            label, band_label = "fit", f"{CONFIDENCE:.0%} prediction interval"
-        if self.weighted:
+            label, band_label = "fit", f"{CONFIDENCE:.0%} {self.band} interval"
+            if yscale is None and self._is_power_law():
+                x_view, yscale = _view.log_view(self.x, self.flagged), "log"
+        if self.band is None:
+            band = np.full_like(band, np.nan)
+        if self.weighted and self.band == "prediction":
             band_label += "\nat the median weight"
+        if yscale is not None:
+            ax.set_yscale(yscale)
         along_y = _view.log_view if ax.get_yscale() == "log" else _view.linear_view
         y_view = along_y(self.y, self.flagged, nearby=band)
         _view.set_views(ax, x_view, y_view)
         self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
-            ax, self.x, self.y, self.flagged, self.flag_label
+            ax, self.x, self.y, self.flagged, self.flag_label, style
         )
         self.line_, self.band_ = _canvas.draw_model(
-            ax, grid, center, band, label, band_label
+            ax, grid, center, band, (label, band_label), style
         )
-        _canvas.annotate(ax, self.xlabel, self.ylabel, self.flagged.sum())
+        _canvas.annotate(ax, self.xlabel, self.ylabel, legend, self.flagged.sum())
         _view.free_y_limits(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+    def _is_power_law(self) -> bool:
+        """Say whether only logarithmic axes can show both ends of the curve."""
+        assert self.curve is not None
+        x, y = self.curve[:2]
+        if min(x.min(), y.min(), self.y[~self.flagged].min(initial=np.inf)) <= 0:
+            return False
+        is_wide = y.max() >= _view.LOG_RATIO * y.min()
+        return is_wide and _is_straight(np.log(x), np.log(y)) and not _is_straight(x, y)
+
+
+def values_of(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, band: str | None
+) -> dict[str, Any]:
+    """Return the arguments of the FitDisplay of an estimator and its data."""
+    holds = band in ("prediction", "confidence", None)
+    require(holds, "band", band, "'prediction', 'confidence' or None")
+    rows = _rows.collect(estimator, X, y, sample_weight)
+    curve = _trace_curve(estimator, X, rows, band or "prediction")
+    if rows.x is None or curve is None:
+        x, xlabel = rows.predicted, f"predicted {rows.y_name}"
+    else:
+        x, xlabel = rows.x, rows.x_name
+    return {
+        "x": x,
+        "y": rows.y,
+        "flagged": rows.flagged,
+        "curve": curve,
+        "noise": rows.spread if rows.is_uneven or rows.is_transformed else rows.noise,
+        "xlabel": xlabel,
+        "ylabel": rows.y_name,
+        "flag_label": rows.flag_label,
+        "weighted": sample_weight is not None,
+        "band": None if curve is None and band == "confidence" else band,
+    }
 
 
 def _is_straight(x: Array, y: Array) -> bool:
@@ -204,7 +285,7 @@ def _is_straight(x: Array, y: Array) -> bool:
         return bool(np.abs(y - chord).max() <= STRAIGHT * np.ptp(y))
 
 
-def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows) -> Array | None:
+def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows, kind: str) -> Array | None:
     """Return a grid, the curve and its band; None if the model has no curve to draw."""
     if rows.x is None:
         return None
@@ -216,7 +297,9 @@ def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows) -> Array | None:
     try:
         inner = _rows.unwrap(estimator, _rows.like_input(X, grid))
         with np.errstate(all="ignore"):
-            band = inner.estimator.predict_interval(inner.X, confidence=CONFIDENCE)
+            band = inner.estimator.predict_interval(
+                inner.X, confidence=CONFIDENCE, kind=kind
+            )
         center = inner.estimator.predict(inner.X)
         return np.array([grid, *map(inner.backward, (center, *band))])
     except (TypeError, ValueError):

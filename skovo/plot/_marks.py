@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from skovo._typing import Array
-from skovo.plot._canvas import FLAG_COLOR, ROW_COLOR
+from skovo.plot._style import FLAG_COLOR, ROW_COLOR, Style, line_options
 
 # Beyond this many, dots merge into a blot and a density says more.
 MOST_DOTS = 5000
@@ -21,45 +21,63 @@ DENSITY_CELLS = 180
 SHADES = 16
 # The fullest cells, such as those of a dose of 0, must not bleach the others.
 DARKEST_QUANTILE = 0.98
-# Still plain on white, so that a lone row shows in the density.
-PALEST = "#b5d7ec"
+# The share of colour in the palest shade, so that a lone row shows on white.
+PALEST = 0.29
 # Cells along each axis when markers are thinned: about two markers wide.
 MARKER_CELLS = 30
 
 
 def draw_rows(
-    ax: Any, x: Array, y: Array, flagged: Array, flag_label: str
+    ax: Any, x: Array, y: Array, flagged: Array, flag_label: str, style: Style
 ) -> tuple[Any, Any, list[Any]]:
     """Draw within the limits of ``ax``; return the plain, flagged and edge artists."""
     is_inside = _is_inside(ax, x, y)
     size = np.clip(5 * (FEW_ROWS / max(len(x), 1)) ** 0.25, 2.5, 5)
-    style = {"ls": "", "marker": "o", "ms": size, "mew": 0, "color": ROW_COLOR}
-    plain = is_inside & ~flagged
+    dots = {"ls": "", "marker": "o", "ms": size, "mew": 0, "color": style.row_color}
+    plain, label = is_inside & ~flagged, "data" if style.name is None else None
     if plain.sum() > MOST_DOTS:
-        points = _draw_density(ax, x[plain], y[plain])
-        ax.plot([], [], "s", color=ROW_COLOR, label="data (darker is denser)")
+        points = _draw_density(ax, x[plain], y[plain], style.row_color)
+        ax.plot([], [], "s", color=style.row_color, label="data (darker is denser)")
     else:
-        (points,) = ax.plot(x[plain], y[plain], alpha=0.8, label="data", **style)
+        outline = {"mew": 0.8} if "markeredgecolor" in style.points else {}
+        options = line_options(
+            dots, {"alpha": 0.8, "label": label}, outline, style.points
+        )
+        (points,) = ax.plot(x[plain], y[plain], **options)
 
     rows = np.flatnonzero(is_inside & flagged)
     shown = rows[_thin(ax, x[rows], y[rows], MOST_CROSSES)]
     count = f"{flagged.sum():,}"
     if len(shown) < len(rows):
         count += f"; {len(shown):,} drawn"
-    style |= {"marker": "x", "ms": 1.4 * size, "mew": size / 3, "color": FLAG_COLOR}
-    label = f"{flag_label} ({count})" if flagged.any() else None
-    (crosses,) = ax.plot(x[shown], y[shown], zorder=3, label=label, **style)
-    return points, crosses, draw_off_scale(ax, x, y, flagged)
+    owner = "" if style.name is None else f"{style.name}: "
+    label = f"{owner}{flag_label} ({count})" if flagged.any() else None
+    marks = {
+        "marker": "x",
+        "ms": 1.4 * size,
+        "mew": size / 3,
+        "color": style.flag_color,
+    }
+    options = line_options(dots, marks, {"zorder": 3, "label": label}, style.crosses)
+    (crosses,) = ax.plot(x[shown], y[shown], **options)
+    colors = style.flag_color, style.row_color
+    return points, crosses, draw_off_scale(ax, x, y, flagged, colors)
 
 
-def draw_off_scale(ax: Any, x: Array, y: Array, flagged: Array) -> list[Any]:
+def draw_off_scale(
+    ax: Any,
+    x: Array,
+    y: Array,
+    flagged: Array,
+    colors: tuple[Any, Any] = (FLAG_COLOR, ROW_COLOR),
+) -> list[Any]:
     """Put a triangle, pointing outwards, on the edge for each row beyond the limits."""
     is_off = ~(_is_inside(ax, x, y) | np.isnan(x) | np.isnan(y))
     x, y, flagged = x[is_off], y[is_off], flagged[is_off]
     edge_x, edge_y = np.clip(x, *ax.get_xlim()), np.clip(y, *ax.get_ylim())
     markers = np.select([y > edge_y, y < edge_y, x > edge_x], ["^", "v", ">"], "<")
     lines: list[Any] = []
-    for color, group in ((FLAG_COLOR, flagged), (ROW_COLOR, ~flagged)):
+    for color, group in zip(colors, (flagged, ~flagged), strict=True):
         for marker in "^v><":
             rows = np.flatnonzero(group & (markers == marker))
             if not len(rows):
@@ -86,7 +104,7 @@ def _is_inside(ax: Any, x: Array, y: Array) -> Array:
     return (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
 
 
-def _draw_density(ax: Any, x: Array, y: Array) -> Any:
+def _draw_density(ax: Any, x: Array, y: Array, color: Any) -> Any:
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.path import Path
@@ -103,9 +121,13 @@ def _draw_density(ax: Any, x: Array, y: Array) -> Any:
     paths: list[Any] = [
         Path.make_compound_path_from_polys(squares[shades == s]) for s in levels
     ]
-    colors = LinearSegmentedColormap.from_list("rows", [PALEST, ROW_COLOR])
+    colors = LinearSegmentedColormap.from_list("rows", ["white", color])
     density = PolyCollection(
-        [], facecolors=colors(levels / SHADES), lw=0, antialiased=False, rasterized=True
+        [],
+        facecolors=colors(PALEST + (1 - PALEST) * levels / SHADES),
+        lw=0,
+        antialiased=False,
+        rasterized=True,
     )
     density.set_verts_and_codes([p.vertices for p in paths], [p.codes for p in paths])
     return ax.add_collection(density, autolim=False)

@@ -9,6 +9,7 @@ from skovo._inputs.wrappers import best_of
 from skovo._path import outlier_path
 from skovo._typing import Array
 from skovo.plot import _canvas, _marks, _view
+from skovo.plot._style import Style, line_options
 
 # Values this far from the median, 10,000 times in residuals, would flatten the rest.
 MOST_RATIO = 1e8
@@ -74,6 +75,9 @@ class OutlierPathDisplay:
         n_outliers: Any = None,
         sample_weight: ArrayLike | None = None,
         ax: Any = None,
+        name: str | None = None,
+        line_kwargs: dict[str, Any] | None = None,
+        legend: bool | dict[str, Any] = True,
     ) -> "OutlierPathDisplay":
         """Compute the path with `skovo.outlier_path`, and draw it.
 
@@ -92,6 +96,8 @@ class OutlierPathDisplay:
             Precisions, as in `OVORegressor.fit`.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        name, line_kwargs, legend
+            As in `plot`.
 
         Returns
         -------
@@ -107,15 +113,28 @@ class OutlierPathDisplay:
             n_outliers=path.n_outliers,
             order_values=path.order_values,
             largest_drop=path.largest_drop,
-        ).plot(ax)
+        ).plot(ax, name=name, line_kwargs=line_kwargs, legend=legend)
 
-    def plot(self, ax: Any = None) -> "OutlierPathDisplay":
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        name: str | None = None,
+        line_kwargs: dict[str, Any] | None = None,
+        legend: bool | dict[str, Any] = True,
+    ) -> "OutlierPathDisplay":
         """Draw the stored values.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        name : str, optional
+            What the legend calls this path. Named or overlaid paths get a colour each.
+        line_kwargs : dict, optional
+            Matplotlib's options for the line.
+        legend : bool or dict, default=True
+            Whether to draw a legend, or options for it. Small axes get a short one.
 
         Returns
         -------
@@ -131,18 +150,21 @@ class OutlierPathDisplay:
             MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
         )
         ax.xaxis.set_major_formatter("{x:,.0f}")
-        (self.line_,) = ax.plot(counts, values, "o-", ms=4, color=_canvas.ROW_COLOR)
+        style = Style(ax, name, line_kwargs, None, None, None)
+        usual = {"marker": "o", "ms": 4, "color": style.row_color, "label": name}
+        options = line_options(usual, {"gid": style.gid}, style.line)
+        (self.line_,) = ax.plot(counts, values, **options)
         self.edge_points_ = _marks.draw_off_scale(
             ax, counts, values, np.zeros(len(counts), dtype=bool)
         )
         self.drop_line_ = ax.axvline(
             self.largest_drop,
-            color=_canvas.FLAG_COLOR,
+            color=style.flag_color,
             ls="--",
             zorder=1,
             label=f"largest drop, at {self.largest_drop:,}",
         )
-        _canvas.annotate(ax, "number of outliers", "order value")
+        _canvas.annotate(ax, "number of outliers", "order value", legend)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 

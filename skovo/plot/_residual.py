@@ -1,16 +1,19 @@
 """The picture of the residuals."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skovo.plot import _canvas, _marks, _rows, _view
+from skovo.plot._style import Style
 
 # Standard deviations always in view, so that rows on the edge stand clear of the band.
 LEAST_RANGE = 5
 # Clean residuals make a narrow strip; this keeps outliers up to about 50σ in view.
 REACH = 10
+SECOND_LABEL = "standard deviations"
 
 
 class ResidualDisplay:
@@ -31,6 +34,9 @@ class ResidualDisplay:
         The labels of the axes, drawn as literal text.
     flag_label : str, default="flagged"
         What the legend calls the marked rows.
+    standardised : bool, default=False
+        Whether to draw the residuals over ``noise``. If not, a second axis has that
+        scale.
 
     Attributes
     ----------
@@ -75,6 +81,7 @@ class ResidualDisplay:
         xlabel: str = "x",
         ylabel: str = "residual",
         flag_label: str = "flagged",
+        standardised: bool = False,
     ) -> None:
         self.x = np.asarray(x, dtype=float)
         self.residuals = np.asarray(residuals, dtype=float)
@@ -83,6 +90,7 @@ class ResidualDisplay:
         self.xlabel = xlabel
         self.ylabel = ylabel
         self.flag_label = flag_label
+        self.standardised = standardised
 
     @classmethod
     def from_estimator(
@@ -93,6 +101,12 @@ class ResidualDisplay:
         *,
         sample_weight: ArrayLike | None = None,
         ax: Any = None,
+        name: str | None = None,
+        line_kwargs: dict[str, Any] | None = None,
+        scatter_kwargs: dict[str, Any] | None = None,
+        flagged_kwargs: dict[str, Any] | None = None,
+        band_kwargs: dict[str, Any] | None = None,
+        legend: bool | dict[str, Any] = True,
     ) -> "ResidualDisplay":
         """Draw the residuals of a fitted estimator.
 
@@ -110,11 +124,12 @@ class ResidualDisplay:
         y : array-like of shape (n_samples,)
             The observations.
         sample_weight : array-like of shape (n_samples,), optional
-            The weights given to ``fit``. Each residual is scaled to a typical row, by
-            its weight and by the noise that the fit expects there. Rows of weight 0 are
-            not drawn.
+            The weights given to ``fit``. With weights or uneven noise, each residual
+            is drawn in units of its own row's noise. Rows of weight 0 are not drawn.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs, legend
+            As in `plot`.
 
         Returns
         -------
@@ -122,8 +137,10 @@ class ResidualDisplay:
             The display, drawn.
         """
         rows = _rows.collect(estimator, X, y, sample_weight)
-        kind = "residual" if sample_weight is None else "weighted residual"
-        kind = "scaled residual" if rows.is_uneven else kind
+        # Where the noise differs from row to row, only its own units serve them all.
+        differs = rows.is_uneven or sample_weight is not None
+        standardised = differs and rows.noise > 0
+        kind = "standardised residual" if standardised else "residual"
         return cls(
             x=rows.predicted if rows.x is None else rows.x,
             residuals=rows.residuals,
@@ -132,15 +149,41 @@ class ResidualDisplay:
             xlabel=f"predicted {rows.y_name}" if rows.x is None else rows.x_name,
             ylabel=f"{kind} of {'transformed ' * rows.is_transformed}{rows.y_name}",
             flag_label=rows.flag_label,
-        ).plot(ax)
+            standardised=standardised,
+        ).plot(
+            ax,
+            name=name,
+            line_kwargs=line_kwargs,
+            scatter_kwargs=scatter_kwargs,
+            flagged_kwargs=flagged_kwargs,
+            band_kwargs=band_kwargs,
+            legend=legend,
+        )
 
-    def plot(self, ax: Any = None) -> "ResidualDisplay":
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        name: str | None = None,
+        line_kwargs: dict[str, Any] | None = None,
+        scatter_kwargs: dict[str, Any] | None = None,
+        flagged_kwargs: dict[str, Any] | None = None,
+        band_kwargs: dict[str, Any] | None = None,
+        legend: bool | dict[str, Any] = True,
+    ) -> "ResidualDisplay":
         """Draw the stored values.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        name : str, optional
+            What the legend calls this fit. Named or overlaid fits get a colour each.
+        line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs : dict, optional
+            Matplotlib's options for the line, the unmarked rows, the marked rows and
+            the band.
+        legend : bool or dict, default=True
+            Whether to draw a legend, or options for it. Small axes get a short one.
 
         Returns
         -------
@@ -148,19 +191,35 @@ class ResidualDisplay:
             This display.
         """
         ax = _canvas.axes(ax)
-        band = 2 * self.noise * np.array([[-1, -1], [1, 1]])
-        least = LEAST_RANGE * self.noise * np.array([-1, 1])
+        style = Style(
+            ax, name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs
+        )
+        unit = self.noise if self.standardised else 1.0
+        residuals, noise = self.residuals / unit, self.noise / unit
+        band = 2 * noise * np.array([[-1, -1], [1, 1]])
+        least = LEAST_RANGE * noise * np.array([-1, 1])
         _view.set_views(
             ax,
             _view.input_view(self.x, self.flagged),
-            _view.linear_view(self.residuals, self.flagged, least, REACH),
+            _view.linear_view(residuals, self.flagged, least, REACH, REACH),
         )
         self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
-            ax, self.x, self.residuals, self.flagged, self.flag_label
+            ax, self.x, residuals, self.flagged, self.flag_label, style
         )
         self.line_, self.band_ = _canvas.draw_model(
-            ax, ax.get_xlim(), np.zeros(2), band, None, "±2 standard deviations"
+            ax,
+            ax.get_xlim(),
+            np.zeros(2),
+            band,
+            (None, "±2 standard deviations"),
+            style,
         )
-        _canvas.annotate(ax, self.xlabel, self.ylabel, self.flagged.sum())
+        _canvas.annotate(ax, self.xlabel, self.ylabel, legend, self.flagged.sum())
+        for earlier in ax.child_axes:
+            # Overlaid fits have no one noise.
+            earlier.set_visible(earlier.get_ylabel() != SECOND_LABEL)
+        if noise > 0 and not (self.standardised or style.is_overlay):
+            scales = partial(np.multiply, 1 / noise), partial(np.multiply, noise)
+            ax.secondary_yaxis("right", functions=scales).set_ylabel(SECOND_LABEL)
         self.ax_, self.figure_ = ax, ax.figure
         return self

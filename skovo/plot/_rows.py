@@ -57,19 +57,19 @@ def unwrap(estimator: Any, X: Any) -> wrappers.Inner:
 def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
     """Predict and flag the rows."""
     inner = unwrap(estimator, X)
-    regressor, form = inner.estimator, inner.estimator._form
+    regressor, record = inner.estimator, inner.estimator._fitted()
     dense, target = regressor._needs_dense(), y if y is None else inner.forward(y)
     table = check_table(
         regressor, inner.X, target, sample_weight, reset=False, dense=dense
     )
     counted, among = table.counted, table.counted[table.has_x]
-    fitted = prediction.values(form, table.X, regressor.params_)
-    relative = prediction.relative_noise(form, table.X, fitted)[among]
+    fitted = prediction.values(record, table.X, regressor.params_)
+    relative = prediction.relative_noise(record, table.X, fitted)[among]
     fitted, noise = fitted[among], regressor.scale_ * relative
     roots = 1.0 if table.weights is None else np.sqrt(table.weights[counted])
     with np.errstate(all="ignore"):
         residuals = (table.y[counted] - fitted) * (roots / np.median(roots))
-        if form["fingerprint"] == fingerprint(table.y):
+        if record.fingerprint == fingerprint(table.y):
             flagged, label = regressor.outlier_mask_[counted], "flagged"
         else:
             reach = regressor._reach(table.X, NEW_ROW_CONFIDENCE, None)[among]

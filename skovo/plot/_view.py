@@ -12,6 +12,8 @@ TAIL = 0.05
 SENTINEL_DISTANCE = 1000
 # Far rows stay in view up to this many widths of the others, which keep 1/9 of it.
 LINEAR_REACH = 4
+# A band that flares between two doses must not take the axis with it.
+BAND_REACH = 0.3
 # On a log axis, one more width already holds anything that is not a sentinel.
 LOG_REACH = 1
 # A log axis needs two decades to be worth reading...
@@ -44,20 +46,22 @@ class View(NamedTuple):
 
 
 def linear_view(
-    values: Array, flagged: Array, nearby: Any = (), reach: float = LINEAR_REACH
+    values: Array,
+    flagged: Array,
+    nearby: Any = (),
+    reach: float = LINEAR_REACH,
+    nearby_reach: float = BAND_REACH,
 ) -> View:
     """Show the unflagged values, and the others and ``nearby`` where they are near."""
-    others = _drawable(np.append(values, nearby))
-    return View(*_extend(_bulk(values, flagged), others, reach))
+    ends = _extend(_bulk(values, flagged), _drawable(values), reach)
+    return View(*_extend(np.array(ends), _drawable(np.ravel(nearby)), nearby_reach))
 
 
 def log_view(values: Array, flagged: Array, nearby: Any = ()) -> View:
     """Do as `linear_view` does, for the positive values on a log axis."""
     is_shown, nearby = values > 0, np.ravel(nearby)
     logs, near = np.log10(values[is_shown]), np.log10(nearby[nearby > 0])
-    low, high = linear_view(logs, flagged[is_shown], reach=LOG_REACH)[:2]
-    # A band that dips towards 0 must not take the axis with it.
-    low, high = _extend(np.array([low, high]), near, MARGIN * LINEAR_REACH)
+    low, high = linear_view(logs, flagged[is_shown], near, LOG_REACH)[:2]
     return View(10**low, 10**high, "log")
 
 

@@ -1,0 +1,77 @@
+"""Replace an alias by the smoothest curve that agrees with it at the data.
+
+On a grid of x with step h, a wave of frequency f takes the same values as those of the
+frequencies n/h ± f. We don't know which parameter of a user's function is a frequency
+or a period, nor its unit, so each reading is tried and checked against the curve.
+"""
+
+import numpy as np
+
+from skovo._problem.batch import descend
+from skovo._problem.curve import CurveProblem
+from skovo._problem.function import BoundFunction
+from skovo._problem.problem import Problem
+from skovo._typing import Array
+
+# What a frequency is multiplied by in one turn: in cycles or radians, also if squared.
+TURNS = np.array([1.0, 2 * np.pi, 0.5, np.pi])
+# A curve is rough if the points between the rows lengthen its path by this factor.
+ROUGH = 1.05
+# Curves agree if they differ by this share of their range.
+AGREEMENT = 1e-5
+# Enough neighbouring values of x to see many waves.
+MOST_POINTS = 500
+ITERATIONS = 20
+GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+def smoothest(problem: Problem, theta: Array) -> Array:
+    """Return θ itself, or one with the same predictions and less swing between them."""
+    if not isinstance(problem, CurveProblem) or not problem.is_unguided:
+        return theta
+    if problem.positions is None:
+        return theta
+    levels, rows = np.unique(problem.positions, return_index=True)
+    levels, rows = levels[:MOST_POINTS], rows[:MOST_POINTS]
+    if len(levels) <= problem.n_free:
+        return theta
+    # No one frequency can be in step with these fractions of the gaps.
+    between = levels[:-1] + np.diff(levels) * (GOLDEN * np.arange(1, len(levels)) % 1)
+    grid = np.sort(np.append(levels, between))
+    dense = BoundFunction(problem.function.function, grid, len(grid), 0)
+
+    def swing(candidate: Array, stride: int = 1) -> float:
+        values = dense.one(problem.coordinates.to_params(candidate))
+        return float(np.abs(np.diff(values[::stride])).sum())
+
+    try:
+        longest = swing(theta)
+    except Exception:
+        # The function may be defined only at the x that it was given.
+        return theta
+    if not longest > ROUGH * swing(theta, stride=2):
+        return theta
+    best, curve = theta, problem.predictions(theta)
+    for twin in _twins(problem.subset(rows), theta, np.diff(levels).min()):
+        gap = np.abs(problem.predictions(twin) - curve).max()
+        if gap <= AGREEMENT * np.ptp(curve) and ROUGH * swing(twin) < longest:
+            best, longest = twin, swing(twin)
+    return best
+
+
+def _twins(problem: CurveProblem, theta: Array, step: float) -> Array:
+    """Fold each parameter below the grid's highest frequency, and refit the others."""
+    units = TURNS / step
+    values = np.array([theta, 1 / theta])[:, :, None]
+    folded = values - units * np.round(values / units)
+    folded[1] = 1 / folded[1]
+    is_folded = (np.abs(values) > units / 2) & np.isfinite(folded)
+    held = np.tile(np.eye(len(theta), dtype=bool)[is_folded.nonzero()[1]], (2, 1))
+    if not len(held):
+        return held
+    # Among equals the first wins, so positive values lead.
+    chosen = np.append(np.abs(folded[is_folded]), -np.abs(folded[is_folded]))
+    starts = problem.inside(np.where(held, chosen[:, None], theta))
+    exact = problem.reweighted(np.ones(problem.n_rows), -problem.residuals(theta))
+    weights = np.ones((len(starts), problem.n_rows))
+    return descend(exact, starts, weights, ITERATIONS, held)[0]

@@ -1,0 +1,78 @@
+"""Read x off a monotone curve, with the x at which its confidence band has that y."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+
+from skovo._typing import Array
+
+Curve = Callable[[Array], Array]
+
+# Points over the fitted range, and on each side of it out to this many ranges.
+INNER_POINTS, OUTER_POINTS, FARTHEST = 300, 200, 1e9
+# A step back by this share of the curve's range is rounding error.
+WOBBLE = 1e-9
+
+
+def invert(
+    curve: Curve, reach: Curve, x_range: tuple[float, float], y: Array
+) -> tuple[Array, Array, Array]:
+    """Return where ``curve`` is y, and the ends of where it is within ``reach``."""
+    grid, sign, edges = _monotone_stretch(curve, *x_range)
+    y = sign * y
+
+    def crossing(side: int, values: Array, beyond: Array | float) -> Array:
+        """Solve curve + side × reach = y, given its rising envelope on the grid."""
+
+        def gap(x: Array, level: Array) -> Array:
+            band = side * reach(x.ravel()) if side else 0.0
+            return (sign * curve(x.ravel()) + band).reshape(x.shape) - level
+
+        places = np.searchsorted(values, y)
+        is_inside = (places > 0) & (places < len(grid))
+        x, places = np.full(len(y), beyond), places[is_inside]
+        if len(places):
+            bracket = grid[places - 1], grid[places]
+            x[is_inside] = find_root(gap, bracket, args=(y[is_inside],)).x
+        return x
+
+    heights, widths = sign * curve(grid), reach(grid)
+    x = crossing(0, np.maximum.accumulate(heights), np.nan)
+    upper_band, lower_band = (
+        np.fmin(heights + widths, np.inf),
+        np.fmax(heights - widths, -np.inf),
+    )
+    lower = crossing(1, np.minimum.accumulate(upper_band[::-1])[::-1], edges[0])
+    upper = crossing(-1, np.maximum.accumulate(lower_band), edges[1])
+    lower[np.isnan(x)] = upper[np.isnan(x)] = np.nan
+    return x, lower, upper
+
+
+def _monotone_stretch(
+    curve: Curve, low: float, high: float
+) -> tuple[Array, float, Array]:
+    """Return a grid as far as the curve keeps its direction, the sign and the ends."""
+    span = high - low or abs(high) or 1.0
+    outer = span * np.geomspace(1 / INNER_POINTS, FARTHEST, OUTER_POINTS)
+    parts = [np.linspace(low, high, INNER_POINTS), high + outer, low - outer]
+    if low >= 0:
+        # Doses are spread over decades, and many curves end at 0.
+        least = min(low or span, span) / FARTHEST**2
+        parts += [np.zeros(1), np.geomspace(least, high or span, 2 * INNER_POINTS)]
+    grid = np.unique(np.concatenate(parts))
+    first, last = np.searchsorted(grid, [low, high])
+    heights = curve(grid)
+    sign = 1.0 if heights[last] >= heights[first] else -1.0
+    rise = sign * (heights[last] - heights[first])
+    is_break = ~(sign * np.diff(heights) >= -WOBBLE * rise) | np.isinf(np.diff(heights))
+    if is_break[first:last].any():
+        raise ValueError(
+            f"The curve is not monotone from x = {low:g} to {high:g}, so a y can "
+            "belong to several x. Fit the rising or the falling part alone."
+        )
+    breaks = np.flatnonzero(is_break)
+    start = breaks[breaks < first].max(initial=-1) + 1
+    stop = breaks[breaks >= last].min(initial=len(grid) - 1)
+    edges = np.concatenate([[-np.inf], grid[1:-1], [np.inf]])[[start, stop]]
+    return grid[start : stop + 1], sign, edges

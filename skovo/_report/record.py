@@ -1,0 +1,127 @@
+"""What a fitted estimator keeps beside its public attributes.
+
+It is stored as a dict of arrays and built-in types, so that a pickle names no private
+class. A change to its fields needs a new `VERSION` and a step in `migration`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skovo._fitting.stages import Solution
+from skovo._inputs.problems import Task
+from skovo._problem.algebra import column_lengths, split_directions
+from skovo._problem.curve import CurveProblem
+from skovo._problem.marquardt import RANK_TOLERANCE
+from skovo._report.notes import MOST_ROWS_NAMED
+from skovo._report.outcome import Estimate
+from skovo._typing import Array
+
+VERSION = 2
+# The rows of x kept for profile intervals, and the most parameters worth profiling.
+PROFILE_ROWS, MOST_TO_PROFILE = 500, 12
+
+
+class Record(NamedTuple):
+    """The numbers behind predictions, intervals and the summary."""
+
+    # As they were at the fit, since a later `set_params` must not change their meaning.
+    model: Any
+    jac: Any
+    box: tuple[Array, Array]
+    # √w of a typical row, and the length and checksum of y.
+    root_weight: float
+    fingerprint: tuple[int, int]
+    # The fields of the noise's `Shape`, and its variance at a typical row.
+    noise: tuple[Any, ...]
+    typical_variance: float
+    # With large offsets in X, the covariance itself has too few digits for bands.
+    covariance_factor: Array
+    dof: int
+    n_rows: int = 0
+    is_auto: bool = True
+    is_weighted: bool = False
+    converged: bool = True
+    # The labels of the first flagged rows, if the rows had labels.
+    flagged_labels: list[str] | None = None
+    # For each parameter "", or why its error means less.
+    remarks: tuple[str, ...] = ()
+    # The least and the greatest x of the kept rows, if there is one column.
+    x_range: tuple[float, float] | None = None
+    # For a curve's intervals: some x, their √w, the noise that gives each parameter its
+    # error, and the box in which to look.
+    profile: tuple[Array, ...] | None = None
+    # The facts and the table of a fit that was stored as text, in format 1.
+    printed: dict[str, Any] | None = None
+    version: int = VERSION
+
+
+def record_of(
+    estimator: Any, task: Task, solution: Solution, estimate: Estimate, index: Any
+) -> Record:
+    """Return the record of a fit. ``index`` holds the labels of the rows, if any."""
+    problem, response, uncertainty = task.problem, task.response, solution.uncertainty
+    flagged = response.positions(np.flatnonzero(~solution.inliers)[:MOST_ROWS_NAMED])
+    remarks = np.select(
+        [estimate.is_fixed, estimate.is_open, estimate.at_bound, estimate.at_limit],
+        ["fixed", "not identified", "at a bound", "at a limit"],
+        "",
+    )
+    x = problem.inputs[solution.inliers] if problem.inputs.shape[1] == 1 else None
+    return Record(
+        model=estimator.model,
+        jac=estimator.jac,
+        box=(problem.coordinates.lower, problem.coordinates.upper),
+        root_weight=response.median_root_weight(),
+        fingerprint=response.fingerprint,
+        noise=tuple(uncertainty.shape),
+        typical_variance=uncertainty.typical,
+        covariance_factor=estimate.factor,
+        dof=uncertainty.dof,
+        n_rows=problem.n_rows,
+        is_auto=isinstance(estimator.n_outliers, str),
+        is_weighted=response.root_weights is not None,
+        converged=bool(solution.result.success and solution.refit_converged),
+        flagged_labels=None if index is None else list(map(str, index[flagged])),
+        remarks=tuple(remarks.tolist()),
+        x_range=None if x is None else (float(x.min()), float(x.max())),
+        profile=_profile_design(task, solution, estimate, estimator.notes_),
+    )
+
+
+def _profile_design(
+    task: Task, solution: Solution, estimate: Estimate, notes: dict[str, str]
+) -> tuple[Array, ...] | None:
+    problem = task.problem
+    if not isinstance(problem, CurveProblem) or problem.n_free > MOST_TO_PROFILE:
+        return None
+    reference = solution.uncertainty.reference
+    rows, function = np.flatnonzero(reference.mask), problem.function
+    factors = np.ones(len(rows))
+    if len(rows) > PROFILE_ROWS:
+        # Sample by leverage, lest the few rows on a narrow peak be missed.
+        leverages = np.nan_to_num(reference.leverages(rows))
+        chances = np.cumsum(leverages + (leverages.mean() or 1.0))
+        marks = (np.arange(PROFILE_ROWS) + 0.5) * chances[-1] / PROFILE_ROWS
+        picks, counts = np.unique(np.searchsorted(chances, marks), return_counts=True)
+        shares = np.diff(chances, prepend=0.0)[picks] * PROFILE_ROWS / chances[-1]
+        rows, factors = rows[picks], np.sqrt(counts / shares)
+    with np.errstate(all="ignore"):
+        function = problem.subset(rows).function
+    if function.n_rows > len(rows):
+        # The rows depend on each other, so no part of x gives the same curve.
+        return None
+    slopes = np.nan_to_num(reference.jacobian[rows]) * factors[:, None]
+    root = split_directions(slopes, RANK_TOLERANCE, column_lengths(slopes))[0]
+    unit_errors = np.hypot.reduce(problem.coordinates.matrix @ root, axis=1, initial=0)
+    roots = np.broadcast_to(solution.uncertainty.root_weights, problem.n_rows)
+    with np.errstate(all="ignore"):
+        noise = estimate.stderr / estimate.form.reorder(unit_errors)
+    noise[~np.isfinite(noise)] = np.sqrt(reference.rss / max(reference.dof, 1))
+    box = np.array([problem.coordinates.lower, problem.coordinates.upper])
+    if task.traits and task.traits.anatomy.is_mirrored and "no_response" not in notes:
+        # Beyond a slope of 0 lie the same curves again, with top and bottom swapped.
+        j = task.traits.anatomy.steepness
+        side = (0.0, np.inf) if estimate.params[j] > 0 else (-np.inf, 0.0)
+        box[:, j] = box[:, j].clip(*side)
+    return function.numbers, roots[rows] * factors, noise, box

@@ -1,0 +1,195 @@
+"""Fits of every group of a long table, and their page of plots."""
+
+import io
+import pickle
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from joblib import parallel_config
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import coo_array
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
+
+from skovo import OVORegressor, fit_groups
+from skovo.plot import GroupsDisplay
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+RNG = np.random.default_rng(0)
+CODE = RNG.permutation(np.repeat([0, 1, 2], 20))
+X = 10 ** RNG.uniform(-2, 2, (60, 1))
+Y = RNG.normal(np.where(CODE == 2, 1, X[:, 0] / (X[:, 0] + 1 + CODE)), 0.02)
+Y[[5, 6]] += 0.7
+NAMES, WEIGHTS = np.array(["b", "a", "flat"])[CODE], RNG.uniform(1, 2, 60)
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return fit_groups(OVORegressor("hill"), X, Y, NAMES, sample_weight=WEIGHTS)
+
+
+def test_each_group_is_as_if_fitted_alone(fits):
+    table = pickle.loads(pickle.dumps(fits)).to_frame()
+    assert list(table.index) == ["a", "b", "flat"]
+    for name, row in table.iterrows():
+        rows = name == NAMES
+        alone = OVORegressor("hill").fit(X[rows], Y[rows], WEIGHTS[rows])
+        found = row[["ec50", "ec50_stderr", "ec50_lower", "ec50_upper"]]
+        assert list(found) == list(alone.summary().to_frame().loc["ec50"])
+        assert (row.n_rows, row.n_outliers, row.scale) == (
+            20,
+            alone.n_outliers_,
+            alone.scale_,
+        )
+        assert row.notes == ", ".join(alone.notes_)
+        assert_array_equal(fits.predict(X, NAMES)[rows], alone.predict(X[rows]))
+    assert_array_equal(np.flatnonzero(fits.outlier_mask), [5, 6])
+    assert "no_response 1" in repr(fits)
+    assert b"skovo._" not in pickle.dumps(fits)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
+def test_jobs_change_nothing_and_share_one_bar(fits, backend, capsys):
+    with parallel_config(backend=backend), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        spread = fit_groups(
+            OVORegressor("hill"),
+            X,
+            Y,
+            NAMES,
+            sample_weight=WEIGHTS,
+            n_jobs=2,
+            verbose=1,
+        )
+    assert spread.to_frame().equals(fits.to_frame())
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        [[3, "a", (1, 2)][code] for code in CODE],
+        np.array([1.5, np.nan, 0.5])[CODE],
+        pd.Series(["u", pd.NA, "v"], dtype="string")[CODE],
+        pd.Categorical(NAMES, ["unused", "a", "b", "flat"]),
+        pd.DataFrame({"plate": CODE // 2, "well": CODE % 2}),
+        CODE.astype("datetime64[ns]"),
+        pl.Series(NAMES),
+    ],
+)
+def test_labels_of_any_type(groups):
+    found = fit_groups(OVORegressor(n_outliers=0), X, Y, groups)
+    expected = [
+        np.polyfit(X[code == CODE, 0], Y[code == CODE], 1)[0] for code in range(3)
+    ]
+    assert_allclose(np.sort(found.to_frame().x0), np.sort(expected))
+    assert np.isfinite(found.predict(X, groups)).all()
+
+
+@pytest.mark.parametrize(
+    "container",
+    [
+        np.ravel,
+        coo_array,
+        pl.DataFrame,
+        np.ndarray.tolist,
+        lambda X: pd.Series(X[:, 0], index=CODE),
+    ],
+)
+def test_containers(container):
+    line = OVORegressor(n_outliers=0)
+    found = fit_groups(line, container(X), list(Y), CODE).to_frame()
+    assert_allclose(found.intercept, fit_groups(line, X, Y, CODE).to_frame().intercept)
+
+
+def test_failures_and_warnings_are_recorded_and_counted_once():
+    y, groups = np.where(CODE == 0, np.nan, Y), NAMES.copy()
+    groups[np.flatnonzero(CODE == 1)[:3]] = "few"
+    with pytest.warns(
+        UserWarning, match="Of 4 groups, 1 could not .* and 1 gave"
+    ) as seen:
+        found = fit_groups(OVORegressor(), X, y, groups)
+    table = found.to_frame()
+    assert len(seen) == 1
+    assert "NaN" in found.errors["b"] == table.error["b"]
+    assert (
+        list(table.error.isna()) == list(table.x0.notna()) == [True, False, True, True]
+    )
+    assert "too_few_rows" in table.notes["few"]
+    assert "warning" not in table.notes["few"]
+    assert_array_equal(np.isnan(found.predict(X, groups)), CODE == 0)
+    with pytest.raises(ValueError, match="'new' was not among"):
+        found.predict([[1]], ["new"])
+    panel = GroupsDisplay.from_fits(found, X, y, groups).axes_[0, 1]
+    assert "ValueError" in panel.get_title("left")
+    plt.close("all")
+
+
+def test_a_pipeline_gives_its_names_and_warnings_and_takes_weights():
+    def grumble(X):
+        warnings.warn("Odd units.", stacklevel=1)
+        return X
+
+    first = FunctionTransformer(grumble, feature_names_out="one-to-one")
+    pipeline = make_pipeline(
+        first, PolynomialFeatures(include_bias=False), OVORegressor()
+    )
+    frame = pd.DataFrame({"dose": X[:, 0]})
+    with pytest.warns(UserWarning, match="3 gave a warning"):
+        found = fit_groups(pipeline, frame, Y, CODE, sample_weight=WEIGHTS)
+    rows = CODE == 1
+    with pytest.warns(UserWarning, match="Odd units"):
+        alone = clone(pipeline).fit(
+            frame[rows], Y[rows], ovoregressor__sample_weight=WEIGHTS[rows]
+        )
+    assert found.to_frame()["dose^2"][1] == alone[-1].coef_[1]
+    assert found.notes[1]["warning"] == "Odd units."
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        (OVORegressor("hil"), "model='hil'"),
+        (OVORegressor("hill", bounds={"ic50": (0, 1)}), "unknown parameter 'ic50'"),
+        (OVORegressor("hill", p0=[1, 2]), "has 2 values"),
+        (OVORegressor(p0={"x3": 1}), "unknown parameter"),
+        (make_pipeline(OVORegressor(n_outliers=-1)), "n_outliers"),
+        (OVORegressor(noise="pink"), "noise"),
+        (OVORegressor(nan_policy="skip"), "nan_policy"),
+        (LinearRegression(), "an OVORegressor"),
+    ],
+)
+def test_a_wrong_setting_fails_before_any_fit(estimator, message, monkeypatch):
+    monkeypatch.delattr(OVORegressor, "fit")
+    with pytest.raises(ValueError, match=message):
+        fit_groups(estimator, X, Y, NAMES)
+
+
+def test_wrong_data_fails_at_once():
+    with pytest.raises(ValueError, match="inconsistent numbers"):
+        fit_groups(OVORegressor(), X, Y, NAMES[1:])
+    with pytest.raises(ValueError, match="a label for each row"):
+        fit_groups(OVORegressor(), X, Y, "compound")
+    with pytest.raises(ValueError, match="one variable"):
+        fit_groups(OVORegressor("hill"), np.c_[X, X], Y, NAMES)
+
+
+def test_the_page_has_one_legend_and_marks_the_notes(fits):
+    page = GroupsDisplay.from_fits(
+        fits, X, Y, NAMES, labels=["flat", "a"], band="confidence"
+    )
+    flat, good = page.axes_[0]
+    assert "no_response" in flat.get_title("left")
+    assert flat.get_facecolor() != good.get_facecolor()
+    assert flat.get_ylim() == good.get_ylim()
+    assert page.figure_.legends == [page.legend_]
+    assert flat.get_legend() is good.get_legend() is None
+    assert_array_equal(page.displays["a"].flagged, fits.outlier_mask[NAMES == "a"])
+    page.figure_.savefig(io.BytesIO(), dpi=30)
+    plt.close(page.figure_)
