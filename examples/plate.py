@@ -35,7 +35,8 @@ def main():
     data = plate[["dose"]], plate["signal"], plate["compound"]
     fits = fit_groups(OVORegressor("hill"), *data, n_jobs=-1)
     table = fits.to_frame()
-    print(table[["ec50", "ec50_lower", "ec50_upper", "n_outliers", "notes"]].round(3))
+    shown = table[["ec50", "ec50_lower", "ec50_upper", "n_outliers", "notes"]]
+    print(shown.to_string(float_format="{:.3g}".format))
     table.to_csv("plate.csv")
     GroupsDisplay.from_fits(fits, *data).figure_.savefig("plate.png", dpi=100)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from skovo._arguments import require
 from skovo._inputs.groups import LongTable
 from skovo._report.group_fits import GroupFits
-from skovo.plot import _canvas, _fit
+from skovo.plot import _canvas, _fit, _view
 from skovo.plot._style import FLAG_COLOR, ROW_COLOR
 
 PANELS_PER_PAGE, MOST_COLUMNS = 48, 6
@@ -151,13 +151,19 @@ class GroupsDisplay:
         columns = min(count, MOST_COLUMNS)
         shape = np.array([columns, -(-count // columns)])
         drawn = [display for display in self.displays.values() if display is not None]
+        sharey = _are_alike(drawn) if sharey is None else sharey
         self.figure_, self.axes_ = _canvas.pyplot().subplots(
             *shape[::-1],
             figsize=PANEL_SIZE * np.maximum(shape, [3, 1.3]) + MARGINS,
-            sharey=_are_alike(drawn) if sharey is None else sharey,
+            sharey=sharey,
             squeeze=False,
             layout="constrained",
         )
+        if sharey and drawn:
+            # Each panel must know the final limits, to tell which rows lie beyond them.
+            y, flagged = np.hstack([[one.y, one.flagged] for one in drawn])
+            if (view := _view.linear_view(y, flagged > 0)).low < view.high:
+                self.axes_[0, 0].set_ylim(view.low, view.high)
         for ax, label in zip(self.axes_.flat, self.displays, strict=False):
             self._draw_panel(ax, label)
         for ax in self.axes_.flat[count:]:

@@ -81,6 +81,7 @@ def input_view(values: Array, flagged: Array) -> View:
 
 def set_views(ax: Any, x_view: View, y_view: View) -> None:
     """Set the scales and limits, keeping in sight whatever the axes already show."""
+    is_y_set = not ax.get_autoscaley_on()
     for axis, view, set_scale, set_limits, shared in (
         (ax.xaxis, x_view, ax.set_xscale, ax.set_xlim, ax.get_shared_x_axes()),
         (ax.yaxis, y_view, ax.set_yscale, ax.set_ylim, ax.get_shared_y_axes()),
@@ -89,12 +90,12 @@ def set_views(ax: Any, x_view: View, y_view: View) -> None:
             set_scale("symlog", linthresh=view.threshold)
         elif view.scale == "log":
             set_scale("log")
-        transform = axis.get_transform()
+        transform, is_set = axis.get_transform(), is_y_set and axis is ax.yaxis
         ends = axis.get_major_locator().nonsingular(view.low, view.high)
         low, high = transform.transform(np.array(ends, dtype=float))
         margin = MARGIN * (high - low)
         limits = transform.inverted().transform(np.array([low - margin, high + margin]))
-        if any(other.has_data() for other in shared.get_siblings(ax)):
+        if is_set or any(other.has_data() for other in shared.get_siblings(ax)):
             limits = np.append(limits, axis.get_view_interval())
         set_limits(limits.min(), limits.max())
 
