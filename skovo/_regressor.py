@@ -65,9 +65,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     method : {"gauss-newton", "first-order"}, default="gauss-newton"
         The local solver. ``"first-order"`` with a numeric ``delta`` is Algorithm 2.1
         of Álvarez and Birgin exactly as published.
-    n_starts : "auto" or int, default="auto"
+    n_starts : "auto", "exhaustive" or int, default="auto"
         Effort of the global search. 1 is a single local solve from ``p0`` or the
-        model's guess.
+        model's guess. ``"exhaustive"`` proves the optimum of a small linear problem
+        without bounds, as the default does where that is quick.
     refit : bool, default=True
         End with least squares on the inliers. False keeps the order-value solution.
     false_discovery_rate : float, default=0.01
@@ -116,6 +117,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         Its order p. Under ``"auto"`` this is ⌊(m + k + 1)/2⌋ for k parameters.
     order_value_ : float
         Its objective, the p-th smallest ½ w_i r_i². A named ``noise`` is part of w.
+    proved_optimal_ : bool
+        Whether ``order_value_`` is known to be the global minimum: by a proof, or
+        because the problem is convex.
     scale_ : float
         Standard deviation of a typical inlier's noise, corrected for trimming. With
         weights, that of a row of median weight.
@@ -469,6 +473,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.raw_params_ = self.result_.x.copy()
         self.order_ = int(solution.order)
         self.order_value_ = float(self.result_.fun)
+        self.proved_optimal_ = bool(solution.is_proved)
         self.n_iter_ = max(self.result_.nit, 1)
         self.scale_ = solution.uncertainty.scale / task.response.median_root_weight()
         self.covariance_ = estimate.covariance

@@ -44,6 +44,7 @@ def test_format_1_predicts_and_reports_as_it_did(stored, codes):
         assert str(fit.summary()) == stored["summary"]
         assert list(fit.notes_)[: len(codes)] == codes
         assert clone(fit).noise == "auto"
+        assert fit.proved_optimal_ is False
         printed = [row[3:5] for row in fit.summary().table if row[5] != "fixed"]
         assert_allclose(fit.conf_int()[:2], array(printed, dtype=float), rtol=1e-5)
         assert fit.outlier_pvalues([[2]], [1e3]) < 1e-6

@@ -65,7 +65,8 @@ SIGNATURES = {
 }
 PUBLIC_STATE = (
     "params_ param_names_ outlier_mask_ inlier_mask_ n_outliers_ raw_params_ order_ "
-    "order_value_ scale_ covariance_ stderr_ notes_ result_ n_iter_ n_features_in_"
+    "order_value_ proved_optimal_ scale_ covariance_ stderr_ notes_ result_ n_iter_ "
+    "n_features_in_"
 )
 # Stored pickles hold these, so a change to them needs a migration in `__setstate__`.
 RECORD = (

@@ -5,58 +5,80 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._problem.problem import Problem, magnitudes, thin
+from skovo._problem.problem import Problem, magnitudes, order_statistic, thin
 from skovo._solver.descent import Callback, Objective, Step, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
 from skovo._solver.gauss_newton import GaussNewtonStep
 from skovo._solver.published import PublishedStep
+from skovo._solver.scaled import DEFAULT_TOLERANCE
 from skovo._typing import Array
 
 # On more rows than a few times this, descend first on this many near the order value.
 BOUNDARY_ROWS, BOUNDARY_ROWS_PER_PARAM = 1500, 100
+# A round that gains nothing is followed by one on this many times the rows.
+WIDENING, MOST_ROUNDS = 4, 12
+# Order values that agree to this share are those of one row.
+SAME = 1e-9
+# A sample with this many rows in a stretch places its ends well enough.
+RANKED_ROWS = 25
 
 
 @dataclass(frozen=True)
 class LocalSolver:
     """The method and its settings, with ``delta`` in the problem's own units."""
 
-    method: str
-    delta: float | None
-    tol: float | None
-    max_iter: int | None
-    callback: Callback | None
+    method: str = "gauss-newton"
+    delta: float | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    callback: Callback | None = None
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether convergence means a minimum to the default accuracy or better."""
+        is_published = self.method == "first-order" and self.delta is not None
+        return not is_published and (self.tol or 0.0) <= DEFAULT_TOLERANCE
 
     def solve(self, problem: Problem, theta: Array, order: int) -> OptimizeResult:
         """Descend from θ; the result is in θ too."""
         if self.method == "first-order" and self.delta is not None:
             return self._published(problem, theta, order)
-        spent = OptimizeResult(nit=0, nfev=0, njev=0)
         width = max(BOUNDARY_ROWS, BOUNDARY_ROWS_PER_PARAM * problem.n_free)
-        if problem.n_rows > 4 * width:
-            theta, spent = self._near_boundary(problem, theta, order, width)
-        result = self._descend(problem, theta, order, spent.nit)
+        results: list[OptimizeResult] = []
+        if problem.n_rows > WIDENING * width:
+            theta, results = self._near_boundary(problem, theta, order, width)
+        result = self._descend(problem, theta, order, sum(r.nit for r in results))
         for count in ("nit", "nfev", "njev"):
-            result[count] += spent[count]
+            result[count] += sum(earlier[count] for earlier in results)
         return result
 
     def _near_boundary(
         self, problem: Problem, theta: Array, order: int, width: int
-    ) -> tuple[Array, OptimizeResult]:
-        """Descend on the rows that a short move could carry across the order value."""
-        sizes = magnitudes(problem.residuals(theta))
-        first = int(np.clip(order - width // 2, 0, problem.n_rows - width))
-        low, level, high = np.partition(sizes, [first, order - 1, first + width - 1])[
-            [first, order - 1, first + width - 1]
-        ]
-        is_near = (sizes >= low) & (sizes <= high)
+    ) -> tuple[Array, list[OptimizeResult]]:
+        """Descend on the rows near the order value, until no other row crosses it."""
+        residuals, results = problem.residuals(theta), list[OptimizeResult]()
+        level = float(order_statistic(magnitudes(residuals), order))
         # Without its rows, the coefficient of a rare category would drift.
-        is_near[thin(problem.rare_rows(), width)] = True
-        rows = np.flatnonzero(is_near)
-        below = int(np.count_nonzero((sizes < low) & ~is_near))
-        result = self._descend(problem.subset(rows), theta, order - below, 0)
-        gained = np.count_nonzero(np.abs(problem.residuals(result.x)) <= level) >= order
-        return (result.x if gained else theta), result
+        rare = thin(problem.rare_rows(), width)
+        while WIDENING * width < problem.n_rows and len(results) < MOST_ROUNDS:
+            is_near = _near_edges(residuals, level, width)
+            is_near[rare] = True
+            rows, inside = np.flatnonzero(is_near), np.abs(residuals) <= level
+            below = int(np.count_nonzero(inside) - np.count_nonzero(inside[rows]))
+            spent = sum(result.nit for result in results)
+            part = problem.subset(rows)
+            results.append(
+                result := self._descend(part, theta, max(order - below, 1), spent)
+            )
+            trial = problem.residuals(result.x)
+            reached = float(order_statistic(magnitudes(trial), order))
+            if reached < level:
+                theta, residuals, level = result.x, trial, reached
+            if not result.nit or np.isclose(reached**2 / 2, result.fun, SAME, 0.0):
+                break
+            width *= 1 if theta is result.x else WIDENING
+        return theta, results
 
     def _descend(
         self, problem: Problem, theta: Array, order: int, spent: int
@@ -95,6 +117,18 @@ class LocalSolver:
         for side in ("lower_multipliers", "upper_multipliers"):
             result[side] = result[side] @ coordinates.matrix
         return result
+
+
+def _near_edges(residuals: Array, level: float, width: int) -> Array:
+    """Return about ``width`` rows: the nearest to +level and to −level, on each side."""
+    stride = max(width // (4 * RANKED_ROWS), 1)
+    ordered, count = np.sort(residuals[::stride]), width // (4 * stride)
+    ordered = np.concatenate([[-np.inf], ordered[~np.isnan(ordered)], [np.inf]])
+    is_near = np.zeros(len(residuals), dtype=bool)
+    for place in np.searchsorted(ordered, [-level, level]):
+        low, high = ordered.take([place - count - 1, place + count], mode="clip")
+        is_near |= (residuals >= low) & (residuals <= high)
+    return is_near
 
 
 def _squares(problem: Problem, order: int, feasible: FeasibleSet) -> Objective:

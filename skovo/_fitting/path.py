@@ -7,7 +7,7 @@ from scipy.optimize import OptimizeResult
 
 from skovo._fitting import stages
 from skovo._problem.problem import Problem, closest_rows, magnitudes
-from skovo._search import search
+from skovo._search import proof, search
 from skovo._solver.descent import Status
 from skovo._typing import Array
 
@@ -40,6 +40,8 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
             if counts is None:
                 counts = _default_counts(problem, ranked.residuals(robust.theta))
             orders = total - counts
+            if settings.is_exhaustive:
+                proof.require_provable(problem, orders)
             starts = search.walk_to(found, orders, settings.n_starts, settings.workers)
             starts = stages.best_starts(ranked, starts, robust, orders, settings)
         with progress.stage("solve"):
@@ -77,6 +79,8 @@ def _solve_in_turn(
     for j in settings.workers.progress.count(range(len(orders)), len(orders)):
         options = np.vstack([starts[j], *(result.x for result in results[-1:])])
         start = options[search.levels(problem, options, orders[j : j + 1]).argmin()]
+        if settings.is_exhaustive and orders[j] < problem.n_rows:
+            start = stages.global_minimum(problem, start, orders[j], settings.workers)
         results.append(stages.solve(problem, start, orders[j], settings))
     return results
 

@@ -12,9 +12,9 @@ from skovo._fitting.local import LocalSolver
 from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise, lone_rows
 from skovo._outliers.noise import Shape
 from skovo._outliers.verdict import Verdict, judge
-from skovo._problem.majorities import restore_majorities
+from skovo._problem.majorities import may_lack_rows, restore_majorities
 from skovo._problem.problem import Fit, Problem, closest_rows
-from skovo._search import resurvey, search
+from skovo._search import proof, resurvey, search
 from skovo._search.workers import Workers
 from skovo._typing import Array
 
@@ -38,6 +38,8 @@ class Settings:
     workers: Workers
     # Whether the weights are to be taken at face value in the error bars.
     trusts_weights: bool = False
+    # Whether the user has asked for a proof of the optimum.
+    is_exhaustive: bool = False
 
 
 class Solution(NamedTuple):
@@ -60,6 +62,8 @@ class Solution(NamedTuple):
     lone: Array
     # Whether the refit was weighted by a kind of noise that the user named.
     is_weighted: bool
+    # Whether the order value is known to be the global minimum.
+    is_proved: bool
 
 
 class Findings(NamedTuple):
@@ -78,15 +82,23 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
     order = problem.majority if count is None else problem.n_rows - count
     problem.clean_share = 1.0 if count is None else order / problem.n_rows
     orders, workers = np.array([order]), settings.workers
+    if settings.is_exhaustive:
+        proof.require_provable(problem, orders)
+    is_convex = problem.is_linear and order == problem.n_rows
+    is_cheap = settings.n_starts is None and search.is_quicker_to_prove(problem)
+    proves = (settings.is_exhaustive or is_cheap) and not is_convex
     with np.errstate(all="ignore"), workers.progress.running(stages=4):
         with workers.progress.stage("search"):
             limited, ranked, found, verdict = examine(problem, settings)
         with workers.progress.stage("walk"):
-            starts = search.walk_to(
-                found, orders, settings.n_starts, workers, count is not None
-            )
+            decisive = count is not None or not settings.refit
+            # A quick proof finds its own way down.
+            effort = 1 if is_cheap else settings.n_starts
+            starts = search.walk_to(found, orders, effort, workers, decisive)
         with workers.progress.stage("solve"):
             (start,) = best_starts(ranked, starts, verdict.fit, orders, settings)
+            if proves:
+                start = global_minimum(ranked, start, order, workers)
             result = solve(ranked, start, order, settings)
         with workers.progress.stage("refit"):
             if count is None:
@@ -110,6 +122,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         at_limit=limits.at_limit(problem, limited, theta),
         lone=lone,
         is_weighted=settings.noise in weighting.NAMED,
+        is_proved=proves or (is_convex and result.success and settings.solver.is_tight),
     )
 
 
@@ -179,6 +192,18 @@ def best_starts(
     return thetas[search.levels(problem, thetas, orders).argmin(axis=0)]
 
 
+def global_minimum(
+    problem: Problem, start: Array, order: int, workers: Workers
+) -> Array:
+    """Descend, and again from any better point, until none is proved to exist."""
+    search.require_squares(problem, start, order)
+    better: Array | None = start
+    while better is not None:
+        theta = LocalSolver().solve(problem, better, order).x
+        better = proof.find_better(problem, theta, order, workers)
+    return theta
+
+
 def solve(
     problem: Problem, start: Array, order: int, settings: Settings
 ) -> OptimizeResult:
@@ -191,6 +216,8 @@ def solve(
         return result
     for _ in range(RESTORING_ROUNDS):
         kept = closest_rows(problem.residuals(result.x), order)
+        if not may_lack_rows(problem, kept):
+            break
         fit = problem.least_squares(result.x, kept, rough=True)
         theta = restore_majorities(problem, fit, result.x)
         if theta is None:

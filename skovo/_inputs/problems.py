@@ -41,6 +41,8 @@ def check_model(estimator: Any, X: Any, y: Any) -> None:
     """Check all that doesn't depend on the values in X and y. X may be None."""
     model = _curve_of(estimator)
     omits(estimator)
+    holds = model is None or estimator.n_starts != "exhaustive"
+    require(holds, "n_starts", estimator.n_starts, "'auto' or a number, for a curve")
     refuse_text_and_dates("y", y)
     if X is not None:
         refuse_text_and_dates("X", X)
@@ -147,6 +149,9 @@ def curve_task(
     )
     problem.is_unguided = p0 is None and guess is None
     if traits := TRAITS.get(model):
+        function.is_trusted = (
+            function.x is function.numbers and function.axis is not None
+        )
         # Swapping the plateaus makes up for a wrong sign, unless bounds forbid it.
         signs = np.sign(starts[0]) * (not np.isfinite(box).any())
         limits = traits.limits

@@ -34,8 +34,11 @@ def check_settings(
     holds = isinstance(method, str) and method in METHODS
     require(holds, "method", method, " or ".join(map(repr, METHODS)))
     arguments.check_stopping(max_iter, tol)
-    holds = is_auto(n_starts) or (is_integer(n_starts) and n_starts >= 1)
-    require(holds, "n_starts", n_starts, "'auto' or a whole number, 1 or more")
+    is_named = isinstance(n_starts, str) and n_starts in ("auto", "exhaustive")
+    holds = is_named or (is_integer(n_starts) and n_starts >= 1)
+    require(
+        holds, "n_starts", n_starts, "'auto', 'exhaustive' or a whole number, 1 or more"
+    )
     require(arguments.is_bool(refit), "refit", refit, "True or False")
     level = false_discovery_rate
     holds = is_number(level) and 0 < level < 1
@@ -46,11 +49,12 @@ def check_settings(
     callback = _print_iteration if verbose >= 2 else None
     return Settings(
         LocalSolver(method, arguments.check_delta(delta), tol, max_iter, callback),
-        None if is_auto(n_starts) else int(n_starts),
+        None if is_named else int(n_starts),
         bool(refit),
         float(level),
         noise,
         Workers(arguments.check_random_state(random_state), n_jobs, verbose),
+        is_exhaustive=is_named and not is_auto(n_starts),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from skovo._outliers.contamination import Contamination
 from skovo._outliers.misfit import Misfit
 from skovo._outliers.noise import Shape, Shapes, poisson_costs, tail_costs
-from skovo._outliers.regression import RIDGE, Fits, regress
+from skovo._outliers.regression import RIDGE, Fits, Tangents, regress, tangents_of
 from skovo._outliers.yardsticks import Yardsticks
 from skovo._problem.batch import descend
 from skovo._problem.problem import Problem
@@ -17,6 +17,8 @@ from skovo._typing import Array
 PASSES, ITERATIONS = 4, 15
 # A hypothesis that trails the best by this much, and gains slowly, is left as it is.
 HOPELESS = 10.0
+# A refit with new weights seldom gains more than this.
+MOST_GAIN_PER_ROW = 0.25
 # Hypotheses × rows × columns in one batch.
 BATCH_ENTRIES = 2**21
 
@@ -63,7 +65,12 @@ class Evidence:
         self.sizes = sizes = Yardsticks(problem, guide)
         self.misfit = Misfit(problem, sizes, not for_errors)
         self.shapes = Shapes(problem, sizes, noise, for_errors)
-        self.contamination = Contamination(problem, sizes, self.misfit, level)
+        self.contamination = (
+            None if for_errors else Contamination(problem, sizes, self.misfit, level)
+        )
+        # The least cost met so far, and the tangents if all fits have the same.
+        self.record = np.inf
+        self.tangents: Tangents | None = None
         may_count = "poisson" in self.shapes.trends and not for_errors
         self.has_counts = may_count and sizes.is_whole
 
@@ -82,6 +89,7 @@ class Evidence:
         """Fit the curve and the shape of the noise in turn, and keep the best."""
         best = dict[int, Hypothesis]()
         moving, record = np.arange(len(thetas)), np.full(len(thetas), np.inf)
+        most_gain = max(MOST_GAIN_PER_ROW * self.problem.n_rows, 3 * HOPELESS)
         for _ in range(PASSES):
             found = self._pass(thetas, kept, variances)
             costs = np.array([one.cost for one in found])
@@ -90,7 +98,9 @@ class Evidence:
                 record[moving[j]], best[moving[j]] = costs[j], found[j]
             chosen = np.array([one.variance for one in found])
             going = np.ptp(kept * np.log(chosen / variances), axis=1) > 0.2
-            going &= (gains > 0.1) & (costs - 2 * gains < record.min() + HOPELESS)
+            self.record = min(self.record, record.min())
+            hopes = np.minimum(2 * gains, most_gain)
+            going &= (gains > 0.1) & (costs - hopes < self.record + HOPELESS)
             if not going.any():
                 break
             thetas = np.array([one.theta for one in found])[going]
@@ -101,7 +111,9 @@ class Evidence:
         """Refit with these variances, then choose the shape that suits the fit."""
         problem, weights = self.problem, kept / variances
         thetas, residuals, jacobians = descend(problem, thetas, weights, ITERATIONS)
-        fits = regress(self.sizes, self.misfit, residuals, jacobians, kept, variances)
+        tangents = self.tangents or tangents_of(self.sizes, jacobians)
+        self.tangents = tangents if jacobians.ndim == 2 else None
+        fits = regress(self.sizes, self.misfit, residuals, tangents, kept, variances)
         shares = kept * np.maximum(1 - fits.leverages, RIDGE)
         fitted = problem.fitted(fits.gaps)
         shapes, chosen, priors = self.shapes.choose(fitted, fits.squares, shares)
@@ -116,7 +128,8 @@ class Evidence:
         costs = (
             fits.costs + priors + np.sum(shares * np.log(ratios), axis=1) / 2 + tails
         )
-        costs += self.contamination.costs(fits.gaps, noise, fits.leverages, ~kept)
+        if self.contamination is not None:
+            costs += self.contamination.costs(fits.gaps, noise, fits.leverages, ~kept)
 
         spare = np.where(kept, shares, 1 + fits.leverages)
         surprises = np.fmin(np.abs(fits.gaps) / noise / np.sqrt(spare), np.inf)

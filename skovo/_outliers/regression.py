@@ -11,7 +11,7 @@ import numpy as np
 
 from skovo._outliers.misfit import SIZES, Bend, Misfit
 from skovo._outliers.yardsticks import Yardsticks
-from skovo._problem.algebra import apply, invert
+from skovo._problem.algebra import apply, grams, invert
 from skovo._problem.problem import ROUNDING
 from skovo._typing import Array
 
@@ -19,6 +19,13 @@ from skovo._typing import Array
 PRIOR_WIDTH = 0.5
 # Makes a parameter that no row decides cost what any other does.
 RIDGE = 1e-9
+
+
+class Tangents(NamedTuple):
+    """Jacobians with columns of like size, and the precision of the prior."""
+
+    slopes: Array
+    prior: Array
 
 
 class Fits(NamedTuple):
@@ -39,20 +46,20 @@ def regress(
     sizes: Yardsticks,
     misfit: Misfit,
     residuals: Array,
-    jacobians: Array,
+    tangents: Tangents,
     kept: Array,
     variances: Array,
 ) -> Fits:
-    """Score the fits that have these residuals, and one Jacobian each or for all."""
-    size, counts, weights = jacobians.shape[-1], kept.sum(axis=1), kept / variances
+    """Score the fits that have these residuals."""
+    slopes, prior = tangents
+    size, counts, weights = slopes.shape[-1], kept.sum(axis=1), kept / variances
     errors = np.where(kept, residuals, 0.0)
     rss = np.sum(weights * (errors**2 + sizes.floors), axis=1)
     vagueness = rss / np.maximum(counts - size, 1) / (PRIOR_WIDTH * sizes.span) ** 2
 
-    slopes, prior = _prior(sizes, jacobians)
-    weighted = np.swapaxes(slopes, -1, -2) * weights[:, None]
+    turned = np.swapaxes(slopes, -1, -2)
     ridge = RIDGE * (weights @ sizes.roots**2)[:, None, None] * np.eye(size)
-    gram = weighted @ slopes + ridge
+    gram = grams(slopes, weights) + ridge
     joint = np.nan_to_num(gram + prior * vagueness[:, None, None])
     # A row far out in X would otherwise leave it singular to rounding error.
     joint *= 1 + ROUNDING * size * np.eye(size)
@@ -65,8 +72,8 @@ def regress(
 
     usual, spread = np.exp(logs / counts)[:, None], slopes @ inverse
     basis = misfit.basis * misfit.heft(sizes.roots, variances, usual)[..., None]
-    basis -= spread @ (weighted @ basis)
-    slack = apply(spread, apply(weighted, errors))
+    basis -= spread @ (turned @ (weights[..., None] * basis))
+    slack = apply(spread, apply(turned, weights * errors))
     span = sizes.weighted_span / np.sqrt(usual)
     bend = misfit.integrate(basis, slack, errors, weights, rss, dof, span)
     gaps, scales = residuals - bend.values, np.sqrt(bend.rss / dof)
@@ -78,13 +85,13 @@ def regress(
         np.where(kept, gaps**2 + floors, 0.0),
         scales,
         dof,
-        (np.sum(spread * slopes, axis=2) + bend.leverages) / variances,
+        (np.einsum("...ij,...ij->...i", spread, slopes) + bend.leverages) / variances,
         bend,
     )
 
 
-def _prior(sizes: Yardsticks, jacobians: Array) -> tuple[Array, Array]:
-    """Return the Jacobians with columns of like size, and the prior's precision."""
+def tangents_of(sizes: Yardsticks, jacobians: Array) -> Tangents:
+    """Return the tangents of fits that have one Jacobian each, or one for all."""
     size = jacobians.shape[-1]
     weights = sizes.tame / sizes.roots**2 / np.count_nonzero(sizes.tame)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
@@ -93,4 +100,5 @@ def _prior(sizes: Yardsticks, jacobians: Array) -> tuple[Array, Array]:
     mean = ((turned * weights) @ slopes + ridge).reshape(-1, size, size)
     # Weighing rows by their leverage makes the prior as wide at one as at another.
     leverages = weights * np.sum(slopes @ invert(mean) * slopes, axis=2)
-    return slopes, (turned * (leverages / sizes.roots**2)[:, None]) @ slopes + ridge
+    prior = (turned * (leverages / sizes.roots**2)[:, None]) @ slopes + ridge
+    return Tangents(slopes, prior)

@@ -12,6 +12,8 @@ from skovo._typing import Array
 LEADERS, MOST_ROUNDS = 3, 12
 # A leader trails the best by no more than `HOPELESS` and this much for each row.
 LAG = 0.05
+# One that differs from a better one in this share of the rows has no other neighbours.
+ALIKE = 0.015
 # Hypotheses within this cost of the best are a close call, which keeps the rows.
 CLOSE = 0.5
 
@@ -62,11 +64,14 @@ class _Pool:
         """Return those of the best few that haven't been returned before."""
         leaders = self.ranked()[:LEADERS]
         worst = leaders[0].cost + HOPELESS + LAG * self.evidence.problem.n_rows
-        new = [
-            found
-            for found in leaders
-            if found.cost <= worst and found.kept.tobytes() not in self.followed
-        ]
+        new, alike = [], ALIKE * self.evidence.problem.n_rows
+        for place, found in enumerate(leaders):
+            gaps = (
+                np.count_nonzero(found.kept != other.kept) for other in leaders[:place]
+            )
+            is_fresh = found.kept.tobytes() not in self.followed
+            if found.cost <= worst and is_fresh and all(gap > alike for gap in gaps):
+                new.append(found)
         self.followed.update(found.kept.tobytes() for found in new)
         return new
 
@@ -74,12 +79,16 @@ class _Pool:
         problem = self.evidence.problem
         is_wanted = kept.sum(axis=1) >= problem.majority
         if self.best:
-            # A set that takes rows back gets a new chance, from a better fit.
-            lead = self.ranked()[0].kept
+            # A set that takes rows back gets a new chance from a better fit, if the
+            # start matters.
+            leader = self.ranked()[0]
+            lead, is_settled = leader.kept, problem.is_linear and leader.is_plain
             seen = {
                 key
                 for key, old in self.best.items()
-                if (lead & ~old.kept).any() or np.array_equal(lead, old.kept)
+                if is_settled
+                or (lead & ~old.kept).any()
+                or np.array_equal(lead, old.kept)
             }
             for j, mask in enumerate(kept):
                 is_wanted[j] &= mask.tobytes() not in seen

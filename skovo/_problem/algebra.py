@@ -10,6 +10,8 @@ from skovo._typing import Array
 BLOCK_ENTRIES = 2**15
 # Makes a singular system solvable while leaving a regular one at 12 digits.
 RIDGE = 1e-12
+# Below this many entries, one product with a table of outer products is the quickest.
+OUTER_TABLE_ENTRIES = 2**17
 
 
 def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
@@ -44,6 +46,24 @@ def split_directions(
     rank = np.count_nonzero(singular > tolerance * singular[0])
     directions = directions.T / lengths[:, None]
     return directions[:, :rank] / singular[:rank], directions[:, rank:]
+
+
+def grams(matrices: Array, weights: Array) -> Array:
+    """Return AᵀWA for each row of weights ≥ 0, with one A for each or for all."""
+    if matrices.ndim == 3:
+        return (matrices.transpose(0, 2, 1) * weights[:, None]) @ matrices
+    size = matrices.shape[1]
+    if matrices.size * size <= OUTER_TABLE_ENTRIES:
+        outer = (matrices[:, :, None] * matrices[:, None]).reshape(len(matrices), -1)
+        return (weights @ outer).reshape(-1, size, size)
+    result = np.empty((len(weights), size, size))
+    for gram, row in zip(result, weights, strict=True):
+        # The product of a matrix with itself takes half the work of any other.
+        (used,) = row.nonzero()
+        scaled = matrices.take(used, axis=0)
+        scaled *= np.sqrt(row[used, None])
+        gram[:] = scaled.T @ scaled
+    return result
 
 
 def solve_normal(gram: Array, moments: Array, damping: Array | float = 0.0) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skovo._problem.algebra import apply, solve_normal
+from skovo._problem.algebra import apply, grams, solve_normal
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -70,9 +70,9 @@ def _trials(
     dampings: Array,
 ) -> Array:
     """Return the point that each damping leads to, of shape (θ, dampings, k)."""
-    weighted = np.swapaxes(slopes, -1, -2) * weights[:, None]
-    gram, gradient = weighted @ slopes, apply(weighted, errors)
+    gram = grams(slopes, weights)
+    gradient = apply(np.swapaxes(slopes, -1, -2), weights * errors)
     gram, gradient = hold_at_bounds(problem, thetas, gram, gradient)
-    grams = np.repeat(gram[:, None], len(dampings), axis=1)
-    steps = solve_normal(grams, gradient[:, None], dampings[:, None])
+    copies = np.repeat(gram[:, None], len(dampings), axis=1)
+    steps = solve_normal(copies, gradient[:, None], dampings[:, None])
     return problem.inside(thetas[:, None] - steps)

@@ -42,6 +42,8 @@ class BoundFunction:
         self.broadcasts = self.numbers is not None
         self.batches = 0
         self.accepted: Array | None = None
+        # A built-in formula broadcasts, raises nothing and leaves x alone.
+        self.is_trusted = False
 
     def keep(self, rows: Array | None) -> None:
         """Return only ``rows`` from now on, or all if that is None."""
@@ -54,6 +56,8 @@ class BoundFunction:
 
     def strict(self, params: Array) -> Array:
         """Evaluate at one parameter vector, letting every exception through."""
+        if self.is_trusted:
+            return self.function(self.x, *params)[self.rows]
         returned = self.call(self.function, params)
         if returned is None or np.iscomplexobj(returned):
             kind = "None" if returned is None else "complex numbers"
@@ -103,6 +107,8 @@ class BoundFunction:
     def many(self, table: Array) -> Array:
         """Evaluate at each row of ``table``."""
         height = BATCH_ENTRIES // self.n_rows
+        if self.is_trusted and len(table) <= height:
+            return self.function(self.x, *table.T[:, :, None])[:, self.rows]
         if self.broadcasts and min(len(table), height) >= SMALLEST_BATCH:
             values = self._broadcast(table, height)
             if values is not None:
@@ -121,6 +127,9 @@ class BoundFunction:
             return whole
         x = np.take(self.numbers, whole.rows, axis=self.axis)
         part = BoundFunction(self.function, x, len(rows), self.axis)
+        if self.is_trusted:
+            part.is_trusted = True
+            return part
         try:
             values = part.strict(probe)
         except Exception:

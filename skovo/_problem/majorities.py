@@ -9,13 +9,30 @@ from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
 from skovo._problem.linear import LinearProblem
-from skovo._problem.problem import Fit, Problem
+from skovo._problem.problem import Fit, Problem, thin
 from skovo._typing import Array
 
 # A row with leverage this near 1 is fitted exactly, whatever its y.
 ALONE = 1e-8
 # Entries below this share of the largest are rounding error.
 NEGLIGIBLE = 1e-8
+# Rows for each parameter in a sample that usually holds every category.
+SAMPLE_PER_PARAM = 200
+
+
+def may_lack_rows(problem: Problem, kept: Array) -> bool:
+    """Say whether the ``kept`` rows may leave some direction to fewer than two rows.
+
+    If a sample of them doesn't, they don't.
+    """
+    rows = np.flatnonzero(kept)
+    if len(rows) <= SAMPLE_PER_PARAM * problem.n_free:
+        return True
+    part = problem.subset(thin(rows, SAMPLE_PER_PARAM * problem.n_free))
+    fit = part.least_squares(
+        np.zeros(part.n_free), kept[rows[: part.n_rows]], rough=True
+    )
+    return bool(fit.null.size or fit.leverages().max() > 1 - ALONE)
 
 
 def restore_majorities(problem: Problem, fit: Fit, theta: Array) -> Array | None:
@@ -34,7 +51,9 @@ def restore_majorities(problem: Problem, fit: Fit, theta: Array) -> Array | None
         return None
     effects = fit.jacobian @ (directions / np.linalg.norm(directions, axis=0))
     effects[np.abs(effects) <= NEGLIGIBLE * problem.lengths[:, None]] = 0.0
-    effects[np.setdiff1d(np.flatnonzero(fit.mask), lone)] = 0.0
+    is_held = fit.mask.copy()
+    is_held[lone] = False
+    effects[is_held] = 0.0
     voters = np.flatnonzero(effects.any(axis=1))
     if len(voters) <= len(lone):
         return None

@@ -24,6 +24,7 @@ def current(state: dict[str, Any]) -> dict[str, Any]:
     state = {"noise": "auto", "nan_policy": "raise", **state}
     if "_form" in state:
         _from_format_1(state)
+        state["proved_optimal_"] = False
     elif state.get("_record", {}).get("version", VERSION) > VERSION:
         raise ValueError(
             "This estimator was stored by a later release of skovo. Upgrade skovo."

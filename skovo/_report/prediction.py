@@ -13,6 +13,7 @@ from skovo._problem.curve import CurveProblem
 from skovo._problem.function import BoundFunction
 from skovo._report.record import Record
 from skovo._typing import Array
+from skovo.models._builtin import TRAITS
 
 
 def values(record: Record, X: Any, params: Array) -> Array:
@@ -98,4 +99,7 @@ def _times(X: Any, coefficients: Array) -> Array:
 
 def bound_function(record: Record, X: Array) -> BoundFunction:
     """Return the fitted model's curve on these rows."""
-    return BoundFunction(as_model(record.model).function, curve_input(X), len(X), 0)
+    model = as_model(record.model)
+    function = BoundFunction(model.function, curve_input(X), len(X), 0)
+    function.is_trusted = model in TRAITS
+    return function

@@ -7,7 +7,7 @@ few starts are built instead, from the rows that are central in y and in X.
 
 import numpy as np
 
-from skovo._problem.algebra import apply, invert, solve_normal
+from skovo._problem.algebra import apply, grams, invert, solve_normal
 from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import (
     closest_rows,
@@ -29,8 +29,6 @@ FIRST_REFITS, LATER_REFITS, FINALISTS = 2, 5, 8
 ABSOLUTE_ROUNDS = 8
 # A residual this many times the majority's is wild for any rival too.
 GROSS = 100.0
-# Below this many entries, one product with a table of outer products is the quickest.
-OUTER_TABLE_ENTRIES = 2**16
 # Sums of squares that agree to this share come from the same rows.
 SAME_FIT = 1e-6
 
@@ -130,11 +128,6 @@ def _best_draws(problem: LinearProblem, count: int, rng: np.random.Generator) ->
 
 def _refit(problem: LinearProblem, thetas: Array, weights: Array) -> Array:
     """Return a weighted least-squares fit for each row of ``weights``."""
-    matrix, size = problem.matrix, problem.n_free
-    if matrix.size * size <= OUTER_TABLE_ENTRIES:
-        outer = (matrix[:, :, None] * matrix[:, None]).reshape(len(matrix), -1)
-        grams = (weights @ outer).reshape(-1, size, size)
-    else:
-        grams = np.array([(matrix.T * row) @ matrix for row in weights])
-    moments = (weights * problem.residuals(thetas)) @ matrix
-    return problem.inside(thetas - solve_normal(grams, moments))
+    moments = (weights * problem.residuals(thetas)) @ problem.matrix
+    steps = solve_normal(grams(problem.matrix, 1.0 * weights), moments)
+    return problem.inside(thetas - steps)

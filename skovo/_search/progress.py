@@ -36,18 +36,19 @@ class Progress:
     def stage(self, label: str) -> Iterator[None]:
         """Name the work in hand, and count it when it ends."""
         self.label = label
-        self._advance(0)
+        self.advance(0)
         yield
-        self._advance(1)
+        self.advance(1)
 
     def count(self, items: Iterable[Item], total: int) -> Iterator[Item]:
         """Pass ``items`` through, counting each."""
         self.total += total
         for item in items:
-            self._advance(1)
+            self.advance(1)
             yield item
 
-    def _advance(self, steps: int) -> None:
+    def advance(self, steps: int) -> None:
+        """Count ``steps`` more as done."""
         self.done += steps
         if self.bar is not None:
             self.bar.total = self.total

@@ -8,7 +8,7 @@ import numpy as np
 from skovo._problem.curve import CurveProblem
 from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem, magnitudes, thin
-from skovo._search import curve_search, linear_search
+from skovo._search import curve_search, linear_search, proof
 from skovo._search.walk import walk
 from skovo._search.workers import Workers
 from skovo._typing import Array
@@ -23,10 +23,13 @@ TASK_SIZE, LINEAR_WORK = 64, 40_000
 LINEAR_WALK, CURVE_WALK, MOST_CHAINS = 4500, 1500, 56
 # Passes of a chain over its k slots.
 LINEAR_SWEEPS, CURVE_SWEEPS = 5, 7
+MOST_STEPS = 250
 # A walk gains little over refitting when it has fewer chains or more parameters.
 FEWEST_CHAINS, MOST_PARAMS_TO_WALK = 4, 20
-# On more rows, a walk would triple a curve's time and not change the test's verdict.
-FEW_ROWS = 64
+# On more rows, only a fit that rests on the order value is worth a walk.
+FEW_ROWS = 100
+# The work of a proof that takes about as long as a walk.
+CHEAP_PROOF = 500_000
 # Neighbouring orders on a path feed each other, so each needs this share of the chains.
 PATH_SHARE = 0.4
 # The best linear fits that the outlier test gets to see, beside the built ones.
@@ -87,6 +90,13 @@ def walk_to(
     return pool[levels(sample, pool, orders).argmin(axis=0)]
 
 
+def is_quicker_to_prove(problem: Problem) -> bool:
+    """Say whether a proof of the optimum is possible, and costs no more than a walk."""
+    is_small = problem.n_free <= MOST_PARAMS_TO_WALK and problem.n_rows <= LINEAR_SAMPLE
+    can_be_proved = problem.is_linear and not problem.is_bounded and is_small
+    return can_be_proved and proof.work_of(problem) <= CHEAP_PROOF
+
+
 def require_finite(problem: Problem, thetas: Array, order: int) -> None:
     """Refuse to go on unless some θ gives ``order`` finite residuals."""
     finite = np.count_nonzero(np.isfinite(problem.residuals(thetas)), axis=1).max()
@@ -144,9 +154,9 @@ def _linear_candidates(
 
 
 def _default_chains(problem: Problem, decisive: bool) -> int:
-    if problem.is_linear:
+    if problem.is_linear and (decisive or problem.n_rows <= FEW_ROWS):
         return min(LINEAR_WALK // problem.n_rows, MOST_CHAINS)
-    if decisive or problem.n_rows <= FEW_ROWS:
+    if decisive and not problem.is_linear:
         return min(CURVE_WALK // problem.n_rows, MOST_CHAINS)
     return 0
 
@@ -155,7 +165,11 @@ def _walks(
     problem: Problem, candidates: Array, orders: Array, chains: int, workers: Workers
 ) -> list[Array]:
     """Start ``chains`` chains for each order from its best candidates."""
-    steps = problem.n_free * (LINEAR_SWEEPS if problem.is_linear else CURVE_SWEEPS)
+    size = problem.n_free
+    steps = size * (LINEAR_SWEEPS if problem.is_linear else CURVE_SWEEPS)
+    if problem.is_linear and problem.n_rows <= FEW_ROWS and len(orders) == 1:
+        # Local minima multiply with the parameters, but here the best is within reach.
+        steps = max(steps, min(2 ** (size + 1), MOST_STEPS))
     ranking = np.argsort(levels(problem, candidates, orders), axis=0, kind="stable")
     thetas = candidates[np.resize(ranking, (chains, len(orders))).T]
     parts = np.array_split(thetas, -(-chains // MOST_CHAINS), axis=1)

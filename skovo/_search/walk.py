@@ -15,6 +15,7 @@ import numpy as np
 
 from skovo._problem.algebra import apply, invert
 from skovo._problem.problem import Problem, magnitudes
+from skovo._search.sweep import stays
 from skovo._typing import Array
 
 # The band lies this share below the record, so that a tie doesn't count as a gain.
@@ -119,12 +120,9 @@ class _Chains:
         rates = apply(self.jacobian, direction)
         speed = np.abs(rates)
         unit = np.where(self.slots[:, slot] < count, 1.0, speed.mean(axis=1))[:, None]
-        flat = speed <= FLAT * unit
         # Rows held on the edge stay inside, whichever way they were rounded.
-        centers = np.where(flat, self.residuals * (1 - MARGIN), self.residuals)
-        rates = np.where(flat, FLAT**2 * unit, rates)
-        middle, reach = -centers / rates, self.band / np.abs(rates)
-        stops = np.concatenate([middle - reach, middle + reach], axis=1)
+        centers = np.where(speed <= FLAT * unit, 1 - MARGIN, 1.0) * self.residuals
+        stops = np.concatenate(stays(centers, rates, FLAT * unit, self.band), axis=1)
         ranking = np.argsort(stops, axis=1)
         stops = stops[each[:, None], ranking]
         enters = ranking < count

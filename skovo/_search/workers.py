@@ -1,6 +1,7 @@
 """Run a fit's tasks through joblib, with the same result for any number of jobs."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -50,7 +51,31 @@ class Workers:
             )
         return list(self.progress.count(results, len(jobs)))
 
+    def first(
+        self, tasks: Iterator[Callable[[], Result | None]], count: int
+    ) -> Result | None:
+        """Run ``count`` tasks until one has a result, and return the earliest."""
+        jobs = 1 if count < 2 else effective_n_jobs(self.n_jobs)
+        self.progress.total += count
+        while some := list(islice(tasks, TASKS_PER_JOB * jobs if jobs > 1 else 1)):
+            if jobs > 1:
+                results = Parallel(self.n_jobs)(
+                    delayed(_quietly)(task) for task in some
+                )
+            else:
+                results = [_quietly(some[0])]
+            found = [result for result in results if result is not None]
+            self.progress.advance(count if found else len(some))
+            count -= len(some)
+            if found:
+                return found[0]
+        return None
+
+
+def _quietly(task: Callable[..., Result], *args: Any) -> Result:
+    with np.errstate(all="ignore"):
+        return task(*args)
+
 
 def _run(task: Callable[[np.random.Generator], Result], seed: Any) -> Result:
-    with np.errstate(all="ignore"):
-        return task(np.random.default_rng(seed))
+    return _quietly(task, np.random.default_rng(seed))

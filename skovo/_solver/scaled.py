@@ -175,13 +175,14 @@ class ScaledStep(Step):
         Such a point may satisfy C(δ, ε) and yet be no local minimum.
         """
         point, certificate = self.point, self.certificate
-        kept = np.flatnonzero(point.values <= point.value + self.tie)
-        surplus = len(kept) - self.objective.order
+        is_kept = point.values <= point.value + self.tie
+        surplus = np.count_nonzero(is_kept) - self.objective.order
         if not surplus:
             return False
         count = min(surplus, np.count_nonzero(certificate.multipliers))
         heaviest = np.argsort(-certificate.multipliers)[:count]
-        self.kept = self.modelled = np.setdiff1d(kept, certificate.active[heaviest])
+        is_kept[certificate.active[heaviest]] = False
+        self.kept = self.modelled = np.flatnonzero(is_kept)
         self.working = self._highest(self.modelled, point.values)
         return True
 

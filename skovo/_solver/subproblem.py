@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, lsq_linear, nnls
 
+from skovo._solver.interior import likely_support
 from skovo._typing import Array
 
 EPS = float(np.finfo(float).eps)
@@ -17,6 +18,8 @@ EPS = float(np.finfo(float).eps)
 PIVOTS_PER_COLUMN = 30
 # With columns of unit length, a gradient above this is more than rounding error.
 OPTIMAL_GRADIENT = 1e-13
+# From this many rows, it pays to guess the support before any pivot.
+MANY_ROWS = 80
 
 
 class Minimax(NamedTuple):
@@ -32,7 +35,10 @@ def nearest_combination(columns: Array) -> Array:
     target = np.zeros(len(columns))
     target[-1] = 1.0
     pivots = PIVOTS_PER_COLUMN * max(columns.shape)
-    weights = nnls(columns, target, maxiter=pivots)[0]
+    if MANY_ROWS <= len(columns) < columns.shape[1]:
+        weights = _from_support(columns, target, pivots)
+    else:
+        weights = nnls(columns, target, maxiter=pivots)[0]
     miss = target - columns @ weights
     gradient = miss @ columns
     violation = np.where(weights > 0, np.abs(gradient), gradient).max()
@@ -46,6 +52,21 @@ def nearest_combination(columns: Array) -> Array:
         if 2 * slow.cost < miss @ miss
         else weights
     )
+
+
+def _from_support(columns: Array, target: Array, pivots: int) -> Array:
+    """Solve on the likely columns, and add any other that would help."""
+    with np.errstate(all="ignore"):
+        chosen = likely_support(columns, target)
+    weights = np.zeros(len(chosen))
+    while True:
+        if chosen.any():
+            weights[chosen] = nnls(columns[:, chosen], target, maxiter=pivots)[0]
+        gradient = (target - columns @ weights) @ columns
+        helps = ~chosen & (gradient > OPTIMAL_GRADIENT * (1 + weights.sum()))
+        if not helps.any():
+            return weights
+        chosen |= helps
 
 
 def least_distance(matrix: Array, limits: Array) -> tuple[Array, Array]:

@@ -72,7 +72,8 @@ def logistic_jacobian(
 
 def _log_ratio(x: Array, ec50: float) -> Array:
     """Return log(x / ec50), with a dose of 0 at a finite but endless distance."""
-    return np.where(x == 0, -1e100, np.log(np.where(x == 0, ec50, x) / ec50))
+    is_zero = x == 0
+    return np.log(x + is_zero) - 1e100 * is_zero - np.log(np.maximum(ec50, 1e-308))
 
 
 def hill(x: Array, bottom: float, top: float, ec50: float, slope: float) -> Array:

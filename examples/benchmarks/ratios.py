@@ -1,0 +1,118 @@
+"""The time of skovo over that of a peer or of an easier task, measured side by side."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+from common import options, show, timed
+from real_data import ours, read_screen
+from scaling import leverage_data
+from sigmoid_peers import rout
+from sklearn.linear_model import RANSACRegressor
+
+from skovo import OVORegressor, outlier_path
+
+
+def spiked_data(rows, features, seed):
+    """A tenth of the rows get +10 to +30 on y."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((rows, features))
+    y = 1 + X.sum(axis=1) + rng.standard_normal(rows)
+    y[: rows // 10] += rng.uniform(10, 30, rows // 10)
+    return X, y
+
+
+def auto(X, y):
+    return OVORegressor().fit(X, y)
+
+
+def counted(n_outliers, X, y):
+    return OVORegressor(n_outliers=n_outliers).fit(X, y)
+
+
+def ransac(X, y):
+    return RANSACRegressor(random_state=0).fit(X, y)
+
+
+def lstsq(X, y):
+    return np.linalg.lstsq(np.column_stack([np.ones(len(y)), X]), y, rcond=None)
+
+
+def path(X, y):
+    return outlier_path(OVORegressor(), X, y)
+
+
+def path_on_a_tenth(X, y):
+    return path(X[::10], y[::10])
+
+
+# The work, what it is set against, the data, its shape and the number of seeds.
+CASES = [
+    ("Leverage data", auto, "RANSAC", ransac, leverage_data, (200, 5), 20),
+    ("Leverage data", auto, "RANSAC", ransac, leverage_data, (20_000, 10), 10),
+    ("Leverage data", auto, "`lstsq`", lstsq, leverage_data, (10**6, 10), 3),
+    ("Spikes", auto, "RANSAC", ransac, spiked_data, (3000, 300), 3),
+    (
+        "Spikes, `n_outliers=0`",
+        partial(counted, 0),
+        '`"auto"`',
+        auto,
+        spiked_data,
+        (3000, 300),
+        3,
+    ),
+    *(
+        (
+            "Spikes, `n_outliers=0.04`",
+            partial(counted, 0.04),
+            '`"auto"`',
+            auto,
+            spiked_data,
+            (rows, 10),
+            3,
+        )
+        for rows in (10**5, 10**6)
+    ),
+    *(
+        (
+            "Spikes, `outlier_path`",
+            path,
+            "A tenth of the rows",
+            path_on_a_tenth,
+            spiked_data,
+            (rows, 10),
+            2,
+        )
+        for rows in (10**5, 10**6)
+    ),
+]
+
+
+def compare(first, second, sets):
+    """Return the mean seconds of each, and their ratio."""
+    seconds = [[timed(work, *data)[1] for work in (first, second)] for data in sets]
+    own, other = np.mean(seconds, axis=0)
+    return f"{own:.3f}", f"{other:.3f}", f"{own / other:.2f}"
+
+
+def screens(folder):
+    for file in sorted(folder.glob("screen_*.csv")):
+        curves = [wells.dropna() for wells in read_screen(file)]
+        sets = [("hill", c.index.to_numpy(), c.to_numpy()) for c in curves]
+        sets = sets[:: len(sets) // 200 or 1]
+        yield [f"A curve of {file.stem}", "", "ROUT", *compare(ours, rout, sets)]
+
+
+def linear(tiny):
+    for name, first, other, second, simulate, shape, seeds in CASES:
+        shape, seeds = ((200, 2), 1) if tiny else (shape, seeds)
+        sets = (simulate(*shape, seed) for seed in range(seeds))
+        yield [name, f"{shape[0]:,} × {shape[1]}", other, *compare(first, second, sets)]
+
+
+if __name__ == "__main__":
+    args = options(__doc__, "real")
+    warnings.simplefilter("ignore")
+    compare(auto, ransac, [leverage_data(200, 2, 0)])
+    rows = [*(screens(args.real) if args.real else ()), *linear(args.tiny)]
+    show("Ratios", ["Work", "X", "Against", "Seconds", "Its seconds", "Ratio"], rows)
