@@ -8,26 +8,12 @@ and needs matplotlib.
 
 import matplotlib.pyplot as plt
 import numpy as np
+from benchmarks.published import DELTA, STARTS, TABLE
 
 from skovo import OVORegressor, outlier_path
 from skovo.datasets import load_serology
 
 COUNTS = range(1, 11)
-DELTA = 5e-4
-# The paper prints rubella's 0.0628 as 0.063, which misses its table by up to 4%.
-STARTS = {
-    "measles": (0.197, 0.287, 0.021),
-    "mumps": (0.156, 0.250, 0.0),
-    "rubella": (0.0628, 0.178, 0.020),
-}
-TABLE_2 = {
-    "measles": (2.664e-2, 2.650e-2, 2.605e-2, 3.193e-3, 2.755e-3,
-                1.199e-3, 9.910e-4, 5.496e-4, 4.549e-4, 3.620e-4),
-    "mumps": (2.149e-2, 2.100e-2, 2.088e-2, 2.982e-3, 2.481e-3,
-              1.060e-3, 1.981e-3, 1.660e-3, 1.491e-3, 1.300e-3),
-    "rubella": (2.034e-2, 1.933e-2, 1.817e-2, 3.165e-3, 1.914e-3,
-                1.782e-3, 1.725e-3, 1.300e-3, 1.061e-3, 6.666e-4),
-}  # fmt: skip
 AGES = np.linspace(0, 70, 300)[:, None]
 
 
@@ -50,7 +36,8 @@ def published_run(disease, count):
 def print_table(fits):
     print("Order values with o outliers: Table 2, and skovo's two ways to get them\n")
     print("disease   o    Table 2  published run     gap  default search  / Table 2")
-    for disease, printed in TABLE_2.items():
+    for disease in STARTS:
+        printed = [row["paper"] for row in TABLE if row["disease"] == disease]
         # One search serves all ten counts.
         path = outlier_path(OVORegressor("farrington"), *load(disease), COUNTS)
         for count, paper, best in zip(COUNTS, printed, path.order_values, strict=True):

@@ -154,7 +154,7 @@ def curve_fit(
         problem, count, replace(how, trusts_weights=bool(absolute_sigma))
     )
     if not solution.refit_converged:
-        limit = options.tuning(problem.n_free).iterations
+        limit = options.curve.most_iterations(problem.n_free)
         raise RuntimeError(
             "Optimal parameters not found: least squares on the inliers did not "
             f"converge in {limit} iterations. Raise `maxfev`, give "

@@ -463,7 +463,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         estimate = outcome.estimate_of(task, solution)
         self.params_ = estimate.params
         self.param_names_ = task.names
-        if task.problem.is_linear:
+        if parameters.is_linear(self.model):
             self.coef_ = self.params_[int(self.fit_intercept) :].copy()
             self.intercept_ = float(self.params_[0]) if self.fit_intercept else 0.0
         self.outlier_mask_ = task.response.outlier_mask(solution.inliers)

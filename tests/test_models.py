@@ -2,8 +2,8 @@ import pickle
 
 import numpy as np
 import pytest
+from benchmarks.published import farrington
 from numpy.testing import assert_allclose, assert_array_equal
-from serology import farrington
 from simulate import decay, decay_data, decay_jacobian
 
 from skovo import OVORegressor, curve_fit, outlier_path

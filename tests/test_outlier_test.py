@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from serology import DISEASES, PLANTED_AGES
+from benchmarks.published import DISEASES, PLANTED_AGES
 from simulate import decay
 
 from skovo import OVORegressor

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from serology import farrington
+from benchmarks.published import farrington
 from simulate import decay, decay_data
 
 import skovo
@@ -142,6 +142,12 @@ print(skovo.OVORegressor("farrington", verbose=1).fit(X, y).n_outliers_)
         [sys.executable, "-c", script], capture_output=True, text=True
     )
     assert done.stdout.strip() == "4", done.stderr
+
+
+def test_the_layers_are_the_folders():
+    root = Path(skovo.__file__).parent
+    parts = {path.relative_to(root).parts[0] for path in root.rglob("*.py")}
+    assert {part.removesuffix(".py") for part in parts} == set(sum(LAYERS, []))
 
 
 def test_imports_point_down():

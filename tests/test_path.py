@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from benchmarks.published import DISEASES, TABLE
 from numpy.testing import assert_allclose, assert_array_equal
-from serology import DISEASES, TABLE
 from simulate import plane
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler

@@ -4,9 +4,9 @@ import sys
 
 import numpy as np
 import pytest
+from benchmarks.published import DELTA, STARTS, TABLE
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, least_squares, linprog, lsq_linear
-from serology import DELTA, STARTS, TABLE
 from simulate import decay, decay_data, decay_jacobian, lstsq, plane, with_ones
 from sklearn.exceptions import ConvergenceWarning
 

@@ -4,9 +4,9 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from benchmarks.published import TABLE
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint, milp
-from serology import TABLE
 from simulate import decay, decay_data, lstsq, with_ones
 
 from skovo import OVORegressor

@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from benchmarks.published import DISEASES, PLANTED_AGES
 from numpy.testing import assert_allclose, assert_array_equal
-from serology import DISEASES, PLANTED_AGES
 from simulate import decay, decay_data, plane
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV

@@ -4,8 +4,8 @@ import doctest
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, linprog
-from serology import STARTS, TABLE, farrington
+from benchmarks.published import STARTS, TABLE, farrington
+from scipy.optimize import LinearConstraint, linprog, nnls
 from test_solver_constraints import assert_certified
 
 from skovo import minimize_order_value
@@ -13,6 +13,7 @@ from skovo._solver.descent import Objective, Status, descend
 from skovo._solver.differences import difference_jacobian
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.gauss_newton import GaussNewtonStep
+from skovo._solver.subproblem import nearest_combination
 from skovo.datasets import load_serology
 
 CENTRES = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, 0.5], [9.0, 9.0]])
@@ -215,3 +216,12 @@ def test_gauss_newton_needs_a_fifth_of_the_published_iterations(disease):
 def test_errors_name_the_argument_and_the_remedy(change, message):
     with pytest.raises(ValueError, match=message):
         minimize_order_value(**{"fun": distances, "x0": [0, 0], "order": 3} | change)
+
+
+def test_a_large_subproblem_equals_scipys_nnls():
+    columns = np.random.default_rng(0).normal(size=(100, 400))
+    columns[-1] = np.abs(columns[-1]) - 1.5
+    columns /= np.linalg.norm(columns, axis=0)
+    expected = nnls(columns, np.eye(100)[-1], maxiter=9999)[0]
+    assert np.count_nonzero(expected) > 20
+    np.testing.assert_allclose(nearest_combination(columns), expected, atol=1e-9)

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from benchmarks.published import DELTA, STARTS, TABLE, farrington
 from scipy.optimize import minimize
-from serology import DELTA, STARTS, TABLE, farrington
 from test_solver_constraints import assert_certified
 
 from skovo import minimize_order_value

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from benchmarks.published import STARTS, TABLE
 from scipy.optimize import Bounds, LinearConstraint, milp
-from serology import STARTS, TABLE
 from test_solver_constraints import BUDGET, N, assert_certified, losses
 from test_solver_published import serology_problem
 

@@ -9,17 +9,13 @@ import warnings
 
 import numpy as np
 from common import options, show, timed
+from published import farrington
 from scipy.optimize import least_squares
 from scipy.special import expit
 
 from skovo import OVORegressor
 
 RUNS = 100
-
-
-def farrington(x, a, b, c):
-    decay = np.exp(-b * x)
-    return 1 - np.exp(a / b * x * decay + (a / b - c) / b * (decay - 1) - c * x)
 
 
 def even(rng, rows):

@@ -4,8 +4,7 @@ import csv
 
 import numpy as np
 from common import run_r, show, timed
-from curves import farrington
-from published import problems
+from published import farrington, problems
 from scipy.optimize import differential_evolution
 
 from skovo import OVORegressor
@@ -52,7 +51,7 @@ def classic(folder, tiny):
 def serology(tiny):
     ours, peer = [], []
     for X, y, row in problems(tiny):
-        count, limit = int(row["n_outliers"]), 1.001 * float(row["best_known"])
+        count, limit = row["count"], 1.001 * row["best_known"]
 
         def order_value(params, x=X[:, 0], y=y, count=count):
             return np.sort((farrington(x, *params) - y) ** 2 / 2)[-1 - count]

@@ -110,9 +110,25 @@ def linear(tiny):
         yield [name, f"{shape[0]:,} × {shape[1]}", other, *compare(first, second, sets)]
 
 
+def proofs(tiny):
+    for rows, size in [(30, 2)] if tiny else [(5000, 2), (300, 3), (100, 4), (50, 5)]:
+        sets = [leverage_data(rows, size - 1, seed) for seed in range(3)]
+        cells = compare(OVORegressor(n_starts="exhaustive").fit, auto, sets)
+        yield [
+            "Leverage data, a proof",
+            f"{rows:,} × {size - 1}",
+            "The default",
+            *cells,
+        ]
+
+
 if __name__ == "__main__":
     args = options(__doc__, "real")
     warnings.simplefilter("ignore")
     compare(auto, ransac, [leverage_data(200, 2, 0)])
-    rows = [*(screens(args.real) if args.real else ()), *linear(args.tiny)]
+    rows = [
+        *(screens(args.real) if args.real else ()),
+        *linear(args.tiny),
+        *proofs(args.tiny),
+    ]
     show("Ratios", ["Work", "X", "Against", "Seconds", "Its seconds", "Ratio"], rows)

@@ -19,14 +19,12 @@ def main():
     for name, settings in METHODS.items():
         runs = []
         for X, y, row in problems(tiny):
-            count, start = int(row["n_outliers"]), STARTS[row["disease"]]
+            count, start = row["count"], STARTS[row["disease"]]
             estimator = OVORegressor(
                 "farrington", count, p0=start, n_starts=1, **settings
             )
             fit, seconds = timed(estimator.fit, X, y)
-            runs.append(
-                [fit.result_.nit, seconds, fit.order_value_ / float(row["paper"])]
-            )
+            runs.append([fit.result_.nit, seconds, fit.order_value_ / row["paper"]])
         iterations, seconds, ratios = np.transpose(runs)
         spread = f"{ratios.min():.4f}, {np.median(ratios):.4f}, {ratios.max():.4f}"
         rows.append([name, int(iterations.sum()), f"{seconds.sum():.2f}", spread])

@@ -1,1 +1,7 @@
-"""From a model and data to a fit: search, outlier test, refit and uncertainty."""
+"""The stages of a fit: search, test, solve, refit and assess.
+
+A `Problem` and the settings go in, and a `Solution` in the coordinates θ comes out.
+Start at `stages`; `path` does the same for many counts. `local` hands one descent to
+the solver, `limits` and `weighting` finish the refit, and `uncertainty` and `profile`
+give the errors and the intervals.
+"""

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._problem.problem import Problem, magnitudes, order_statistic, thin
+from skovo._problem.problem import Problem
+from skovo._problem.ranks import magnitudes, order_statistic, thin
 from skovo._solver.descent import Callback, Objective, Step, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
@@ -120,7 +121,7 @@ class LocalSolver:
 
 
 def _near_edges(residuals: Array, level: float, width: int) -> Array:
-    """Return about ``width`` rows: the nearest to +level and to −level, on each side."""
+    """Return about ``width`` rows: the nearest on both sides of ±level."""
     stride = max(width // (4 * RANKED_ROWS), 1)
     ordered, count = np.sort(residuals[::stride]), width // (4 * stride)
     ordered = np.concatenate([[-np.inf], ordered[~np.isnan(ordered)], [np.inf]])

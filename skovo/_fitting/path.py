@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._fitting import stages
-from skovo._problem.problem import Problem, closest_rows, magnitudes
+from skovo._problem.problem import Problem
+from skovo._problem.ranks import closest_rows, magnitudes
 from skovo._search import proof, search
 from skovo._solver.descent import Status
 from skovo._typing import Array
@@ -32,7 +33,7 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
     total, progress = problem.n_rows, settings.workers.progress
     is_default = counts is None
     if counts is not None:
-        problem.clean_share = 1 - counts[-1] / total
+        problem = problem.with_clean_share(1 - counts[-1] / total)
     with np.errstate(all="ignore"), progress.running(stages=3):
         with progress.stage("search"):
             limited, ranked, found, verdict = stages.examine(problem, settings)

@@ -12,11 +12,11 @@ from skovo._problem.curve import CurveProblem
 from skovo._search.projection import basis_at, linear_parameters
 from skovo._typing import Array
 
-MOST_ROUNDS, ITERATIONS = 40, 10
+MOST_ROUNDS, ITERATIONS = 24, 15
 # An end is found once its distance is right to this share; it is then interpolated.
 TOLERANCE = 0.01
 # A parameter that has gone this many standard errors, or factors, is unbounded.
-FARTHEST = np.log(1e6)
+FARTHEST = np.log(1e4)
 # A step is at most this many times the last, and at least this share of a failed one.
 GROWTH, SHRINKAGE = 2.0, 0.1
 
@@ -80,7 +80,7 @@ def profile_ends(
         trials = problem.inside(
             axes.to_theta(start + steps[live, None] * headings[live])
         )
-        # Where the heading is wild, it is safer to move one variable alone.
+        # Where the heading is far off, it is safer to move one variable alone.
         plain = np.where(own, trials, problem.inside(axes.to_theta(start)))
         trials, lengths = _nearest(problem, linear, trials, plain, own)
         there, distances = axes.from_theta(trials), lengths / radii[live]

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._fitting import limits, weighting
-from skovo._fitting.aliases import smoothest
 from skovo._fitting.local import LocalSolver
-from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise, lone_rows
+from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise
 from skovo._outliers.noise import Shape
 from skovo._outliers.verdict import Verdict, judge
-from skovo._problem.majorities import may_lack_rows, restore_majorities
-from skovo._problem.problem import Fit, Problem, closest_rows
-from skovo._search import proof, resurvey, search
+from skovo._problem.problem import Fit, Problem
+from skovo._problem.ranks import closest_rows
+from skovo._search import proof, search
+from skovo._search.strategies import strategy_for
 from skovo._search.workers import Workers
 from skovo._typing import Array
 
@@ -73,19 +73,22 @@ class Findings(NamedTuple):
     limited: Problem
     # The same, with the weights by which rows are ranked.
     ranked: Problem
-    survey: search.Survey
+    searched: search.SearchResult
     verdict: Verdict
 
 
 def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
     """Fit with ``count`` outliers, or with as many as the test finds if it is None."""
     order = problem.majority if count is None else problem.n_rows - count
-    problem.clean_share = 1.0 if count is None else order / problem.n_rows
+    if count is not None:
+        problem = problem.with_clean_share(order / problem.n_rows)
     orders, workers = np.array([order]), settings.workers
     if settings.is_exhaustive:
         proof.require_provable(problem, orders)
-    is_convex = problem.is_linear and order == problem.n_rows
-    is_cheap = settings.n_starts is None and search.is_quicker_to_prove(problem)
+    is_convex = problem.is_convex_at(order)
+    is_cheap = settings.n_starts is None and strategy_for(problem).is_quicker_to_prove(
+        problem
+    )
     proves = (settings.is_exhaustive or is_cheap) and not is_convex
     with np.errstate(all="ignore"), workers.progress.running(stages=4):
         with workers.progress.stage("search"):
@@ -108,7 +111,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             limited, final = finish(problem, limited, final, verdict, settings)
             theta = final.theta if settings.refit else result.x
             uncertainty = _uncertainty(limited, theta, final, verdict, count, settings)
-            floor, lone = limited.noise_floor(final), lone_rows(limited, final)
+            floor, lone = limited.noise_floor(final), limited.lone_rows(final)
     return Solution(
         theta,
         final.mask,
@@ -129,19 +132,19 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
 def examine(problem: Problem, settings: Settings) -> Findings:
     """Search and test inside the model's limits, and again if they prove too narrow."""
     limited = problem.within(1.0)
-    found = search.survey(limited, settings.n_starts, settings.workers)
+    found = search.robust_fits(limited, settings.n_starts, settings.workers)
     verdict = _find_verdict(limited, found, settings)
     wider, fit = limits.widened(problem, limited, verdict.fit)
     if wider is not limited:
         limited = wider
-        found = search.survey(limited, settings.n_starts, settings.workers)
-        found = found._replace(contenders=np.vstack([fit.theta, found.contenders]))
+        found = search.robust_fits(limited, settings.n_starts, settings.workers)
+        found = found._replace(test_starts=np.vstack([fit.theta, found.test_starts]))
         verdict = _find_verdict(limited, found, settings)
     ranked = limited
     if settings.noise in weighting.NAMED:
         variances = weighting.variances(limited, verdict.fit.theta, verdict.shape)
         ranked = limited.reweighted(np.sqrt(np.median(variances) / variances))
-        found = search.survey(ranked, settings.n_starts, settings.workers)
+        found = search.robust_fits(ranked, settings.n_starts, settings.workers)
     return Findings(limited, ranked, found, verdict)
 
 
@@ -149,7 +152,7 @@ def finish(
     problem: Problem, limited: Problem, fit: Fit, verdict: Verdict, settings: Settings
 ) -> tuple[Problem, Fit]:
     """Return the final limits, and the fit to the same rows with its final weights."""
-    if (theta := smoothest(limited, fit.theta)) is not fit.theta:
+    if (theta := limited.smoothest(fit.theta)) is not fit.theta:
         fit = limited.least_squares(theta, fit.mask)
     if settings.noise in weighting.NAMED:
         return limited, weighting.reweighted_fit(
@@ -159,22 +162,26 @@ def finish(
 
 
 def _find_verdict(
-    problem: Problem, found: search.Survey, settings: Settings
+    problem: Problem, found: search.SearchResult, settings: Settings
 ) -> Verdict:
     """Run the outlier test; search again if its flags cast doubt on the search."""
 
-    def test(survey: search.Survey) -> Verdict:
+    def test(searched: search.SearchResult) -> Verdict:
         search.require_squares(
-            survey.sample, survey.contenders[0], survey.sample.majority
+            searched.sample, searched.test_starts[0], searched.sample.majority
         )
         return judge(
-            survey.sample, problem, survey.contenders, settings.noise, settings.level
+            searched.sample,
+            problem,
+            searched.test_starts,
+            settings.noise,
+            settings.level,
         )
 
     verdicts = [test(found)]
-    if not problem.is_linear and settings.n_starts != 1:
+    if settings.n_starts != 1:
         flags = ~verdicts[0].fit.mask
-        looks = resurvey.second_looks(
+        looks = search.further_searches(
             problem, found, flags, settings.n_starts, settings.workers
         )
         verdicts += map(test, looks)
@@ -208,18 +215,13 @@ def solve(
     problem: Problem, start: Array, order: int, settings: Settings
 ) -> OptimizeResult:
     """Descend to a stationary point at which no category is left to a single row."""
-    if not problem.is_linear:
-        search.require_finite(problem, start[None], order)
     search.require_squares(problem, start, order)
-    result = settings.solver.solve(problem, smoothest(problem, start), order)
-    if not problem.is_linear or settings.n_starts == 1:
+    result = settings.solver.solve(problem, problem.smoothest(start), order)
+    if settings.n_starts == 1:
         return result
     for _ in range(RESTORING_ROUNDS):
         kept = closest_rows(problem.residuals(result.x), order)
-        if not may_lack_rows(problem, kept):
-            break
-        fit = problem.least_squares(result.x, kept, rough=True)
-        theta = restore_majorities(problem, fit, result.x)
+        theta = problem.recentred(result.x, kept)
         if theta is None:
             break
         again = settings.solver.solve(problem, theta, order)
@@ -232,14 +234,7 @@ def solve(
 def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
     """Return least squares on the ``order`` rows that ``raw`` fits best."""
     kept = closest_rows(problem.residuals(raw), order)
-    if problem.is_linear:
-        return problem.least_squares(raw, kept)
-    # A minimax fit can lie in another basin than the least-squares fit does. Among
-    # equals the first wins, which is the one that SciPy would find from `p0`.
-    starts = [robust, raw]
-    if len(problem.starts) == 1:
-        starts.insert(0, problem.starts[0])
-    fits = [problem.least_squares(start, kept) for start in starts]
+    fits = [problem.least_squares(s, kept) for s in problem.refit_starts(raw, robust)]
     fits = [fit for fit in fits if np.array_equal(fit.mask, kept)]
     least = min(fit.rss for fit in fits)
     noise = order * np.square(problem.noise_floor(fits[-1]))

@@ -16,16 +16,15 @@ from skovo._fitting.weighting import variances
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.evidence import Evidence
 from skovo._outliers.noise import Shape
-from skovo._problem.algebra import blocks, column_lengths, triangle
-from skovo._problem.problem import Fit, Problem, thin
+from skovo._problem.algebra import blocks, triangle
+from skovo._problem.problem import Fit, Problem
+from skovo._problem.ranks import thin
 from skovo._typing import Array
 
 # A parameter is open if it makes up this share of a direction that no row decides.
 OPEN_SHARE = 1e-4
 # Enough rows to learn how the noise varies.
 LEARNING_ROWS = 5000
-# A row stands alone at this leverage, if this many deviations beyond all other y.
-LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
 
 class Uncertainty(NamedTuple):
@@ -111,31 +110,11 @@ def learn_noise(
     )
 
 
-def lone_rows(problem: Problem, fit: Fit) -> Array:
-    """Return the rows that a curve passes through, far from all the others."""
-    rows = np.flatnonzero(fit.mask)
-    if problem.is_linear or problem.is_crowded or fit.dof < 1:
-        return rows[:0]
-    is_alone = fit.leverages(rows) > LONE_LEVERAGE
-    if is_alone.all() or not is_alone.any():
-        return rows[:0]
-    y, errors = (
-        problem.y[rows],
-        (problem.fitted(problem.residuals(fit.theta)) - problem.y)[rows],
-    )
-    beyond = np.maximum(y - y[~is_alone].max(), y[~is_alone].min() - y)
-    return rows[
-        is_alone & (beyond > LONE_DISTANCE * np.sqrt(errors @ errors / fit.dof))
-    ]
-
-
 def _open_params(problem: Problem, fit: Fit) -> Array:
     matrix = problem.coordinates.matrix
     if not fit.null.size:
         return np.zeros(len(matrix), dtype=bool)
-    units = np.ones(problem.n_free)
-    if not problem.is_linear:
-        units = column_lengths(np.nan_to_num(fit.jacobian[fit.mask]))
+    units = problem.column_sizes(fit)
     # Both in coordinates where every column of the Jacobian has about the same size.
     matrix, null = matrix / units, fit.null * units[:, None]
     overlap = np.linalg.norm(matrix @ (null / np.linalg.norm(null, axis=0)), axis=1)

@@ -11,14 +11,15 @@ from skovo._inputs import parameters
 from skovo._inputs.data import Response, check_table, omits, response_of
 from skovo._inputs.dtypes import refuse_text_and_dates
 from skovo._inputs.sizes import refuse_too_many_params
-from skovo._problem.curve import CurveProblem
+from skovo._problem.curve import DEFAULT_OPTIONS, CurveOptions, CurveProblem
 from skovo._problem.design import build_design
 from skovo._problem.function import BoundFunction
 from skovo._problem.linear import LinearProblem
-from skovo._problem.problem import Problem, thin
+from skovo._problem.problem import Problem
+from skovo._problem.ranks import thin
 from skovo._typing import Array
 from skovo.models import Model
-from skovo.models._builtin import BUILT_IN, TRAITS, Traits
+from skovo.models._builtin import TRAITS, Traits
 
 # A guess needs the shape of the data, not every row of it.
 GUESS_ROWS = 5000
@@ -109,7 +110,9 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
             X, response, names, bool(intercept), estimator.p0, estimator.bounds
         )
     _require_one_column(model, X.shape[1])
-    function = BoundFunction(model.function, curve_input(X), len(X), axis=0)
+    function = BoundFunction(
+        model.function, curve_input(X), len(X), 0, None, model in TRAITS
+    )
     function.keep(rows)
     return curve_task(model, function, response, estimator.p0, estimator.bounds, jac)
 
@@ -126,6 +129,7 @@ def curve_task(
     p0: Any,
     bounds: Any,
     jac: Callable[..., Any] | None,
+    options: CurveOptions = DEFAULT_OPTIONS,
 ) -> Task:
     """Return the task of fitting ``function``, which is ``model`` bound to x."""
     listed = p0 is not None and not isinstance(p0, Mapping)
@@ -138,6 +142,12 @@ def curve_task(
     if not np.isnan(given).any():
         starts = starts[:1]
     _try_out(function, starts[0])
+    options = options._replace(is_unguided=p0 is None and guess is None)
+    if traits := TRAITS.get(model):
+        # Swapping the plateaus makes up for a wrong sign, unless bounds forbid it.
+        signs = np.sign(starts[0]) * (not np.isfinite(box).any())
+        limits = partial(parameters.limited_box, traits.limits, box, given, signs)
+        options = options._replace(limits=limits)
     problem = CurveProblem(
         function,
         jac or model.jac,
@@ -146,16 +156,8 @@ def curve_task(
         response.resolution,
         starts,
         box,
+        options,
     )
-    problem.is_unguided = p0 is None and guess is None
-    if traits := TRAITS.get(model):
-        function.is_trusted = (
-            function.x is function.numbers and function.axis is not None
-        )
-        # Swapping the plateaus makes up for a wrong sign, unless bounds forbid it.
-        signs = np.sign(starts[0]) * (not np.isfinite(box).any())
-        limits = traits.limits
-        problem.limits = partial(parameters.limited_box, limits, box, given, signs)
     return Task(problem, response, names, np.empty(0, dtype=int), traits)
 
 
@@ -183,7 +185,7 @@ def _guess(model: Model, function: BoundFunction, response: Response) -> Any:
         return None
     x, rows = function.x, np.arange(len(response.y))
     if function.axis is not None:
-        rows = thin(rows, GUESS_ROWS) if model in BUILT_IN.values() else rows
+        rows = thin(rows, GUESS_ROWS) if model in TRAITS else rows
         places = np.arange(function.n_rows)[function.rows][rows]
         x = np.take(function.numbers, places, axis=function.axis)
     with np.errstate(all="ignore"):
@@ -194,8 +196,7 @@ def _try_out(function: BoundFunction, params: Array) -> None:
     """Call the curve once, so that its faults show before any long work."""
     try:
         with np.errstate(all="ignore"):
-            function.one(params, exploring=False)
-            function.accepted = params
+            function.try_out(params)
     except (TypeError, ValueError) as error:
         if not any(sign in str(error) for sign in SCALAR_ONLY):
             raise

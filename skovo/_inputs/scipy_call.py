@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
@@ -13,12 +13,12 @@ from skovo._arguments import is_number, require
 from skovo._inputs import parameters
 from skovo._inputs.problems import Task, curve_task
 from skovo._inputs.scipy_data import Data, Inputs
-from skovo._problem.curve import CurveProblem, Tuning
+from skovo._problem.curve import CurveOptions, CurveProblem
 from skovo._problem.function import BoundFunction
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 from skovo.models import Model
-from skovo.models._builtin import BUILT_IN
+from skovo.models._builtin import TRAITS
 
 # These only steer how SciPy's optimisers reach the optimum, which we reach regardless.
 SCIPY_TUNING = frozenset(
@@ -28,22 +28,10 @@ SCIPY_TUNING = frozenset(
 
 
 class Options(NamedTuple):
-    """The options that have an effect. A limit of 0 is none."""
+    """The options that have an effect."""
 
     jac: Callable[..., Any] | None
-    maxfev: int
-    max_nfev: int
-    precision: float
-    callback: Callable[..., Any] | None
-
-    def tuning(self, n_free: int) -> Tuning:
-        """Return them as a curve with ``n_free`` free parameters takes them."""
-        report = self.callback and partial(_call_back, self.callback)
-        tuning = Tuning(self.precision, report=report)
-        if self.maxfev or self.max_nfev:
-            limit = self.max_nfev or self.maxfev // (n_free + 1)
-            return tuning._replace(iterations=limit)
-        return tuning
+    curve: CurveOptions
 
 
 class Counted:
@@ -81,8 +69,9 @@ def check_options(method: Any, jac: Any, maxfev: Any, given: dict[str, Any]) -> 
         raise TypeError(
             f"curve_fit() can't honour the arguments {unknown}. Remove them."
         )
-    limits = int(maxfev or 0), int(max_nfev or 0)
-    return Options(_check_jac(jac, transposed), *limits, precision, callback)
+    report = callback and partial(_call_back, callback)
+    curve = CurveOptions(precision, int(max_nfev or 0), int(maxfev or 0), report)
+    return Options(_check_jac(jac, transposed), curve)
 
 
 def spread_ydata(model: Model, x: Any, ydata: Any, p0: Any, bounds: Any) -> Any:
@@ -108,9 +97,9 @@ def build_task(
     def task_on(inputs: Inputs) -> Task:
         function = BoundFunction(counted, inputs.x, size, axis, inputs.numbers)
         function.keep(data.response.rows)
-        return curve_task(model, function, data.response, p0, bounds, options.jac)
+        return curve_task(model, function, data.response, p0, bounds, *options)
 
-    if model in BUILT_IN.values() and numbers is not None:
+    if model in TRAITS and numbers is not None:
         x = numbers
     try:
         task = task_on(Inputs(x, numbers))
@@ -122,11 +111,9 @@ def build_task(
             task = task_on(Inputs(numbers, numbers))
         except Exception:
             raise error from None
-    problem = task.problem
-    assert isinstance(problem, CurveProblem)
-    if data.covariance is not None:
-        problem = _decorrelated(problem, data.covariance)
-    problem.tuning = options.tuning(problem.n_free)
+    if data.covariance is None:
+        return task, counted
+    problem = _decorrelated(cast(CurveProblem, task.problem), data.covariance)
     return task._replace(problem=problem), counted
 
 
@@ -157,6 +144,7 @@ def _decorrelated(problem: CurveProblem, covariance: Array) -> CurveProblem:
         problem.resolution,
         coordinates.to_params(problem.starts),
         (coordinates.lower, coordinates.upper),
+        problem.options,
     )
 
 

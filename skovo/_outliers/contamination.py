@@ -6,9 +6,9 @@ import numpy as np
 from scipy.ndimage import binary_opening
 from scipy.special import gammaln
 
+from skovo._outliers.data_scales import DataScales
 from skovo._outliers.distances import beta_costs, distance_costs, shift_costs
 from skovo._outliers.misfit import Misfit
-from skovo._outliers.yardsticks import Yardsticks
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -41,18 +41,17 @@ class Contamination:
     """Prices the flags of hypotheses about one problem."""
 
     def __init__(
-        self, problem: Problem, sizes: Yardsticks, misfit: Misfit, level: float
+        self, problem: Problem, sizes: DataScales, misfit: Misfit, level: float
     ) -> None:
         self.problem, self.sizes, self.level = problem, sizes, level
         self.order, self.has_runs = misfit.order, misfit.is_series
-        self.clusters = list(problem.clusters) if problem.is_linear else []
+        self.clusters = problem.layout.clusters
         self.level_starts = None
         if problem.inputs.shape[1] == 1 and not misfit.is_series:
             x = problem.inputs[self.order, 0]
             self.level_starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
         # Far out in X, a right curve may well be unsure, and beyond the range of y.
-        far = problem.clusters.any(axis=0) if problem.is_linear else problem.remote
-        self.is_near = ~np.asarray(far)
+        self.is_near = ~problem.layout.remote
 
     def costs(self, gaps: Array, noise: Array, leverages: Array, flags: Array) -> Array:
         """Return the cost of each row of ``flags``, as scattered or with one group."""
@@ -71,7 +70,9 @@ class Contamination:
         costs = scatter_costs(counts, self.problem.n_rows)
         costs += OUTVOTED_COST * self._outvoted(flags)
         costs += distances(slice(None), flags[:, rows])
-        for members, prior, others in self._groups(flags & ~self.problem.wild):
+        for members, prior, others in self._groups(
+            flags & ~self.problem.layout.is_sentinel
+        ):
             (some,) = np.nonzero(members.sum(axis=1) >= SMALLEST_GROUP)
             if len(some):
                 group, rest = members[some][:, rows], (flags & ~members)[some][:, rows]

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import betaln, ndtri
 
+from skovo._problem.algebra import apply
 from skovo._typing import Array
 
 # The typical outlier lies this many times as far out as a test of one row would ask.
@@ -69,13 +70,15 @@ def distance_costs(
     # The axes are the units, the hypotheses, the widths and the rows.
     logs = np.log(sizes) - np.array([np.broadcast_to(usual, gaps.shape), log_noise])
     typical = np.maximum(_midmean(logs, shares), least)
-    variances = WIDTHS[:, None] ** 2 + (noise / sizes)[:, None] ** 2
-    densities = np.exp(-((logs - typical)[:, :, None] ** 2) / (2 * variances))
-    densities *= (1 - STRAYS) / np.sqrt(2 * np.pi * variances)
+    # Single precision is ample for a cost, and halves the time of these large arrays.
+    offsets, blurs = (logs - typical).astype("f4"), (noise / sizes).astype("f4")
+    precisions = 1 / ((WIDTHS[:, None] ** 2).astype("f4") + blurs[:, None] ** 2)
+    densities = np.exp(offsets[:, :, None] ** 2 * (precisions / -2))
+    densities *= np.sqrt(precisions * ((1 - STRAYS) ** 2 / (2 * np.pi)))
     strays = STRAYS / (2 * room) * np.exp(np.minimum(logs[1] - least, 0.0))
-    densities += strays[:, None]
-    costs = -np.sum(counts[:, None] * np.log(densities), axis=3)
-    precision = np.sum(ordinary[:, None] / variances, axis=2)
+    densities += strays.astype("f4")[:, None]
+    costs = -apply(np.log(densities, out=densities), 1.0 * counts)
+    precision = apply(precisions, ordinary)
     costs += np.maximum(np.log(room * np.sqrt(precision / (2 * np.pi))), 0.0)
     mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-costs, axis=(0, 2))
     signs = beta_costs(np.sum(counts * (gaps > 0), axis=1), total, 0.5, 0.5)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._outliers.contamination import Contamination
+from skovo._outliers.data_scales import DataScales
 from skovo._outliers.misfit import Misfit
 from skovo._outliers.noise import Shape, Shapes, poisson_costs, tail_costs
 from skovo._outliers.regression import RIDGE, Fits, Tangents, regress, tangents_of
-from skovo._outliers.yardsticks import Yardsticks
 from skovo._problem.batch import descend
 from skovo._problem.problem import Problem
 from skovo._typing import Array
@@ -62,7 +62,7 @@ class Evidence:
         for_errors: bool = False,
     ) -> None:
         self.problem, self.level = problem, level
-        self.sizes = sizes = Yardsticks(problem, guide)
+        self.sizes = sizes = DataScales(problem, guide)
         self.misfit = Misfit(problem, sizes, not for_errors)
         self.shapes = Shapes(problem, sizes, noise, for_errors)
         self.contamination = (
@@ -142,7 +142,7 @@ class Evidence:
             scales,
             surprises,
         )
-        more = (fits.bend.sizes, fits.bend.heights, are_poisson)
+        more = (fits.estimate.sizes, fits.estimate.heights, are_poisson)
         return list(map(Hypothesis._make, zip(*fields, *more, strict=True)))
 
     def _tails(self, fits: Fits, noise: Array, kept: Array) -> tuple[Array, Array]:

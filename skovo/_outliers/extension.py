@@ -7,7 +7,6 @@ from skovo._outliers.contamination import level_costs, scatter_costs
 from skovo._outliers.distances import distance_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
 from skovo._outliers.noise import poisson_costs, tail_costs
-from skovo._problem.majorities import restore_majorities
 from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
@@ -55,7 +54,7 @@ def extend(
     kept, cut_cost = cut(residuals)
     for _ in range(MOST_ROUNDS):
         fit, before = even.least_squares(theta, kept, rough=True), residuals
-        restored = restore_majorities(even, fit, fit.theta)
+        restored = even.recentred(fit.theta, kept, fit)
         theta = fit.theta if restored is None else restored
         residuals = _deleted(fit) if restored is None else even.residuals(theta)
         kept, cut_cost = cut(residuals)
@@ -91,8 +90,8 @@ def _shift(
         return 0.0
     roots = 1.0 if problem.root_weights is None else problem.root_weights
     usual = np.exp(np.log(found.variance[found.kept]).mean())
-    heft = evidence.misfit.heft(roots, variance, usual)
-    return -heft * evidence.misfit.at(found.heights, problem.inputs)
+    relative_size = evidence.misfit.relative_size(roots, variance, usual)
+    return -relative_size * evidence.misfit.at(found.heights, problem.inputs)
 
 
 def _deleted(fit: Fit) -> Array:
@@ -110,8 +109,10 @@ def _cut(
 
     The score is that of a histogram of the residuals, in units of ``scale``.
     """
-    logs = np.fmin(np.abs(residuals) / scale, FARTHEST).astype(np.float32)
-    bins = (np.log1p(logs, out=logs) / BIN_WIDTH).astype(np.int16)
+    logs = np.empty(len(residuals), np.float32)
+    np.abs(np.divide(residuals, scale, out=logs, casting="same_kind"), out=logs)
+    np.log1p(np.fmin(logs, FARTHEST, out=logs), out=logs)
+    bins = np.divide(logs, BIN_WIDTH, out=logs).astype(np.int16)
     counts = np.bincount(2 * bins + (residuals > 0))
     (used,) = np.nonzero(counts)
     counts, places = counts[used], used // 2

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._outliers.yardsticks import Yardsticks
+from skovo._outliers.data_scales import DataScales
 from skovo._problem.algebra import apply
-from skovo._problem.problem import MOST_FEATURES_TO_ORDER, Problem
+from skovo._problem.layout import MOST_FEATURES_TO_ORDER
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 MOST_KNOTS = 24
@@ -25,7 +26,7 @@ SIZE_COSTS = np.append(0.0, 2.0 + 0.8 * np.log(SIZES[1:]))
 USUAL_MISFIT = 0.1
 
 
-class Bend(NamedTuple):
+class MisfitEstimate(NamedTuple):
     """The misfit that each of some fits leaves, and what it does to their costs."""
 
     costs: Array
@@ -42,7 +43,7 @@ class Bend(NamedTuple):
 class Misfit:
     """The prior of the misfit, along the column where the residuals are smoothest."""
 
-    def __init__(self, problem: Problem, sizes: Yardsticks, is_allowed: bool) -> None:
+    def __init__(self, problem: Problem, sizes: DataScales, is_allowed: bool) -> None:
         inputs, errors, self.usual_root = problem.inputs, sizes.errors, sizes.usual_root
         self.column, self.knots = 0, np.zeros(0)
         # Whether the rows follow each other along that column, without replicates.
@@ -71,7 +72,9 @@ class Misfit:
         """Return the misfit with these values at the knots, on any rows."""
         return np.interp(inputs[:, self.column], self.knots, heights)
 
-    def heft(self, roots: Array | float, variances: Array, usual: Array) -> Array:
+    def relative_size(
+        self, roots: Array | float, variances: Array, usual: Array
+    ) -> Array:
         """Return its size in each weighted residual: it grows as the noise's root."""
         return np.sqrt(roots / self.usual_root * np.sqrt(variances * usual))
 
@@ -84,7 +87,7 @@ class Misfit:
         rss: Array,
         dof: Array,
         span: Array,
-    ) -> Bend:
+    ) -> MisfitEstimate:
         """Integrate the misfit out of each weighted fit.
 
         ``basis`` is what the model's parameters can't imitate of this one's.
@@ -110,7 +113,7 @@ class Misfit:
         costs = np.fmin(costs, np.inf)
         best = np.arange(len(costs)), costs.argmin(axis=1)
         coefficients = apply(directions, variances[best] * pulls)
-        return Bend(
+        return MisfitEstimate(
             -np.logaddexp.reduce(-costs, axis=1),
             SIZES[best[1]],
             rss * left[best],

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from skovo._outliers.yardsticks import Yardsticks
+from skovo._outliers.data_scales import DataScales
 from skovo._problem.algebra import apply
-from skovo._problem.problem import MOST_FEATURES_TO_ORDER, Problem
+from skovo._problem.layout import MOST_FEATURES_TO_ORDER
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 KINDS = ("auto", "constant", "proportional", "poisson")
@@ -68,7 +69,7 @@ class Shapes:
     """The shapes on offer for one problem and one of the `KINDS` of noise."""
 
     def __init__(
-        self, problem: Problem, sizes: Yardsticks, kind: str, for_errors: bool
+        self, problem: Problem, sizes: DataScales, kind: str, for_errors: bool
     ) -> None:
         self.inputs, self.root, self.span = problem.inputs, sizes.usual_root, sizes.span
         # The fit of an implicit model is its residual, which can't be its own noise.
@@ -100,7 +101,7 @@ class Shapes:
         levels = apply(1 / variances, squares) / dof
         costs = (dof * np.log(levels) + apply(np.log(variances), shares)) / 2
         priors = self.costs + np.where(
-            self.costs, self._loudness(levels, high - low), 0
+            self.costs, self._size_costs(levels, high - low), 0
         )
         step_costs, step_priors, ratios = self._steps(squares, shares)
         priors = np.hstack([self.caution * priors, step_priors])
@@ -127,12 +128,12 @@ class Shapes:
         priors = (
             STEP_COST + np.log(max(len(self.edges), 1)) + np.abs(np.log(ratios)) / 2
         )
-        priors += self._loudness(levels.max(axis=0), self.span)
+        priors += self._size_costs(levels.max(axis=0), self.span)
         # A level of noise that rests on a few rows can't be told from outliers.
         priors[dofs.min(axis=0) < 4] = np.inf
         return (dofs * np.log(levels)).sum(axis=0) / 2, priors, ratios
 
-    def _loudness(self, variances: Array, span: Array | float) -> Array:
+    def _size_costs(self, variances: Array, span: Array | float) -> Array:
         """Return the prior cost of noise that is this large where it is largest."""
         return 2 * np.log1p((variances / (USUAL_NOISE * span * self.root) ** 2) ** 2)
 

@@ -6,8 +6,8 @@ from scipy.special import ndtri
 
 from skovo._outliers.contamination import scatter_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
-from skovo._problem.majorities import restore_majorities
-from skovo._problem.problem import Problem, magnitudes
+from skovo._problem.problem import Problem
+from skovo._problem.ranks import magnitudes
 from skovo._typing import Array
 
 # Each fit proposes the rows within this many deviations, and these shares of all rows.
@@ -48,7 +48,7 @@ def from_fits(evidence: Evidence, thetas: Array) -> tuple[Array, Array, Array]:
     # A curve has several basins, and the fit to all rows is far from any start.
     chosen, seen = [], set()
     for kind, (masks, variances) in enumerate(kinds):
-        masks, is_first = masks & finite, kind == 0 and not problem.is_linear
+        masks, is_first = masks & finite, kind == 0 and problem.has_local_minima
         ranking = np.argsort(_rough_costs(evidence, sizes, masks, variances))
         taken = 0
         for j in ranking[masks[ranking].sum(axis=1) >= problem.majority]:
@@ -86,16 +86,14 @@ def neighbours(evidence: Evidence, found: Hypothesis) -> tuple[Array, Array, Arr
     cuts = surprise < CUTS[:, None]
     masks = np.vstack([cuts, fewer, more, _before_gap(problem, surprise[None])])
     masks = np.vstack([masks, *_between_jumps(evidence, found)])
-    if problem.is_linear:
-        masks = np.vstack([masks, kept & ~problem.clusters])
+    masks = np.vstack([masks, *(kept & ~group for group in problem.layout.clusters)])
     masks &= kept | np.isfinite(surprise)
     thetas = np.tile(found.theta, (len(masks), 1))
-    if problem.is_linear and not kept.all():
-        fit = problem.least_squares(found.theta, kept, rough=True)
-        if (theta := restore_majorities(problem, fit, found.theta)) is not None:
-            noise = found.scale * np.sqrt(found.variance)
-            near = magnitudes(problem.residuals(theta)) < NEAR * noise
-            thetas, masks = np.vstack([thetas, theta]), np.vstack([masks, near])
+    theta = None if kept.all() else problem.recentred(found.theta, kept)
+    if theta is not None:
+        noise = found.scale * np.sqrt(found.variance)
+        near = magnitudes(problem.residuals(theta)) < NEAR * noise
+        thetas, masks = np.vstack([thetas, theta]), np.vstack([masks, near])
     return thetas, masks, np.tile(found.variance, (len(masks), 1))
 
 

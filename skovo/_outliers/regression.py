@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._outliers.misfit import SIZES, Bend, Misfit
-from skovo._outliers.yardsticks import Yardsticks
+from skovo._outliers.data_scales import DataScales
+from skovo._outliers.misfit import SIZES, Misfit, MisfitEstimate
 from skovo._problem.algebra import apply, grams, invert
 from skovo._problem.problem import ROUNDING
 from skovo._typing import Array
@@ -39,11 +39,11 @@ class Fits(NamedTuple):
     dof: Array
     # The variance of each fitted value over that of its row's noise.
     leverages: Array
-    bend: Bend
+    estimate: MisfitEstimate
 
 
 def regress(
-    sizes: Yardsticks,
+    sizes: DataScales,
     misfit: Misfit,
     residuals: Array,
     tangents: Tangents,
@@ -55,45 +55,50 @@ def regress(
     size, counts, weights = slopes.shape[-1], kept.sum(axis=1), kept / variances
     errors = np.where(kept, residuals, 0.0)
     rss = np.sum(weights * (errors**2 + sizes.floors), axis=1)
-    vagueness = rss / np.maximum(counts - size, 1) / (PRIOR_WIDTH * sizes.span) ** 2
+    prior_weight = rss / np.maximum(counts - size, 1) / (PRIOR_WIDTH * sizes.span) ** 2
 
     turned = np.swapaxes(slopes, -1, -2)
     ridge = RIDGE * (weights @ sizes.roots**2)[:, None, None] * np.eye(size)
     gram = grams(slopes, weights) + ridge
-    joint = np.nan_to_num(gram + prior * vagueness[:, None, None])
+    joint = np.nan_to_num(gram + prior * prior_weight[:, None, None])
     # A row far out in X would otherwise leave it singular to rounding error.
     joint *= 1 + ROUNDING * size * np.eye(size)
     inverse = invert(joint)
     dof = np.maximum(counts - np.sum(inverse * gram, axis=(1, 2)), 1.0)
     logs = np.sum(np.log(variances), axis=1, where=kept)
     costs = np.linalg.slogdet(joint)[1] - np.linalg.slogdet(prior)[1]
-    costs += counts * np.log(2 * np.pi * rss / dof) - size * np.log(vagueness)
+    costs += counts * np.log(2 * np.pi * rss / dof) - size * np.log(prior_weight)
     costs += dof + np.log(dof) + logs
 
     usual, spread = np.exp(logs / counts)[:, None], slopes @ inverse
-    basis = misfit.basis * misfit.heft(sizes.roots, variances, usual)[..., None]
+    basis = (
+        misfit.basis * misfit.relative_size(sizes.roots, variances, usual)[..., None]
+    )
     basis -= spread @ (turned @ (weights[..., None] * basis))
     slack = apply(spread, apply(turned, weights * errors))
     span = sizes.weighted_span / np.sqrt(usual)
-    bend = misfit.integrate(basis, slack, errors, weights, rss, dof, span)
-    gaps, scales = residuals - bend.values, np.sqrt(bend.rss / dof)
+    estimate = misfit.integrate(basis, slack, errors, weights, rss, dof, span)
+    gaps, scales = residuals - estimate.values, np.sqrt(estimate.rss / dof)
     # Detail far finer than the misfit is beyond its knots, and hidden like rounding.
-    floors = sizes.floors + (scales * bend.sizes / SIZES[-1])[:, None] ** 2 * variances
+    floors = (
+        sizes.floors + (scales * estimate.sizes / SIZES[-1])[:, None] ** 2 * variances
+    )
     return Fits(
-        costs / 2 + bend.costs,
+        costs / 2 + estimate.costs,
         gaps,
         np.where(kept, gaps**2 + floors, 0.0),
         scales,
         dof,
-        (np.einsum("...ij,...ij->...i", spread, slopes) + bend.leverages) / variances,
-        bend,
+        (np.einsum("...ij,...ij->...i", spread, slopes) + estimate.leverages)
+        / variances,
+        estimate,
     )
 
 
-def tangents_of(sizes: Yardsticks, jacobians: Array) -> Tangents:
+def tangents_of(sizes: DataScales, jacobians: Array) -> Tangents:
     """Return the tangents of fits that have one Jacobian each, or one for all."""
     size = jacobians.shape[-1]
-    weights = sizes.tame / sizes.roots**2 / np.count_nonzero(sizes.tame)
+    weights = sizes.ordinary / sizes.roots**2 / np.count_nonzero(sizes.ordinary)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
     slopes = np.nan_to_num(jacobians / lengths, posinf=0.0, neginf=0.0)
     turned, ridge = np.swapaxes(slopes, -1, -2), RIDGE * np.eye(size)

@@ -30,7 +30,7 @@ def choose(evidence: Evidence, thetas: Array) -> Choice:
     problem, pool = evidence.problem, _Pool(evidence)
     pool.add(*from_fits(evidence, thetas))
     pool.improve()
-    if not problem.is_linear and (best := pool.ranked()[0]).misfit:
+    if problem.has_local_minima and (best := pool.ranked()[0]).misfit:
         # Quick steps stall on an ill-conditioned curve, and that looks like misfit.
         fit = problem.least_squares(best.theta, best.kept, rough=True)
         pool.add(*from_fits(evidence, fit.theta[None]))
@@ -82,7 +82,10 @@ class _Pool:
             # A set that takes rows back gets a new chance from a better fit, if the
             # start matters.
             leader = self.ranked()[0]
-            lead, is_settled = leader.kept, problem.is_linear and leader.is_plain
+            lead, is_settled = (
+                leader.kept,
+                leader.is_plain and not problem.has_local_minima,
+            )
             seen = {
                 key
                 for key, old in self.best.items()

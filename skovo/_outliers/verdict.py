@@ -40,7 +40,7 @@ def judge(
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
     evidence = Evidence(part, thetas[0], noise, level)
     found, doubtful = selection.choose(evidence, thetas)
-    start = found.theta if problem.is_linear else _plain_start(part, found, thetas)
+    start = _plain_start(part, found, thetas)
     if sample is problem:
         fit = problem.least_squares(start, found.kept[copies], rough=True)
         cost, doubtful = found.cost, np.flatnonzero(doubtful[copies])
@@ -53,13 +53,13 @@ def judge(
 
 
 def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
-    """Return the start of unweighted least squares on the kept rows of a curve.
+    """Return the start of unweighted least squares on the kept rows.
 
     Misfit and uneven noise can favour another basin than least squares does. And of
     fits that draw one curve, as with swapped peaks or a flipped sign, users expect the
     one that their start points to.
     """
-    if found.is_plain and len(problem.starts) > 1:
+    if not problem.has_local_minima or (found.is_plain and len(problem.starts) > 1):
         return found.theta
     given = problem.starts[0] if len(problem.starts) == 1 else thetas[0]
     starts = np.vstack([found.theta, given, thetas[: 0 if found.is_plain else None]])

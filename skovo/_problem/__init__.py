@@ -1,1 +1,7 @@
-"""Residuals, their Jacobian and least squares, for a line or a curve."""
+"""A model bound to data: residuals, their Jacobian, and least squares on some rows.
+
+Checked arrays go in, and a `Problem` comes out, which is all that later stages see.
+Start at `problem`. A line is `linear`, on a well-conditioned `design`; a curve is
+`curve`, which calls the user's `function` and fits by `marquardt`. `layout` says where
+the rows lie before any fit, and `batch` fits many sets of rows at once.
+"""

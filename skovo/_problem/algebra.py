@@ -42,7 +42,9 @@ def split_directions(
 
     The rank is judged with the columns divided by ``lengths``.
     """
-    _, singular, directions = np.linalg.svd(factor / lengths)
+    _, singular, directions = np.linalg.svd(
+        factor / lengths, len(factor) < len(lengths)
+    )
     rank = np.count_nonzero(singular > tolerance * singular[0])
     directions = directions.T / lengths[:, None]
     return directions[:, :rank] / singular[:rank], directions[:, rank:]
@@ -71,13 +73,16 @@ def solve_normal(gram: Array, moments: Array, damping: Array | float = 0.0) -> A
 
     A system that is not finite gets the solution 0.
     """
-    lengths = np.sqrt(np.einsum("...ii->...i", gram))
-    lengths = np.where(lengths > 0, lengths, 1.0)
-    scaled = gram / lengths[..., None] / lengths[..., None, :]
-    scaled = np.where(np.isfinite(scaled), scaled, 0.0)
-    np.einsum("...ii->...i", scaled)[...] = 1.0 + RIDGE + damping
+    lengths = np.sqrt(gram.diagonal(0, -2, -1))
+    lengths[~(lengths > 0)] = 1.0
+    scaled = gram / lengths[..., None]
+    scaled /= lengths[..., None, :]
+    scaled[~np.isfinite(scaled)] = 0.0
+    diagonal = np.arange(gram.shape[-1])
+    scaled[..., diagonal, diagonal] = 1.0 + RIDGE + damping
     solution = np.linalg.solve(scaled, (moments / lengths)[..., None])[..., 0] / lengths
-    return np.where(np.isfinite(solution), solution, 0.0)
+    solution[~np.isfinite(solution)] = 0.0
+    return solution
 
 
 def invert(matrices: Array) -> Array:

@@ -6,8 +6,6 @@ from skovo._problem.algebra import apply, grams, solve_normal
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
-# Trying these side by side costs less than adapting one over many iterations.
-DAMPINGS = np.array([0.0, 1e-5, 1e-3, 3e-2, 1.0, 30.0])
 # A gain in log-likelihood below this is no evidence for anything.
 SETTLED = 0.05
 
@@ -24,8 +22,7 @@ def descend(
     ``held`` marks the variables of each θ that stay as they are.
     Returns the θ reached, their residuals, and a Jacobian for each or for all.
     """
-    is_direct = problem.is_linear and not problem.is_bounded
-    dampings = DAMPINGS[:1] if is_direct else DAMPINGS
+    dampings = problem.dampings
     thetas, moving = thetas.copy(), np.arange(len(thetas))
     residuals, jacobians = problem.linearise(thetas)
     for _ in range(iterations):
@@ -44,7 +41,7 @@ def descend(
         thetas[moving[better]] = trials[best][better]
         residuals[moving[better]] = tried[best][better]
         moving = moving[gains * problem.n_rows / 2 > SETTLED]
-        if is_direct or not len(moving):
+        if not dampings.any() or not len(moving):
             break
         if jacobians.ndim == 3:
             jacobians[moving] = problem.linearise(thetas[moving])[1]

@@ -6,35 +6,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skovo._problem.algebra import column_lengths
+from skovo._problem.aliases import smoothest
 from skovo._problem.function import BoundFunction
-from skovo._problem.leverage import remote_rows
+from skovo._problem.layout import CurveLayout
 from skovo._problem.marquardt import ITERATIONS, ROUGH_ITERATIONS, marquardt
-from skovo._problem.problem import Coordinates, Fit, Problem, order_statistic, thin
+from skovo._problem.problem import Coordinates, Fit, Problem
+from skovo._problem.ranks import thin
+from skovo._problem.slopes import ForwardDifferences
 from skovo._solver.differences import difference_jacobian
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
-# Relative steps of the search's forward differences, in order of preference. The
-# first is about the root of the rounding error; the last suits a time stamp.
-STEP_CHOICES = np.array([1e-7, 1e-4, 1e-10, 1e-13])
-# A step will do if a third of it gives the same slope to this share.
-STEADY_SLOPE = 1e-2
-# A rough step never falls below this share of the size that the guess suggests.
-SMALLEST_SIZE = 1e-3
 # Limits need the range and the spacing of the data, not every row of it.
 LIMIT_ROWS = 5000
-# In a geometric series no step in log x is longer than this many usual ones.
-LONGEST_STEP = 4.0
+# The rows of x kept for profile intervals, and the most parameters worth profiling.
+PROFILE_ROWS, MOST_TO_PROFILE = 500, 12
+# A row stands alone at this leverage, if this many deviations beyond all other y.
+LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
 
-class Tuning(NamedTuple):
-    """How to run least squares on a curve."""
+class CurveOptions(NamedTuple):
+    """What is known about a curve beside its formula, and how to run least squares."""
 
     # The relative error of the function's values.
     precision: float = EPS
-    # The most iterations of a final solve, each reported with its params and residuals.
-    iterations: int = ITERATIONS
+    # Limits on a final solve, or 0; `report` gets each iterate's params and residuals.
+    iterations: int = 0
+    evaluations: int = 0
     report: Callable[[Array, Array], None] | None = None
+    # `limits(x, y, reach)` gives the box in which undecided parameters stop.
+    limits: Callable[[Array, Array, float], Array] | None = None
+    # Whether neither the user nor the model has said where to start.
+    is_unguided: bool = False
+
+    def most_iterations(self, n_free: int) -> int:
+        """Return the limit on a final solve in this many variables."""
+        if self.evaluations and not self.iterations:
+            return self.evaluations // (n_free + 1)
+        return self.iterations or ITERATIONS
+
+
+DEFAULT_OPTIONS = CurveOptions()
 
 
 class CurveProblem(Problem):
@@ -43,15 +56,9 @@ class CurveProblem(Problem):
     ``positions`` is x where it has one dimension, and None otherwise.
     """
 
-    is_linear = False
+    has_local_minima = True
+    # Whether an exception from the function only marks the edge of its domain.
     exploring = True
-    # Values of x at a feature that earlier fits have missed.
-    landmarks: Array | None = None
-    tuning = Tuning()
-    # Whether neither the user nor the model has said where to start.
-    is_unguided = False
-    # `limits(x, y, reach)` gives the box in which undecided parameters stop.
-    limits: Callable[[Array, Array, float], Array] | None = None
 
     def __init__(
         self,
@@ -62,7 +69,9 @@ class CurveProblem(Problem):
         resolution: float,
         starts: Array,
         box: tuple[Array, Array],
+        options: CurveOptions = DEFAULT_OPTIONS,
     ) -> None:
+        self.options = options
         self.function, self.jac, self.resolution = function, jac, resolution
         self.y, self.root_weights = y, root_weights
         self.target = y if root_weights is None else y * root_weights
@@ -75,27 +84,16 @@ class CurveProblem(Problem):
         self.starts = starts[:, self.free]
         self.typical = np.median(np.abs(self.starts), axis=0)
         self.typical[self.typical == 0] = 1.0
-        self.steps = np.full(self.n_free, STEP_CHOICES[0])
+        self.differences = ForwardDifferences(self.typical, options.precision)
         is_vector = np.shape(function.numbers) == (function.n_rows,)
         self.positions = function.numbers[function.rows] if is_vector else None
-        self.inputs = self.features
+        self.inputs = (
+            np.empty((len(y), 0)) if self.positions is None else self.positions[:, None]
+        )
 
     @cached_property
-    def remote(self) -> Array:
-        if self.positions is None or _is_geometric(self.positions):
-            return np.zeros(self.n_rows, dtype=bool)
-        offsets = self.positions - np.median(self.positions)
-        reach = order_statistic(np.abs(offsets), self.majority) or 1.0
-        line = np.column_stack(
-            [np.ones(self.n_rows), np.clip(offsets / reach, -1e100, 1e100)]
-        )
-        return remote_rows(line, np.abs(offsets) <= reach)
-
-    @property
-    def features(self) -> Array:
-        if self.positions is None:
-            return np.empty((self.n_rows, 0))
-        return self.positions[:, None]
+    def layout(self) -> CurveLayout:
+        return CurveLayout(self.inputs, self.target, self.majority)
 
     def predictions(self, theta: Array) -> Array:
         """Return √w f at θ, or a row of them for each row of θ."""
@@ -114,7 +112,7 @@ class CurveProblem(Problem):
             # Differences of residuals would drown in y while the fit is far off.
             values, box = self.predictions(theta), (self.lower, self.upper)
             return difference_jacobian(
-                self.predictions, theta, values, box, rows, self.tuning.precision
+                self.predictions, theta, values, box, rows, self.options.precision
             )
         matrix = self.function.derivatives(self.jac, self._params(theta))[:, self.free]
         if self.root_weights is not None:
@@ -126,56 +124,60 @@ class CurveProblem(Problem):
         slopes = self.slopes(thetas, values, np.arange(self.n_free))
         return values - self.target, slopes.transpose(0, 2, 1)
 
+    def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
+        """Return rough slopes in ``variables``, given the predictions at ``thetas``."""
+        box = self.lower, self.upper
+        return self.differences.slopes(self.predictions, box, thetas, values, variables)
+
     def tune_steps(self, theta: Array) -> None:
-        """Shorten the rough step of a parameter far larger than its own scale."""
-        choices, count = STEP_CHOICES.copy(), len(STEP_CHOICES)
-        choices[0] = max(choices[0], np.sqrt(self.tuning.precision))
-        shares = np.concatenate([choices, choices / 3])[:, None]
-        thetas = np.tile(theta, (2 * count, 1))
-        every = np.arange(self.n_free)
-        slopes = self.slopes(thetas, self.predictions(theta)[None], every, shares)
-        doubt = np.abs(slopes[:count] - slopes[count:]).sum(axis=2)
-        steady = doubt < STEADY_SLOPE * np.abs(slopes[:count]).sum(axis=2)
-        self.steps = choices[steady.argmax(axis=0)]
+        """Let the differences find the steps that suit the function near θ."""
+        self.differences.tune(self.predictions, (self.lower, self.upper), theta)
 
-    def slopes(
-        self,
-        thetas: Array,
-        values: Array,
-        variables: Array,
-        shares: Array | None = None,
-    ) -> Array:
-        """Return forward differences, of shape (candidates, variables, rows).
+    def smoothest(self, theta: Array) -> Array:
+        return smoothest(self, theta) if self.options.is_unguided else theta
 
-        ``values`` are the predictions at ``thetas``, and each step is ``shares`` of
-        its variable's size. A slope that is not finite is returned as 0.
-        """
-        shares = self.steps[variables] if shares is None else shares
-        here = thetas[:, variables]
-        lower, upper = self.lower[variables], self.upper[variables]
-        sizes = np.maximum(np.abs(here), SMALLEST_SIZE * self.typical[variables])
-        steps = np.where(upper - here >= here - lower, shares, -shares) * sizes
-        there = np.minimum(np.maximum(here + steps, lower), upper)
-        points = np.repeat(thetas[:, None], len(variables), axis=1)
-        points[:, np.arange(len(variables)), variables] = there
-        moved = self.predictions(points.reshape(-1, self.n_free))
-        slopes = moved.reshape(*here.shape, -1)
-        slopes -= values[:, None]
-        slopes /= (there - here)[:, :, None]
-        slopes[~np.isfinite(slopes)] = 0.0
-        return slopes
+    def refit_starts(self, raw: Array, robust: Array) -> list[Array]:
+        # A minimax fit can lie in another basin than the least-squares fit does, and
+        # a single start leads to the fit that SciPy would find.
+        return [*self.starts[: len(self.starts) == 1], robust, raw]
+
+    def column_sizes(self, fit: Fit) -> Array:
+        return column_lengths(np.nan_to_num(fit.jacobian[fit.mask]))
+
+    def lone_rows(self, fit: Fit) -> Array:
+        rows = np.flatnonzero(fit.mask)
+        if self.has_many_rows or fit.dof < 1:
+            return rows[:0]
+        is_alone = fit.leverages(rows) > LONE_LEVERAGE
+        if is_alone.all() or not is_alone.any():
+            return rows[:0]
+        y = self.y[rows]
+        errors = self.fitted(self.residuals(fit.theta))[rows] - y
+        beyond = np.maximum(y - y[~is_alone].max(), y[~is_alone].min() - y)
+        noise = np.sqrt(errors @ errors / fit.dof)
+        return rows[is_alone & (beyond > LONE_DISTANCE * noise)]
+
+    def profile_sample(self, fit: Fit) -> tuple[Array, Array, Array] | None:
+        if self.n_free > MOST_TO_PROFILE:
+            return None
+        rows, counts = fit.sample_by_leverage(PROFILE_ROWS)
+        with np.errstate(all="ignore"):
+            function = self.subset(rows).function
+        # Where the rows depend on each other, no part of x gives the same curve.
+        is_whole = function.n_rows > len(rows)
+        return None if is_whole else (function.numbers, rows, np.sqrt(counts))
 
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
         problem = self.blank_copy()
         problem.exploring = rough
         if rough:
             return marquardt(problem, theta, mask, rough, ROUGH_ITERATIONS)
-        limit = self.tuning.iterations
+        limit = self.options.most_iterations(self.n_free)
         return marquardt(problem, theta, mask, rough, limit, self._report)
 
     def _report(self, theta: Array, residuals: Array) -> None:
-        if self.tuning.report is not None:
-            self.tuning.report(self._params(theta).copy(), residuals)
+        if self.options.report is not None:
+            self.options.report(self._params(theta).copy(), residuals)
 
     def subset(self, rows: Array) -> "CurveProblem":
         part = self.blank_copy()
@@ -194,13 +196,13 @@ class CurveProblem(Problem):
         return twin
 
     def within(self, reach: float) -> "CurveProblem":
-        if self.limits is None or self.positions is None:
+        if self.options.limits is None or self.positions is None:
             return self
         twin = self.blank_copy()
         rows = thin(np.arange(self.n_rows), LIMIT_ROWS)
         part = self if len(rows) == self.n_rows else self.subset(rows)
-        tame = rows[~part.wild]
-        box = self.limits(self.positions[tame], self.y[tame], reach)
+        rows = rows[~part.layout.is_sentinel]
+        box = self.options.limits(self.positions[rows], self.y[rows], reach)
         twin.lower, twin.upper = box[:, self.free]
         twin.starts = twin.inside(self.starts)
         return twin
@@ -212,11 +214,3 @@ class CurveProblem(Problem):
         params = np.tile(offset, (*theta.shape[:-1], 1))
         params[..., self.free] = theta
         return params
-
-
-def _is_geometric(x: Array) -> bool:
-    """Say whether x is a series such as dilutions, whose top end is not remote."""
-    steps = np.diff(np.log(np.unique(x[x > 0])))
-    if x.min() < 0 or not len(steps):
-        return False
-    return bool(steps.max() <= LONGEST_STEP * np.median(steps))

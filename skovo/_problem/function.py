@@ -35,6 +35,7 @@ class BoundFunction:
         n_rows: int,
         axis: int | None,
         numbers: Array | None = None,
+        is_built_in: bool = False,
     ) -> None:
         self.function, self.x, self.n_rows, self.axis = function, x, n_rows, axis
         self.rows: Array | slice = slice(None)
@@ -43,7 +44,7 @@ class BoundFunction:
         self.batches = 0
         self.accepted: Array | None = None
         # A built-in formula broadcasts, raises nothing and leaves x alone.
-        self.is_trusted = False
+        self.is_trusted = is_built_in and x is self.numbers and axis is not None
 
     def keep(self, rows: Array | None) -> None:
         """Return only ``rows`` from now on, or all if that is None."""
@@ -104,6 +105,11 @@ class BoundFunction:
             self.one(accepted, exploring=False)
         return np.full(self.n_rows, np.nan)[self.rows]
 
+    def try_out(self, params: Array) -> None:
+        """Evaluate at parameters that must be valid, and remember them as such."""
+        self.one(params, exploring=False)
+        self.accepted = params
+
     def many(self, table: Array) -> Array:
         """Evaluate at each row of ``table``."""
         height = BATCH_ENTRIES // self.n_rows
@@ -126,9 +132,10 @@ class BoundFunction:
         if self.axis is None:
             return whole
         x = np.take(self.numbers, whole.rows, axis=self.axis)
-        part = BoundFunction(self.function, x, len(rows), self.axis)
+        part = BoundFunction(
+            self.function, x, len(rows), self.axis, None, self.is_trusted
+        )
         if self.is_trusted:
-            part.is_trusted = True
             return part
         try:
             values = part.strict(probe)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtri, fdtrc
 
-from skovo._problem.problem import order_statistic
+from skovo._problem.ranks import order_statistic
 from skovo._typing import Array
 
 # Rounds of refitting the spread of X; later ones change little.

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import lsq_linear
+from scipy.optimize import OptimizeResult, lsq_linear
 
 from skovo._problem.algebra import blocks, column_lengths, split_directions, triangle
 from skovo._problem.design import Design
-from skovo._problem.leverage import central_rows, remote_rows
-from skovo._problem.problem import SIZING_ROWS, Fit, Problem, thin
+from skovo._problem.layout import LinearLayout
+from skovo._problem.majorities import may_lack_rows, restore_majorities
+from skovo._problem.problem import SIZING_ROWS, Fit, Problem
+from skovo._problem.ranks import thin
 from skovo._solver.subproblem import PIVOTS_PER_COLUMN
 from skovo._typing import Array
 
@@ -28,7 +30,7 @@ FEATURE_DECIMALS = 9
 class LinearProblem(Problem):
     """Residuals A θ − b."""
 
-    is_linear = True
+    has_local_minima = False
 
     def __init__(
         self,
@@ -50,34 +52,39 @@ class LinearProblem(Problem):
         self.lower, self.upper = design.lower, design.upper
         self.resolution = resolution
         self.starts = self.coordinates.from_params(starts)
+        if not self.is_bounded:
+            self.dampings = np.zeros(1)
 
     @cached_property
-    def central(self) -> Array:
-        """Masks of the majority nearest the centre of X, from two starts."""
-        matrix = self.matrix
-        views = (self.features, matrix - np.median(matrix, axis=0))
-        return np.array([central_rows(matrix, view, self.majority) for view in views])
-
-    @cached_property
-    def remote(self) -> Array:
-        masks = [remote_rows(self.matrix, central) for central in self.central]
-        return max(masks, key=np.count_nonzero)
+    def layout(self) -> LinearLayout:
+        features = self.matrix @ self.axes
+        if self.root_weights is not None:
+            features /= self.root_weights[:, None]
+        # Rounding restores the ties and zeros that whitening blurred.
+        features = np.round(features, FEATURE_DECIMALS)
+        return LinearLayout(self.matrix, features, self.target, self.majority)
 
     @cached_property
     def lengths(self) -> Array:
         return np.sqrt(np.einsum("ij,ij->i", self.matrix, self.matrix))
 
-    @property
-    def features(self) -> Array:
-        features = self.matrix @ self.axes
-        if self.root_weights is not None:
-            features /= self.root_weights[:, None]
-        # Rounding restores the ties and zeros that whitening blurred.
-        return np.round(features, FEATURE_DECIMALS)
-
     def rare_rows(self) -> Array:
         usual = np.median(thin(self.lengths, SIZING_ROWS))
         return np.flatnonzero(self.lengths > RARE_LENGTH * usual)
+
+    def recentred(
+        self, theta: Array, kept: Array, fit: Fit | None = None
+    ) -> Array | None:
+        if fit is None and not may_lack_rows(self, kept):
+            return None
+        fit = fit or self.least_squares(theta, kept, rough=True)
+        return restore_majorities(self, self.lengths, fit, theta)
+
+    def optimality(self, result: OptimizeResult) -> float:
+        band = self.subset(result.active)
+        gradient = result.multipliers * band.residuals(result.x) @ band.matrix
+        remainder = gradient + result.upper_multipliers - result.lower_multipliers
+        return float(np.linalg.norm(remainder @ self.coordinates.inverse))
 
     def residuals(self, theta: Array) -> Array:
         residuals = theta @ self.matrix.T
@@ -137,7 +144,7 @@ class LinearProblem(Problem):
 
     def polish(self, fit: Fit) -> Fit:
         # On many rows a fit starts from a sample's, so near that no digits were lost.
-        return fit if self.is_crowded else super().polish(fit)
+        return fit if self.has_many_rows else super().polish(fit)
 
     def _parts(self, mask: Array) -> Iterator[tuple[Array, Array]]:
         for block in blocks(*self.matrix.shape):

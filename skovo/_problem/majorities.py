@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
-from skovo._problem.linear import LinearProblem
-from skovo._problem.problem import Fit, Problem, thin
+from skovo._problem.problem import Fit, Problem
+from skovo._problem.ranks import thin
 from skovo._typing import Array
 
 # A row with leverage this near 1 is fitted exactly, whatever its y.
@@ -35,22 +35,23 @@ def may_lack_rows(problem: Problem, kept: Array) -> bool:
     return bool(fit.null.size or fit.leverages().max() > 1 - ALONE)
 
 
-def restore_majorities(problem: Problem, fit: Fit, theta: Array) -> Array | None:
+def restore_majorities(
+    problem: Problem, lengths: Array, fit: Fit, theta: Array
+) -> Array | None:
     """Move θ to the median along each direction that fewer than two rows decide.
 
     The other rows of ``fit`` keep their residuals. Returns None if there is no such
-    direction, or no other row has a say in it.
+    direction, or no other row has a say in it. ``lengths`` are those of the Jacobian's
+    rows.
     """
-    if not isinstance(problem, LinearProblem):
-        return None
     # Only a long row can have a leverage near 1, and among many rows few are.
-    lone = np.flatnonzero(fit.mask & (problem.lengths * np.linalg.norm(fit.root) > 0.9))
+    lone = np.flatnonzero(fit.mask & (lengths * np.linalg.norm(fit.root) > 0.9))
     lone = lone[fit.leverages(lone) > 1 - ALONE]
     directions = np.hstack([fit.null, fit.root @ (fit.jacobian[lone] @ fit.root).T])
     if not directions.size:
         return None
     effects = fit.jacobian @ (directions / np.linalg.norm(directions, axis=0))
-    effects[np.abs(effects) <= NEGLIGIBLE * problem.lengths[:, None]] = 0.0
+    effects[np.abs(effects) <= NEGLIGIBLE * lengths[:, None]] = 0.0
     is_held = fit.mask.copy()
     is_held[lone] = False
     effects[is_held] = 0.0

@@ -11,7 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from skovo._problem.algebra import blocks, column_lengths, split_directions, triangle
-from skovo._problem.problem import SIZING_ROWS, Fit, thin
+from skovo._problem.problem import SIZING_ROWS, Fit
+from skovo._problem.ranks import thin
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
@@ -23,6 +24,8 @@ STALL, STALLED = 25, 1e-5
 # NIST's slowest problems take a few hundred from a poor start.
 ROUGH_ITERATIONS = 40
 ITERATIONS = 1000
+# Up to this many rows, a QR factorisation before the SVD costs more than it saves.
+FEW_ROWS = 300
 # Differences carry about ten digits, so a weaker direction can't be told from none.
 RANK_TOLERANCE = 1e-10
 # Damping rises quickly after a failure and falls more slowly after a success.
@@ -107,11 +110,13 @@ class _LocalModel:
         self.errors, self.slopes = residuals[rows], jacobian[rows]
         self.slopes[~np.isfinite(self.slopes)] = 0.0
         self.rss = float(self.errors @ self.errors)
-        joint = triangle(
-            np.column_stack([self.slopes[block], self.errors[block]])
-            for block in blocks(*self.slopes.shape)
-        )
-        self.factor, projection = joint[:, :-1], joint[:, -1]
+        self.factor, projection = self.slopes, self.errors
+        if len(rows) > FEW_ROWS:
+            joint = triangle(
+                np.column_stack([self.slopes[block], self.errors[block]])
+                for block in blocks(*self.slopes.shape)
+            )
+            self.factor, projection = joint[:, :-1], joint[:, -1]
         gradient = projection @ self.factor
         pinned = np.where(gradient > 0, theta <= problem.lower, theta >= problem.upper)
         # Remembering a column's size stops a parameter that fades from running off.

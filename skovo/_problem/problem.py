@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from skovo._problem.algebra import blocks
-from skovo._problem.sentinels import ordinary_limits
-from skovo._problem.split import split_rows
+from skovo._problem.layout import Layout
+from skovo._problem.ranks import thin
 from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
@@ -18,9 +19,7 @@ ROUNDING = 32 * EPS
 # Enough rows to tell the size of a typical one.
 SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
-CROWDED = 2000
-# Blocks of outliers along a feature are looked for up to this many features.
-MOST_FEATURES_TO_ORDER = 12
+MANY_ROWS_PER_PARAM = 2000
 
 Kind = TypeVar("Kind", bound="Problem")
 
@@ -71,11 +70,33 @@ class Fit(NamedTuple):
             leverages[block] = np.einsum("ij,ij->i", spread, spread)
         return leverages
 
+    def sample_by_leverage(self, size: int) -> tuple[Array, Array]:
+        """Return up to ``size`` of the rows, and how many rows each stands for.
+
+        An even sample would miss the few rows on a narrow peak.
+        """
+        rows = np.flatnonzero(self.mask)
+        if len(rows) <= size:
+            return rows, np.ones(len(rows))
+        chances = np.nan_to_num(self.leverages(rows))
+        chances += chances.mean() or 1.0
+        chances *= size / chances.sum()
+        marks = np.searchsorted(np.cumsum(chances), np.arange(size) + 0.5)
+        picks, counts = np.unique(marks, return_counts=True)
+        return rows[picks], counts / chances[picks]
+
 
 class Problem(ABC):
-    """Weighted residuals √w (prediction − y) as a function of θ inside a box."""
+    """Weighted residuals √w (prediction − y) as a function of θ inside a box.
 
-    is_linear: bool
+    A problem is not changed once it is built; its methods return changed copies.
+    """
+
+    # Whether least squares on given rows can end in different places, by its start.
+    has_local_minima: bool
+    # The dampings that a batch of Gauss–Newton steps tries side by side. Only 0 means
+    # that one step is exact.
+    dampings = np.array([0.0, 1e-5, 1e-3, 3e-2, 1.0, 30.0])
     coordinates: Coordinates
     lower: Array
     upper: Array
@@ -114,44 +135,13 @@ class Problem(ABC):
         return bool(np.isfinite([self.lower, self.upper]).any())
 
     @property
-    def is_crowded(self) -> bool:
-        return self.n_rows > CROWDED * self.n_free
+    def has_many_rows(self) -> bool:
+        return self.n_rows > MANY_ROWS_PER_PARAM * self.n_free
 
     @cached_property
-    def wild(self) -> Array:
-        """The mask of the rows whose x or y is of another magnitude than the rest."""
-        values = np.column_stack([self.target, self.features])
-        deviations = np.abs(values - np.median(values, axis=0))
-        limits = ordinary_limits(np.sort(deviations, axis=0), self.majority)
-        wild = (deviations > limits).any(axis=1)
-        return wild & (np.count_nonzero(~wild) >= self.majority)
-
-    @cached_property
-    def orderings(self) -> Array:
-        """The rows in order of each feature, if there are few features."""
-        features = self.features
-        if features.shape[1] > MOST_FEATURES_TO_ORDER:
-            features = features[:, :0]
-        return np.argsort(features.T, axis=1, kind="stable")
-
-    @property
     @abstractmethod
-    def features(self) -> Array:
-        """The columns of X, in any units, as far as they are known."""
-
-    @property
-    @abstractmethod
-    def remote(self) -> Array:
-        """The mask of the rows that lie far out in X."""
-
-    def rare_rows(self) -> Array:
-        """Return the rows that may be all there is to decide some parameter."""
-        return np.empty(0, dtype=int)
-
-    @cached_property
-    def clusters(self) -> Array:
-        """Masks of the groups that X alone sets apart; some may be empty."""
-        return np.array([self.remote, *split_rows(self.features, self.majority)])
+    def layout(self) -> Layout:
+        """Where the rows lie, before any fit."""
 
     @abstractmethod
     def residuals(self, theta: Array) -> Array:
@@ -176,6 +166,59 @@ class Problem(ABC):
     @abstractmethod
     def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "Problem":
         """Return the problem whose residuals are ``factors`` × (these + ``shift``)."""
+
+    def is_convex_at(self, order: int) -> bool:
+        """Say whether the order value is convex, so that any descent will do."""
+        return order == self.n_rows and not self.has_local_minima
+
+    def with_clean_share(self: Kind, share: float) -> Kind:
+        """Return the problem, given that only this share of the rows may be good."""
+        twin = self.blank_copy()
+        twin.clean_share = share
+        return twin
+
+    def rare_rows(self) -> Array:
+        """Return the rows that may be all there is to decide some parameter."""
+        return np.empty(0, dtype=int)
+
+    def recentred(
+        self, theta: Array, kept: Array, fit: Fit | None = None
+    ) -> Array | None:
+        """Return θ with each category that ``kept`` neglects moved to its median.
+
+        ``fit`` is least squares on those rows, if at hand. None means no change.
+        """
+        return None
+
+    def smoothest(self, theta: Array) -> Array:
+        """Return θ itself, or one with the same predictions that swings less."""
+        return theta
+
+    def refit_starts(self, raw: Array, robust: Array) -> list[Array]:
+        """Return the starts of a refit, given the order-value fit and the test's.
+
+        Among equally good results, the first is preferred.
+        """
+        return [raw]
+
+    def column_sizes(self, fit: Fit) -> Array:
+        """Return the size of each column of the Jacobian, if they differ."""
+        return np.ones(self.n_free)
+
+    def lone_rows(self, fit: Fit) -> Array:
+        """Return the rows that alone decide a part of the fit, far from the rest."""
+        return np.empty(0, dtype=int)
+
+    def profile_sample(self, fit: Fit) -> tuple[Array, Array, Array] | None:
+        """Return some x, their rows, and √ of how many of a fit's rows each stands for.
+
+        None means that intervals are to be the estimate ± t standard errors.
+        """
+        return None
+
+    def optimality(self, result: OptimizeResult) -> float:
+        """Return a descent's optimality, in the parameters rather than in θ."""
+        return float(result.optimality)
 
     def within(self, reach: float) -> "Problem":
         """Return the problem inside the model's limits, widened by ``reach``."""
@@ -231,40 +274,3 @@ class Problem(ABC):
         if self.resolution:
             floor += self.resolution * np.abs(self.target[rows]).max()
         return floor
-
-
-def thin(rows: Array, count: int) -> Array:
-    """Return at most ``count`` evenly spaced entries of ``rows``."""
-    return rows[:: -(-len(rows) // count) or 1]
-
-
-def magnitudes(residuals: Array) -> Array:
-    """Return |r|, with NaN ranked last as infinity."""
-    sizes = np.abs(residuals)
-    return np.fmin(sizes, np.inf, out=sizes)
-
-
-def order_statistic(sizes: Array, order: int) -> Array:
-    """Return the ``order``-th smallest along the last axis, counting from 1."""
-    return np.partition(sizes, order - 1, axis=-1)[..., order - 1]
-
-
-def distinct_best(scores: Array, count: int, margin: Array | float) -> Array:
-    """Return where the lowest scores are, but for repeats within ``margin``."""
-    ranking = np.argsort(scores, kind="stable")
-    fresh = (
-        np.diff(scores[ranking], prepend=-np.inf)
-        > np.resize(margin, len(scores))[ranking]
-    )
-    fresh[0] = True
-    return ranking[fresh][:count]
-
-
-def closest_rows(residuals: Array, order: int) -> Array:
-    """Return the mask of exactly ``order`` rows that fit best; early rows win ties."""
-    sizes = magnitudes(residuals)
-    limit = order_statistic(sizes, order)
-    mask = sizes <= limit
-    if surplus := np.count_nonzero(mask) - order:
-        mask[np.flatnonzero(sizes == limit)[-surplus:]] = False
-    return mask

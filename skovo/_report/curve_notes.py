@@ -7,10 +7,11 @@ from skovo._fitting.stages import Solution
 from skovo._fitting.weighting import variances
 from skovo._inputs.problems import Task
 from skovo._problem.batch import descend
-from skovo._problem.problem import Problem, thin
+from skovo._problem.problem import Problem
+from skovo._problem.ranks import thin
 from skovo._report.outcome import Estimate
 from skovo._typing import Array
-from skovo.models._anatomy import Anatomy
+from skovo.models._parts import CurveParts
 
 # A response counts if noise alone would give as much with this chance.
 RESPONSE_LEVEL = 0.01
@@ -19,7 +20,7 @@ NEAR_PLATEAU = 0.3
 # An x is on a plateau if it is nearer than this share, and than this many deviations.
 ON_PLATEAU, ON_PLATEAU_NOISE = 0.05, 2.0
 # Rows and steps that tell whether the midpoint could be at an end of the range.
-MOST_ROWS, ITERATIONS = 2000, 10
+MOST_ROWS, ITERATIONS = 2000, 6
 # A second start has a slope this many times gentler.
 GENTLER = 3.0
 
@@ -29,27 +30,27 @@ def on_the_curve(task: Task, solution: Solution, estimate: Estimate) -> dict[str
     problem, kept = task.problem, solution.inliers
     if task.traits is None or problem.positions is None or solution.uncertainty.dof < 1:
         return {}
-    anatomy, x = task.traits.anatomy, np.unique(problem.positions[kept])
-    if _is_flat(problem, solution, max(anatomy.chances_per_x * len(x), 1)):
+    parts, x = task.traits.parts, np.unique(problem.positions[kept])
+    if _is_flat(problem, solution, max(parts.chances_per_x * len(x), 1)):
         return {
             "no_response": "No response: a flat line fits as well as the curve does. "
             "Don't report where or how steeply it changes."
         }
-    if anatomy.progress is None:
+    if parts.progress is None:
         return {}
-    notes, progress = {}, anatomy.progress(x, estimate.params)
+    notes, progress = {}, parts.progress(x, estimate.params)
     is_free = ~estimate.is_fixed
     gaps = (progress.min(), 1 - progress.max())
     unseen = [
         task.names[j]
-        for j, gap in zip(anatomy.plateaus, gaps, strict=True)
+        for j, gap in zip(parts.plateaus, gaps, strict=True)
         if j is not None and is_free[j] and gap > NEAR_PLATEAU
     ]
-    place, steepness = anatomy.place, anatomy.steepness
+    place, steepness = parts.place, parts.steepness
     if (
         place is not None
         and is_free[place]
-        and _may_lie_beyond(problem, solution, anatomy, x)
+        and _may_lie_beyond(problem, solution, parts, x)
     ):
         unseen.insert(0, task.names[place])
     if unseen:
@@ -64,8 +65,8 @@ def on_the_curve(task: Task, solution: Solution, estimate: Estimate) -> dict[str
         noise = solution.uncertainty.scale / task.response.median_root_weight()
         margin = min(ON_PLATEAU, ON_PLATEAU_NOISE * noise / change)
         # The top of a peak is no plateau.
-        offsets = progress if anatomy.chances_per_x else np.fmin(progress, 1 - progress)
-        if np.count_nonzero(offsets > margin) < anatomy.points_needed:
+        offsets = progress if parts.chances_per_x else np.fmin(progress, 1 - progress)
+        if np.count_nonzero(offsets > margin) < parts.points_needed:
             notes["too_steep"] = (
                 "The change is steeper than the values of x tested can show: too few "
                 f"of them fall on it. Don't report {task.names[steepness]}, and add "
@@ -85,29 +86,29 @@ def _is_flat(problem: Problem, solution: Solution, chances: int) -> bool:
 
 
 def _may_lie_beyond(
-    problem: Problem, solution: Solution, anatomy: Anatomy, x: Array
+    problem: Problem, solution: Solution, parts: CurveParts, x: Array
 ) -> bool:
     """Say whether the 95% profile interval of the curve's place leaves the range."""
     coordinates, uncertainty = problem.coordinates, solution.uncertainty
     params = coordinates.to_params(solution.theta)
     # A dose of 0 is endlessly far below the others.
-    ends = x[x > coordinates.lower[anatomy.place]]
-    if not len(ends) or not ends[0] < params[anatomy.place] < ends[-1]:
+    ends = x[x > coordinates.lower[parts.place]]
+    if not len(ends) or not ends[0] < params[parts.place] < ends[-1]:
         return True
     rows = thin(np.flatnonzero(solution.inliers), MOST_ROWS)
     part = problem.subset(rows)
     starts = np.tile(params, (5, 1))
-    starts[1:, anatomy.place] = ends[[0, -1, 0, -1]]
-    if anatomy.steepness is not None:
-        starts[3:, anatomy.steepness] *= GENTLER ** (1 if anatomy.has_width else -1)
+    starts[1:, parts.place] = ends[[0, -1, 0, -1]]
+    if parts.steepness is not None:
+        starts[3:, parts.steepness] *= GENTLER ** (1 if parts.has_width else -1)
     thetas = part.inside(coordinates.from_params(starts))
-    held = np.outer(np.arange(5) > 0, coordinates.matrix[anatomy.place] != 0)
+    held = np.outer(np.arange(5) > 0, coordinates.matrix[parts.place] != 0)
     weights = np.tile(1 / variances(part, solution.theta, uncertainty.shape), (5, 1))
     residuals = descend(part, thetas, weights, ITERATIONS, held)[1]
     sums = np.fmin(np.sum(weights * residuals**2, axis=1), np.inf)
     dof = max(len(rows) - problem.n_free, 1)
     is_at_end = (
-        coordinates.to_params(thetas)[1:, anatomy.place] == starts[1:, anatomy.place]
+        coordinates.to_params(thetas)[1:, parts.place] == starts[1:, parts.place]
     )
     rise = sums[1:].min(initial=np.inf, where=is_at_end) / sums[0] - 1
     return bool(rise * dof < stdtrit(dof, 0.975) ** 2)

@@ -72,10 +72,5 @@ def solver_result(task: Task, result: OptimizeResult) -> OptimizeResult:
     # Negating a parameter exchanges its two sides.
     sides = np.where(form.matrix.sum(axis=1) < 0, sides[::-1], sides)
     restated.lower_multipliers, restated.upper_multipliers = sides
-    if problem.is_linear:
-        band = problem.subset(result.active)
-        pull = result.multipliers * band.residuals(result.x)
-        gradient = pull @ band.jacobian(result.x, result.active)
-        remainder = gradient + result.upper_multipliers - result.lower_multipliers
-        restated.optimality = float(np.linalg.norm(remainder @ coordinates.inverse))
+    restated.optimality = problem.optimality(result)
     return restated

@@ -100,6 +100,6 @@ def _times(X: Any, coefficients: Array) -> Array:
 def bound_function(record: Record, X: Array) -> BoundFunction:
     """Return the fitted model's curve on these rows."""
     model = as_model(record.model)
-    function = BoundFunction(model.function, curve_input(X), len(X), 0)
-    function.is_trusted = model in TRAITS
-    return function
+    return BoundFunction(
+        model.function, curve_input(X), len(X), 0, None, model in TRAITS
+    )

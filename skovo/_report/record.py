@@ -11,15 +11,12 @@ import numpy as np
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._problem.algebra import column_lengths, split_directions
-from skovo._problem.curve import CurveProblem
 from skovo._problem.marquardt import RANK_TOLERANCE
 from skovo._report.notes import MOST_ROWS_NAMED
 from skovo._report.outcome import Estimate
 from skovo._typing import Array
 
 VERSION = 2
-# The rows of x kept for profile intervals, and the most parameters worth profiling.
-PROFILE_ROWS, MOST_TO_PROFILE = 500, 12
 
 
 class Record(NamedTuple):
@@ -92,25 +89,11 @@ def record_of(
 def _profile_design(
     task: Task, solution: Solution, estimate: Estimate, notes: dict[str, str]
 ) -> tuple[Array, ...] | None:
-    problem = task.problem
-    if not isinstance(problem, CurveProblem) or problem.n_free > MOST_TO_PROFILE:
+    problem, reference = task.problem, solution.uncertainty.reference
+    sample = problem.profile_sample(reference)
+    if sample is None:
         return None
-    reference = solution.uncertainty.reference
-    rows, function = np.flatnonzero(reference.mask), problem.function
-    factors = np.ones(len(rows))
-    if len(rows) > PROFILE_ROWS:
-        # Sample by leverage, lest the few rows on a narrow peak be missed.
-        leverages = np.nan_to_num(reference.leverages(rows))
-        chances = np.cumsum(leverages + (leverages.mean() or 1.0))
-        marks = (np.arange(PROFILE_ROWS) + 0.5) * chances[-1] / PROFILE_ROWS
-        picks, counts = np.unique(np.searchsorted(chances, marks), return_counts=True)
-        shares = np.diff(chances, prepend=0.0)[picks] * PROFILE_ROWS / chances[-1]
-        rows, factors = rows[picks], np.sqrt(counts / shares)
-    with np.errstate(all="ignore"):
-        function = problem.subset(rows).function
-    if function.n_rows > len(rows):
-        # The rows depend on each other, so no part of x gives the same curve.
-        return None
+    x, rows, factors = sample
     slopes = np.nan_to_num(reference.jacobian[rows]) * factors[:, None]
     root = split_directions(slopes, RANK_TOLERANCE, column_lengths(slopes))[0]
     unit_errors = np.hypot.reduce(problem.coordinates.matrix @ root, axis=1, initial=0)
@@ -119,9 +102,9 @@ def _profile_design(
         noise = estimate.stderr / estimate.form.reorder(unit_errors)
     noise[~np.isfinite(noise)] = np.sqrt(reference.rss / max(reference.dof, 1))
     box = np.array([problem.coordinates.lower, problem.coordinates.upper])
-    if task.traits and task.traits.anatomy.is_mirrored and "no_response" not in notes:
+    if task.traits and task.traits.parts.is_mirrored and "no_response" not in notes:
         # Beyond a slope of 0 lie the same curves again, with top and bottom swapped.
-        j = task.traits.anatomy.steepness
+        j = task.traits.parts.steepness
         side = (0.0, np.inf) if estimate.params[j] > 0 else (-np.inf, 0.0)
         box[:, j] = box[:, j].clip(*side)
-    return function.numbers, roots[rows] * factors, noise, box
+    return x, roots[rows] * factors, noise, box

@@ -11,17 +11,23 @@ SPREADS = np.array([0.05, 0.2, 0.5, 1.0, 2.0, 5.0])
 CHANGED_SHARES = np.array([0.35, 0.7, 1.0])
 # The chance of a change of sign, for each unit of spread.
 FLIP_PER_SPREAD = 0.08
-# The chance that a changed parameter is drawn from its box, or from the scale of x.
-FROM_BOX = 0.5
+# The chance that a changed parameter is drawn from the scale of x.
 FROM_X = 0.25
 # Where a missed feature is known, most draws should aim at it.
-FROM_LANDMARKS = 0.7
+FROM_FOCUS = 0.7
 
 
 def draw(
-    problem: CurveProblem, parents: Array, count: int, rng: np.random.Generator
+    problem: CurveProblem,
+    parents: Array,
+    count: int,
+    rng: np.random.Generator,
+    focus: Array | None,
 ) -> Array:
-    """Return ``count`` points in the box, each a mutation of one of ``parents``."""
+    """Return ``count`` points in the box, each a mutation of one of ``parents``.
+
+    ``focus`` has values of x at a feature that earlier fits have missed.
+    """
     shape = (count, problem.n_free)
     base = parents[rng.integers(len(parents), size=count)]
     spread = rng.choice(SPREADS, (count, 1))
@@ -30,18 +36,12 @@ def draw(
     thetas[rng.random(shape) < FLIP_PER_SPREAD * spread] *= -1
     if problem.positions is not None:
         x, chance = problem.positions, FROM_X
-        if problem.landmarks is not None:
-            x, chance = problem.landmarks, FROM_LANDMARKS
+        if focus is not None:
+            x, chance = focus, FROM_FOCUS
         thetas = np.where(rng.random(shape) < chance, _like_x(x, shape, rng), thetas)
-    width = problem.upper - problem.lower
-    from_box = (rng.random(shape) < FROM_BOX) & np.isfinite(width)
-    thetas = np.where(from_box, problem.lower + width * rng.random(shape), thetas)
     changed = rng.random(shape) < rng.choice(CHANGED_SHARES, (count, 1))
     changed[np.arange(count), rng.integers(problem.n_free, size=count)] = True
     thetas = np.where(changed, thetas, base)
-    # Reflect rather than clip: a parameter on its bound often switches the curve off.
-    thetas = np.where(thetas < problem.lower, 2 * problem.lower - thetas, thetas)
-    thetas = np.where(thetas > problem.upper, 2 * problem.upper - thetas, thetas)
     return problem.inside(thetas)
 
 

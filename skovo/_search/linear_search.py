@@ -9,7 +9,7 @@ import numpy as np
 
 from skovo._problem.algebra import apply, grams, invert, solve_normal
 from skovo._problem.linear import LinearProblem
-from skovo._problem.problem import (
+from skovo._problem.ranks import (
     closest_rows,
     distinct_best,
     magnitudes,
@@ -23,12 +23,10 @@ DRAWS_PER_CANDIDATE = 8
 MOST_PARAMS_FOR_DRAWS = 30
 # The design is whitened, so no regular draw comes near this condition number.
 WORST_CONDITION = 1e9
-# Refits of every candidate, then of the best few; later ones change little.
-FIRST_REFITS, LATER_REFITS, FINALISTS = 2, 5, 8
+# Refits of every candidate; later ones change nothing that the outlier test sees.
+REFITS = 2
 # Rounds of reweighting towards least absolute deviations.
 ABSOLUTE_ROUNDS = 8
-# A residual this many times the majority's is wild for any rival too.
-GROSS = 100.0
 # Sums of squares that agree to this share come from the same rows.
 SAME_FIT = 1e-6
 
@@ -36,15 +34,15 @@ SAME_FIT = 1e-6
 def built_starts(problem: LinearProblem) -> Array:
     """Return fits that withstand outliers in y, and at the fringe of X."""
     everything = np.ones((1, problem.n_rows))
-    weights = np.vstack([everything, problem.central])
-    if problem.wild.any():
-        weights = np.vstack([weights, ~problem.wild])
+    weights = np.vstack([everything, problem.layout.central])
+    if problem.layout.is_sentinel.any():
+        weights = np.vstack([weights, ~problem.layout.is_sentinel])
     size = np.abs(problem.target - np.median(problem.target))
     # A sentinel in y would take many rounds to shake off.
-    calm = 1 / (1 + (size / (order_statistic(size, problem.majority) or 1.0)) ** 2)
+    by_y = 1 / (1 + (size / (order_statistic(size, problem.majority) or 1.0)) ** 2)
     # Where central rows leave a coefficient open, it stays as all rows would have it.
-    overall = _refit(problem, np.zeros((1, problem.n_free)), everything * calm)
-    thetas = _refit(problem, np.repeat(overall, len(weights), axis=0), weights * calm)
+    overall = _refit(problem, np.zeros((1, problem.n_free)), everything * by_y)
+    thetas = _refit(problem, np.repeat(overall, len(weights), axis=0), weights * by_y)
     for _ in range(ABSOLUTE_ROUNDS):
         sizes = magnitudes(problem.residuals(thetas))
         typical = order_statistic(sizes, problem.majority)[:, None]
@@ -53,7 +51,7 @@ def built_starts(problem: LinearProblem) -> Array:
     return thetas
 
 
-def rival_starts(problem: LinearProblem, thetas: Array) -> Array:
+def fits_to_halves(problem: LinearProblem, thetas: Array) -> Array:
     """Return fits that stay clear of a block or a tight cluster of outliers.
 
     A cluster of nearly half the rows can hold the best trimmed fit, and then the rows
@@ -61,12 +59,10 @@ def rival_starts(problem: LinearProblem, thetas: Array) -> Array:
     """
     best = ranked(problem, thetas)[:1]
     weights = ~closest_rows(problem.residuals(best[0]), problem.majority)[None]
-    lower_halves = np.argsort(problem.orderings, axis=1) < problem.n_rows // 2
+    lower_halves = np.argsort(problem.layout.orderings, axis=1) < problem.n_rows // 2
     weights = np.vstack([weights, lower_halves, ~lower_halves])
-    sizes = magnitudes(problem.residuals(best))
-    calm = sizes <= GROSS * order_statistic(sizes, problem.majority)
-    rivals = _refit(problem, np.repeat(best, len(weights), axis=0), weights & calm)
-    return concentrate(problem, rivals, problem.majority, FIRST_REFITS)
+    fits = _refit(problem, np.repeat(best, len(weights), axis=0), weights)
+    return concentrate(problem, fits)
 
 
 def explore(
@@ -76,35 +72,23 @@ def explore(
     thetas = starts
     if count and problem.n_free <= min(MOST_PARAMS_FOR_DRAWS, problem.n_rows):
         thetas = np.vstack([starts, _best_draws(problem, count, rng)])
-    thetas = concentrate(problem, thetas, problem.majority, FIRST_REFITS)
-    finalists = np.union1d(np.arange(len(starts)), _ranking(problem, thetas, FINALISTS))
-    thetas[finalists] = concentrate(
-        problem, thetas[finalists], problem.majority, LATER_REFITS
-    )
-    return thetas
+    return concentrate(problem, thetas)
 
 
 def ranked(problem: LinearProblem, thetas: Array) -> Array:
     """Return the distinct fits, best first by trimmed sum of squares."""
-    return thetas[_ranking(problem, thetas, len(thetas))]
-
-
-def _ranking(problem: LinearProblem, thetas: Array, count: int) -> Array:
     order = problem.majority
     sizes = np.partition(magnitudes(problem.residuals(thetas)), order - 1, axis=1)
     sums = np.einsum("ij,ij->i", sizes[:, :order], sizes[:, :order])
-    return distinct_best(np.log(sums), count, SAME_FIT)
+    return thetas[distinct_best(np.log(sums), len(thetas), SAME_FIT)]
 
 
-def concentrate(
-    problem: LinearProblem, thetas: Array, order: int, rounds: int
-) -> Array:
-    """Refit each θ to its ``order`` closest rows (Rousseeuw and Van Driessen, 2006)."""
-    for _ in range(rounds):
+def concentrate(problem: LinearProblem, thetas: Array) -> Array:
+    """Refit each θ to its closest majority (Rousseeuw and Van Driessen, 2006)."""
+    for _ in range(REFITS):
         sizes = magnitudes(problem.residuals(thetas))
-        thetas = _refit(
-            problem, thetas, sizes <= order_statistic(sizes, order)[:, None]
-        )
+        edges = order_statistic(sizes, problem.majority)[:, None]
+        thetas = _refit(problem, thetas, sizes <= edges)
     return thetas
 
 

@@ -16,7 +16,8 @@ from math import comb
 import numpy as np
 
 from skovo._problem.algebra import invert
-from skovo._problem.problem import Problem, magnitudes, order_statistic
+from skovo._problem.problem import Problem
+from skovo._problem.ranks import magnitudes, order_statistic
 from skovo._search.sweep import stays
 from skovo._search.workers import Workers
 from skovo._typing import Array
@@ -39,13 +40,15 @@ FARTHEST = 1e100
 def work_of(problem: Problem) -> int:
     """Return the cost of one proof, which is about its lines × rows."""
     lines = 2 ** (problem.n_free - 1)
+    if lines > MOST_WORK:
+        return lines
     return _count_choices(problem) * (lines * problem.n_rows + CHOICE_WORK)
 
 
 def require_provable(problem: Problem, orders: Array) -> None:
     """Refuse a proof that can't be had, or not in reasonable time."""
     remedy = "Use n_starts='auto', or a number such as 1000 for a longer search."
-    if not problem.is_linear or problem.is_bounded:
+    if problem.has_local_minima or problem.is_bounded:
         raise ValueError(
             f"n_starts='exhaustive' needs the linear model, without bounds. {remedy}"
         )
@@ -98,7 +101,7 @@ def _choices(problem: Problem, per_task: int) -> Iterator[Array]:
 
 
 def _search(matrix: Array, residuals: Array, order: int, held: Array) -> Array | None:
-    """Return a move that brings ``order`` residuals within ±1, on one of these lines."""
+    """Return a move that brings ``order`` residuals within ±1, along these lines."""
     size, lengths = matrix.shape[1], np.linalg.norm(matrix, axis=1)
     sides = np.array(list(product([MARGIN - 1, 1 - MARGIN], repeat=size - 1)))
     height = max(BLOCK_WORK // (len(sides) * len(matrix)), 1)
@@ -135,7 +138,7 @@ def _search(matrix: Array, residuals: Array, order: int, held: Array) -> Array |
 def _lines(
     matrix: Array, lengths: Array, residuals: Array, held: Array, sides: Array
 ) -> tuple[Array, Array]:
-    """Return a point for each independent choice of rows and of sides, and a heading."""
+    """Return a point for each independent choice of rows and sides, and a heading."""
     units = np.where(lengths > 0, lengths, 1.0)[held]
     rows = matrix[held] / units[..., None]
     basis, triangle = np.linalg.qr(rows.transpose(0, 2, 1), mode="complete")

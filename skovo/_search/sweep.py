@@ -4,7 +4,7 @@ import numpy as np
 
 from skovo._typing import Array
 
-# The rate given to a row that the line doesn't move: it is inside everywhere or nowhere.
+# The rate of a row that the line doesn't move: it is inside everywhere or nowhere.
 STILL = 1e-150
 
 

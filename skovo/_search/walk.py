@@ -14,7 +14,8 @@ the true residuals. All chains move together, in one batch.
 import numpy as np
 
 from skovo._problem.algebra import apply, invert
-from skovo._problem.problem import Problem, magnitudes
+from skovo._problem.problem import Problem
+from skovo._problem.ranks import magnitudes
 from skovo._search.sweep import stays
 from skovo._typing import Array
 
@@ -26,8 +27,6 @@ CHANCE = 1.5
 STANDSTILL, STANDSTILL_COST = 1e-3, 5.0
 # A slope below this share of the released row's is rounding error.
 FLAT = 1e-9
-# A chain whose best vertex holds under this share of p rows starts again.
-LOST = 0.5
 # Halfway along a path's walk, two chains in this many move to a neighbour's record.
 BORROWING_CYCLE = 3
 
@@ -76,12 +75,14 @@ class _Chains:
         """Take the Newton step that puts each chain's rows on the edge of the band."""
         problem, each = self.problem, self.each[:, None]
         residuals, self.jacobian = problem.linearise(self.thetas)
-        if not problem.is_linear:
+        if self.jacobian.ndim == 3:
+            # The last move followed a tangent, so only now are its residuals known.
             self._record(self.thetas, residuals)
         self.band = self.records[self.goal, None] * (1 - MARGIN)
         on_row = self.slots < problem.n_rows
         rows = np.where(on_row, self.slots, 0)
-        slopes = self.jacobian[rows] if problem.is_linear else self.jacobian[each, rows]
+        shape = (*residuals.shape, problem.n_free)
+        slopes = np.broadcast_to(self.jacobian, shape)[each, rows]
         if not on_row.all():
             slopes[~on_row] = np.eye(problem.n_free)[
                 self.slots[~on_row] - problem.n_rows
@@ -100,7 +101,7 @@ class _Chains:
         if not len(full):
             return
         inward = -apply(self.inverse[full], self.signs[full])
-        jacobian = self.jacobian if self.problem.is_linear else self.jacobian[full]
+        jacobian = self.jacobian if self.jacobian.ndim == 2 else self.jacobian[full]
         rates, band, residuals = (
             apply(jacobian, inward),
             self.band[full],
@@ -151,10 +152,7 @@ class _Chains:
                 rows[wins], signs[wins] = count + variable[wins], 0.0
         self.slots[:, slot], self.signs[:, slot] = rows, signs
         self.thetas = self.problem.inside(self.thetas + length[:, None] * direction)
-        self._restart(
-            ~(best > self.orders[self.goal] * LOST)
-            | ~np.isfinite(self.thetas).all(axis=1)
-        )
+        self._restart(~np.isfinite(best) | ~np.isfinite(self.thetas).all(axis=1))
 
     def borrow(self) -> None:
         """Restart some chains from the records of the neighbouring orders."""

@@ -68,7 +68,7 @@ def minimize_order_value(
     delta : "auto" or float, default="auto"
         Half-width of the band of functions that count as active. ``"auto"`` takes
         steps that depend neither on the units of f nor on a constant added to it.
-        A number, in the units of f, runs Algorithm 2.1 of [1]_ as published.
+        A number, in the units of f, runs Algorithm 2.1 of the paper as published.
     n_starts : int, default=1
         The number of descents. The first is from `x0`; the others start at random
         feasible points and near the best results so far.
@@ -135,10 +135,8 @@ def minimize_order_value(
     The problem is not convex for p < m, even if every f_i is linear. The result is
     a stationary point, the best of those found, and not a proved global minimum.
 
-    References
-    ----------
-    .. [1] G. Q. Álvarez and E. G. Birgin, "A first-order regularized approach to the
-       order-value optimization problem", 2023.
+    The paper is G. Q. Álvarez and E. G. Birgin, "A first-order regularized approach to
+    the order-value optimization problem", 2023.
 
     Examples
     --------

@@ -35,6 +35,8 @@ FEWEST_WORKING_ROWS = 40
 SIZING_ROWS = 2000
 # Curvature below this share of the slopes is noise from differencing.
 CURVATURE_NOISE = 1e-7
+# After this many iterations, a step that gains under tol counts as no visible gain.
+LONG_DESCENT = 50
 # Second-order corrections to try before σ is raised; each costs no new Jacobian.
 CORRECTIONS = 3
 # Curvature is not kept once a slope's decimal exponent passes this: it would overflow.
@@ -125,10 +127,13 @@ class ScaledStep(Step):
             return Status.STALLED
         trial, level = self._solve(self.point.output)
         visible = max(self.rounding, self.tol**2 * BAND_PER_TOLERANCE * self.spread)
-        if (1.0 - level) * self.worth > visible:
+        is_visible = (1.0 - level) * self.worth > visible
+        is_crawling = self.njev > LONG_DESCENT and 1.0 - level <= self.tol
+        if is_visible and not is_crawling:
             return trial
-        stationary = self._certify(self.scales, ROUNDING_ALLOWANCE)
-        return Status.CONVERGED if stationary else Status.STALLED
+        if self._certify(self.scales, ROUNDING_ALLOWANCE):
+            return Status.CONVERGED
+        return trial if is_visible else Status.STALLED
 
     def correct(self, rejected: Point) -> Trial | None:
         """Solve again with each function shifted by the error of its linear model.

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skovo._typing import Array
-from skovo.models import _anatomy as anatomy
 from skovo.models import _forms as forms
 from skovo.models import _formulas as formulas
 from skovo.models import _guesses as guesses
 from skovo.models import _limits as limits
+from skovo.models import _parts as parts
 from skovo.models._model import Model
 
 
@@ -18,7 +18,7 @@ class Traits(NamedTuple):
     """What we know of a built-in curve beyond what a `Model` can hold."""
 
     limits: Callable[[Array, Array, float], Any]
-    anatomy: anatomy.Anatomy
+    parts: parts.CurveParts
     form: Callable[[Array], forms.Form]
 
 
@@ -38,8 +38,8 @@ def _add(
         jac=getattr(formulas, f"{name}_jacobian"),
         bounds=dict.fromkeys(not_negative, (0.0, np.inf)),
     )
-    parts = getattr(anatomy, name, anatomy.Anatomy())
-    TRAITS[model] = Traits(getattr(limits, name), parts, form)
+    named = getattr(parts, name, parts.CurveParts())
+    TRAITS[model] = Traits(getattr(limits, name), named, form)
 
 
 _add("biexponential", ("rate1", "rate2"), forms.faster_first)

@@ -72,8 +72,8 @@ def logistic_jacobian(
 
 def _log_ratio(x: Array, ec50: float) -> Array:
     """Return log(x / ec50), with a dose of 0 at a finite but endless distance."""
-    is_zero = x == 0
-    return np.log(x + is_zero) - 1e100 * is_zero - np.log(np.maximum(ec50, 1e-308))
+    logs = np.log(x) if x.all() else np.log(x + (x == 0)) - 1e100 * (x == 0)
+    return logs - np.log(ec50 + 1e-308)
 
 
 def hill(x: Array, bottom: float, top: float, ec50: float, slope: float) -> Array:
@@ -87,7 +87,7 @@ def hill_jacobian(
     share, rest = expit(slope * log_ratio), expit(-slope * log_ratio)
     steepness = (top - bottom) * share * rest
     by_ec50 = -steepness * slope / ec50
-    return np.column_stack([rest, share, by_ec50, steepness * log_ratio])
+    return np.array([rest, share, by_ec50, steepness * log_ratio]).T
 
 
 def michaelis_menten(x: Array, vmax: float, km: float) -> Array:

@@ -1,4 +1,9 @@
-"""Pictures of a fit. Drawing them needs matplotlib; importing this module does not."""
+"""Pictures of a fit. Drawing them needs matplotlib; importing this module does not.
+
+A fitted estimator and its data go in, and a display with its artists comes out. Start
+at `_fit`: it takes its numbers from `_rows` and its axes from `_view`, and draws
+through `_layers`.
+"""
 
 from skovo.plot._fit import FitDisplay
 from skovo.plot._groups import GroupsDisplay

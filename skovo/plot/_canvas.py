@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skovo._typing import Array
-from skovo.plot._style import Style, is_model, line_options
+from skovo.plot._style import is_model
 
 # About as many characters as fit along the height of a default figure.
 LABEL_WIDTH = 50
@@ -33,30 +32,6 @@ def pyplot() -> Any:
 def axes(ax: Any) -> Any:
     """Return ``ax``, or the axes of a new figure if that is None."""
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
-
-
-def draw_model(
-    ax: Any,
-    x: Any,
-    center: Any,
-    band: Array,
-    labels: tuple[str | None, str],
-    style: Style,
-) -> tuple[Any, Any]:
-    """Draw a line over the rows and its band under them; return both."""
-    label, band_label = labels if style.name is None else (style.name, None)
-    usual = {"color": style.model_color, "lw": 1.4, "zorder": 4, "label": label}
-    (line,) = ax.plot(x, center, **line_options(usual, {"gid": style.gid}, style.line))
-    if not np.isfinite(band).any():
-        return line, None
-    area = ax.fill_between(
-        x, *band, color=style.model_color, alpha=0.1, lw=0, zorder=0.8, label=band_label
-    )
-    area.set(**style.band)
-    # Many rows hide the area, so its edges go on top.
-    for edge in band:
-        ax.plot(x, edge, color=area.get_facecolor()[0], alpha=0.4, lw=0.6, zorder=4)
-    return line, area
 
 
 def annotate(

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from skovo._arguments import require
 from skovo._typing import Array
-from skovo.plot import _canvas, _marks, _rows, _view
+from skovo.plot import _canvas, _rows, _view
+from skovo.plot._layers import Line, RowsDisplay
 from skovo.plot._style import Style
 
 # About one point for each pixel of a default figure's width.
@@ -20,7 +21,7 @@ STRAIGHT = 1e-6
 BAND_POINTS = 30
 
 
-class FitDisplay:
+class FitDisplay(RowsDisplay):
     """The data, the fitted curve with its band, and the flagged rows.
 
     With several input columns it shows observed against predicted values. Make one
@@ -94,14 +95,10 @@ class FitDisplay:
         weighted: bool = False,
         band: str | None = "prediction",
     ) -> None:
-        self.x = np.asarray(x, dtype=float)
+        super().__init__(x, flagged, xlabel, ylabel, flag_label)
         self.y = np.asarray(y, dtype=float)
-        self.flagged = np.asarray(flagged, dtype=bool)
         self.curve = None if curve is None else np.asarray(curve, dtype=float)
         self.noise = noise
-        self.xlabel = xlabel
-        self.ylabel = ylabel
-        self.flag_label = flag_label
         self.weighted = weighted
         self.band = band
 
@@ -232,15 +229,10 @@ class FitDisplay:
         along_y = _view.log_view if ax.get_yscale() == "log" else _view.linear_view
         y_view = along_y(self.y, self.flagged, nearby=band)
         _view.set_views(ax, x_view, y_view)
-        self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
-            ax, self.x, self.y, self.flagged, self.flag_label, style
+        self._draw(
+            ax, self.y, Line(grid, center, band, label, band_label), style, legend
         )
-        self.line_, self.band_ = _canvas.draw_model(
-            ax, grid, center, band, (label, band_label), style
-        )
-        _canvas.annotate(ax, self.xlabel, self.ylabel, legend, self.flagged.sum())
         _view.free_y_limits(ax)
-        self.ax_, self.figure_ = ax, ax.figure
         return self
 
     def _is_power_law(self) -> bool:

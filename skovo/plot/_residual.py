@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skovo.plot import _canvas, _marks, _rows, _view
+from skovo.plot import _canvas, _rows, _view
+from skovo.plot._layers import Line, RowsDisplay
 from skovo.plot._style import Style
 
 # Standard deviations always in view, so that rows on the edge stand clear of the band.
@@ -16,7 +17,7 @@ REACH = 10
 SECOND_LABEL = "standard deviations"
 
 
-class ResidualDisplay:
+class ResidualDisplay(RowsDisplay):
     """Observed minus predicted values, with the noise level and the flagged rows.
 
     The residuals stand against the input if there is one numeric column, and else
@@ -83,13 +84,9 @@ class ResidualDisplay:
         flag_label: str = "flagged",
         standardised: bool = False,
     ) -> None:
-        self.x = np.asarray(x, dtype=float)
+        super().__init__(x, flagged, xlabel, ylabel, flag_label)
         self.residuals = np.asarray(residuals, dtype=float)
-        self.flagged = np.asarray(flagged, dtype=bool)
         self.noise = noise
-        self.xlabel = xlabel
-        self.ylabel = ylabel
-        self.flag_label = flag_label
         self.standardised = standardised
 
     @classmethod
@@ -203,23 +200,12 @@ class ResidualDisplay:
             _view.input_view(self.x, self.flagged),
             _view.linear_view(residuals, self.flagged, least, REACH, REACH),
         )
-        self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
-            ax, self.x, residuals, self.flagged, self.flag_label, style
-        )
-        self.line_, self.band_ = _canvas.draw_model(
-            ax,
-            ax.get_xlim(),
-            np.zeros(2),
-            band,
-            (None, "±2 standard deviations"),
-            style,
-        )
-        _canvas.annotate(ax, self.xlabel, self.ylabel, legend, self.flagged.sum())
+        zero = Line(ax.get_xlim(), np.zeros(2), band, None, "±2 standard deviations")
+        self._draw(ax, residuals, zero, style, legend)
         for earlier in ax.child_axes:
             # Overlaid fits have no one noise.
             earlier.set_visible(earlier.get_ylabel() != SECOND_LABEL)
         if noise > 0 and not (self.standardised or style.is_overlay):
             scales = partial(np.multiply, 1 / noise), partial(np.multiply, noise)
             ax.secondary_yaxis("right", functions=scales).set_ylabel(SECOND_LABEL)
-        self.ax_, self.figure_ = ax, ax.figure
         return self

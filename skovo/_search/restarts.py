@@ -1,14 +1,13 @@
-"""Search a curve again where the flags suggest that the first search was misled."""
+"""Tell from the flags of a curve whether its search should be repeated, and how."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from skovo._problem.curve import CurveProblem
-from skovo._problem.problem import Problem, thin
+from skovo._problem.problem import Problem
+from skovo._problem.ranks import thin
 from skovo._problem.split import clump_ends
-from skovo._search import curve_search, search
-from skovo._search.workers import Workers
 from skovo._typing import Array
 
 # Runs of this many flags are a feature if there are this many times too many of them.
@@ -19,18 +18,18 @@ FOCUS_ROWS = 100
 NEGLECTED = 0.15
 
 
-def second_looks(
-    problem: Problem,
-    found: search.Survey,
-    flags: Array,
-    n_starts: int | None,
-    workers: Workers,
-) -> Iterator[search.Survey]:
+class Restart(NamedTuple):
+    """Rows that a new sample must include, or else a part of the old one to search."""
+
+    focus: Array | None = None
+    part: Problem | None = None
+
+
+def called_for(problem: Problem, sample: Problem, flags: Array) -> Iterator[Restart]:
     """Yield a search that sees a narrow feature, and one that ignores a clump."""
-    sample = found.sample
     focus = None if sample is problem else _unexplained_runs(problem, flags)
     if focus is not None:
-        yield search.survey(problem, n_starts, workers, focus)
+        yield Restart(focus=focus)
     if problem.positions is None or sample.positions is None:
         return
     low, high = clump_ends(sample.positions)
@@ -39,10 +38,7 @@ def second_looks(
         return
     inside = (low <= problem.positions) & (problem.positions <= high)
     if flags[inside].mean() < 0.5 and flags[~inside].mean() > NEGLECTED:
-        part = sample.subset(rest)
-        assert isinstance(part, CurveProblem)
-        _, contenders = curve_search.explore(part, n_starts, workers)
-        yield found._replace(contenders=contenders)
+        yield Restart(part=sample.subset(rest))
 
 
 def _unexplained_runs(problem: Problem, flags: Array) -> Array | None:
@@ -50,7 +46,11 @@ def _unexplained_runs(problem: Problem, flags: Array) -> Array | None:
 
     They may be a narrow feature of the curve that a random sample all but missed.
     """
-    order = problem.orderings[0] if len(problem.orderings) else np.arange(len(flags))
+    order = (
+        problem.layout.orderings[0]
+        if len(problem.layout.orderings)
+        else np.arange(len(flags))
+    )
     in_run = np.convolve(flags[order], np.ones(RUN_LENGTH), "same") == RUN_LENGTH
     expected = len(flags) * flags.mean() ** RUN_LENGTH
     if np.count_nonzero(in_run) <= RUN_SURPRISE * (expected + 1):

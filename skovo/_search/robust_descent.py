@@ -12,7 +12,8 @@ import numpy as np
 from skovo._problem.algebra import apply, solve_normal
 from skovo._problem.batch import hold_at_bounds
 from skovo._problem.curve import CurveProblem
-from skovo._problem.problem import ROUNDING, distinct_best, magnitudes, order_statistic
+from skovo._problem.problem import ROUNDING
+from skovo._problem.ranks import distinct_best, magnitudes, order_statistic
 from skovo._search.projection import Basis, basis_at
 from skovo._typing import Array
 
@@ -29,11 +30,10 @@ RAISE, LOWER = 10.0, 8.0
 SETTLED = 0.02
 # Candidates within this log-likelihood of each other are as good as each other.
 TIE = 0.5
-# Every so many iterations, the worse half of the moving candidates stops.
-CULL_EVERY = 4
-FEWEST_MOVING = 3
-# Steps of a rival fit: half on the rows it was given, half on its closest majority.
-CONCENTRATING_ROUNDS = 8
+# Every so many iterations the worse half stops, which keeps the candidates varied.
+CULL_EVERY, FEWEST_MOVING = 4, 3
+# Steps of a fit to given rows: half on those, and half on its closest majority.
+CONCENTRATING_ROUNDS = 4
 # Shares of the rows that the broad fits keep, each starting from the one before.
 BROAD_SHARES = (1.0, 0.9, 0.8)
 
@@ -57,23 +57,29 @@ class _State(NamedTuple):
             old[better] = new[better]
 
 
-class Swarm:
-    """Screens and refines candidates for one problem."""
+class RobustDescent:
+    """Screens and refines candidates for one problem.
 
-    def __init__(self, problem: CurveProblem, linear: Array) -> None:
-        self.problem, self.linear = problem, linear
+    ``linear`` lists the variables in which the curve is linear, and ``focus`` has
+    values of x at a feature that earlier fits have missed.
+    """
+
+    def __init__(
+        self, problem: CurveProblem, linear: Array, focus: Array | None
+    ) -> None:
+        self.problem, self.linear, self.focus = problem, linear, focus
         self.curved = np.setdiff1d(np.arange(problem.n_free), linear)
         self.layout = np.argsort(np.concatenate([linear, self.curved]))
         target = problem.target
         self.floor = ROUNDING * np.median(np.abs(target)) + np.finfo(float).tiny ** 0.5
         # Before any fit, only rows that stand far out in y are doubted.
         deviations = np.abs(target - np.median(target))
-        tame = deviations[~problem.wild]
-        bulk = np.quantile(tame, 0.8, method="lower") or tame.mean() or 1.0
-        if problem.landmarks is not None:
+        ordinary = deviations[~problem.layout.is_sentinel]
+        bulk = np.quantile(ordinary, 0.8, method="lower") or ordinary.mean() or 1.0
+        if focus is not None:
             # The rows that stand out are the very ones to explain.
-            bulk = tame.max() or bulk
-        self.calm = _weights(deviations[None], np.full((1, 1), 3 * bulk))
+            bulk = ordinary.max() or bulk
+        self.first_weights = _weights(deviations[None], np.full((1, 1), 3 * bulk))
 
     def score(self, thetas: Array) -> Scored:
         """Return the candidates with their losses."""
@@ -85,7 +91,7 @@ class Swarm:
             return self.score(thetas)
         target, basis = self.problem.target, basis_at(self.problem, thetas, self.linear)
         # Leaving rows out at random lets some candidates escape any leverage point.
-        weights = self.calm * (rng.random((len(thetas), len(target))) < 0.8)
+        weights = self.first_weights * (rng.random((len(thetas), len(target))) < 0.8)
         for _ in range(SCREENING_ROUNDS):
             sizes = magnitudes(basis.values(basis.solve(target, weights)) - target)
             weights = _weights(sizes, STEP_WIDTH * self._scale(sizes))
@@ -134,13 +140,16 @@ class Swarm:
         """
         problem, target = self.problem, self.problem.target
         basis = basis_at(problem, thetas, self.linear) if len(self.linear) else None
-        weights: Array = np.tile(1.0 * ~problem.wild, (len(thetas), 1))
+        weights: Array = np.tile(1.0 * ~problem.layout.is_sentinel, (len(thetas), 1))
         best = []
         for share in BROAD_SHARES:
             if basis is not None:
                 thetas = self._project(thetas, basis, weights)
             sizes = magnitudes(problem.predictions(thetas) - target)
-            order = max(int(share * np.count_nonzero(~problem.wild)), problem.majority)
+            order = max(
+                int(share * np.count_nonzero(~problem.layout.is_sentinel)),
+                problem.majority,
+            )
             weights = 1.0 * (sizes <= order_statistic(sizes, order)[:, None])
             sums = np.sum(sizes**2, axis=1, where=weights > 0)
             best.append(thetas[distinct_best(sums, 2, 0.0)])
@@ -149,7 +158,7 @@ class Swarm:
     def concentrate(self, theta: Array, masks: Array) -> Array:
         """Fit each mask of rows from θ, then refit to the closest majority."""
         problem = self.problem
-        weights = masks * self.calm
+        weights = masks * self.first_weights
         state = self._visit(np.tile(theta, (len(masks), 1)), weights)
         damping = np.full(len(masks), FIRST_DAMPING)
         for iteration in range(CONCENTRATING_ROUNDS):

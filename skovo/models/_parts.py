@@ -9,7 +9,7 @@ from skovo._typing import Array
 from skovo.models import _formulas as formulas
 
 
-class Anatomy(NamedTuple):
+class CurveParts(NamedTuple):
     """Where a curve does what. The whole numbers are positions of parameters."""
 
     # `progress(x, params)` runs from 0 at one level of the curve to 1 at the other.
@@ -38,8 +38,8 @@ def _fast_part_decayed(x: Array, params: Array) -> Array:
     return -np.expm1(-params[1] * (x - x.min()))
 
 
-def _sigmoid(formula: Callable[..., Array], has_width: bool) -> Anatomy:
-    return Anatomy(
+def _sigmoid(formula: Callable[..., Array], has_width: bool) -> CurveParts:
+    return CurveParts(
         lambda x, p: formula(x, 0, 1, *p[2:]),
         (0, 1),
         2,
@@ -49,8 +49,8 @@ def _sigmoid(formula: Callable[..., Array], has_width: bool) -> Anatomy:
     )
 
 
-def _peak(formula: Callable[..., Array]) -> Anatomy:
-    return Anatomy(
+def _peak(formula: Callable[..., Array]) -> CurveParts:
+    return CurveParts(
         lambda x, p: formula(x, 1, *p[1:3], 0),
         plateaus=(3, None),
         place=1,
@@ -64,8 +64,8 @@ def _peak(formula: Callable[..., Array]) -> Anatomy:
 hill = _sigmoid(formulas.hill, has_width=False)
 logistic = _sigmoid(formulas.logistic, has_width=True)
 gaussian, lorentzian = _peak(formulas.gaussian), _peak(formulas.lorentzian)
-gompertz = Anatomy(lambda x, p: formulas.gompertz(x, 1, *p[1:]), (None, 0), 1, 2)
-michaelis_menten = Anatomy(lambda x, p: x / (p[1] + x), (None, 0), place=1)
-exponential = Anatomy(_decayed, (None, 2), steepness=1, points_needed=1)
-biexponential = Anatomy(_fast_part_decayed, steepness=1, points_needed=1)
-sine = Anatomy(chances_per_x=5)
+gompertz = CurveParts(lambda x, p: formulas.gompertz(x, 1, *p[1:]), (None, 0), 1, 2)
+michaelis_menten = CurveParts(lambda x, p: x / (p[1] + x), (None, 0), place=1)
+exponential = CurveParts(_decayed, (None, 2), steepness=1, points_needed=1)
+biexponential = CurveParts(_fast_part_decayed, steepness=1, points_needed=1)
+sine = CurveParts(chances_per_x=5)

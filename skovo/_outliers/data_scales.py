@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skovo._problem.problem import ROUNDING, Problem, closest_rows
+from skovo._problem.problem import ROUNDING, Problem
+from skovo._problem.ranks import closest_rows
 from skovo._typing import Array
 
 # Beyond this a value can't be squared, nor below its inverse.
@@ -11,32 +12,38 @@ LARGEST = 1e150
 CROWD = 0.4
 
 
-class Yardsticks:
+class DataScales:
     """The range of y and its rounding. ``guide`` is any robust fit to the problem."""
 
     def __init__(self, problem: Problem, guide: Array) -> None:
         residuals, jacobian = problem.linearise(guide[None])
         self.errors = residuals[0]
-        tame = ~problem.wild & (np.abs(problem.target) < LARGEST)
-        self.tame = tame = tame if tame.any() else ~problem.wild
+        ordinary = ~problem.layout.is_sentinel & (np.abs(problem.target) < LARGEST)
+        self.ordinary = ordinary = (
+            ordinary if ordinary.any() else ~problem.layout.is_sentinel
+        )
         ones = np.ones(problem.n_rows)
         self.roots = ones if problem.root_weights is None else problem.root_weights
         self.usual_root = np.exp(np.log(self.roots).mean())
 
         y = problem.target / self.roots
         # An implicit model has no y to speak of, so its residuals set the span.
-        plain = (self.errors / self.roots)[tame & np.isfinite(self.errors)]
-        self.span = np.ptp(y[tame]) or np.abs(plain).max(initial=0.0) or 1.0
-        self.ends = (y[tame].min(), y[tame].max()) if np.ptp(y) else (-np.inf, np.inf)
+        plain = (self.errors / self.roots)[ordinary & np.isfinite(self.errors)]
+        self.span = np.ptp(y[ordinary]) or np.abs(plain).max(initial=0.0) or 1.0
+        self.ends = (
+            (y[ordinary].min(), y[ordinary].max()) if np.ptp(y) else (-np.inf, np.inf)
+        )
         # A gap counts up to this size, so that a sentinel in X costs no more than one.
         self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
 
-        step = rounding_step(problem.y[tame])
+        step = rounding_step(problem.y[ordinary])
         self.is_whole = step == 1
-        step = max(step, _crowd_step(problem.y[tame]))
+        step = max(step, _crowd_step(problem.y[ordinary]))
         closest = np.flatnonzero(closest_rows(self.errors, problem.majority))
         least = problem.noise(guide, jacobian.reshape(problem.n_rows, -1), closest)
-        least += (ROUNDING + problem.resolution) * np.abs(problem.target[tame]).max()
+        least += (ROUNDING + problem.resolution) * np.abs(
+            problem.target[ordinary]
+        ).max()
         # The variance that rounding, of floats and of y, adds to each row.
         self.floors = (
             np.clip(least, 1 / LARGEST, LARGEST) ** 2 + (step * self.roots) ** 2 / 12

@@ -5,13 +5,16 @@ frequencies n/h ± f. We don't know which parameter of a user's function is a fr
 or a period, nor its unit, so each reading is tried and checked against the curve.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from skovo._problem.batch import descend
-from skovo._problem.curve import CurveProblem
 from skovo._problem.function import BoundFunction
-from skovo._problem.problem import Problem
 from skovo._typing import Array
+
+if TYPE_CHECKING:
+    from skovo._problem.curve import CurveProblem
 
 # What a frequency is multiplied by in one turn: in cycles or radians, also if squared.
 TURNS = np.array([1.0, 2 * np.pi, 0.5, np.pi])
@@ -25,10 +28,8 @@ ITERATIONS = 20
 GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def smoothest(problem: Problem, theta: Array) -> Array:
+def smoothest(problem: "CurveProblem", theta: Array) -> Array:
     """Return θ itself, or one with the same predictions and less swing between them."""
-    if not isinstance(problem, CurveProblem) or not problem.is_unguided:
-        return theta
     if problem.positions is None:
         return theta
     levels, rows = np.unique(problem.positions, return_index=True)
@@ -59,7 +60,7 @@ def smoothest(problem: Problem, theta: Array) -> Array:
     return best
 
 
-def _twins(problem: CurveProblem, theta: Array, step: float) -> Array:
+def _twins(problem: "CurveProblem", theta: Array, step: float) -> Array:
     """Fold each parameter below the grid's highest frequency, and refit the others."""
     units = TURNS / step
     values = np.array([theta, 1 / theta])[:, :, None]

@@ -1,0 +1,44 @@
+"""Pick rows and candidates by rank."""
+
+import numpy as np
+
+from skovo._typing import Array
+
+
+def thin(rows: Array, count: int) -> Array:
+    """Return at most ``count`` evenly spaced entries of ``rows``."""
+    return rows[:: -(-len(rows) // count) or 1]
+
+
+def magnitudes(residuals: Array) -> Array:
+    """Return |r|, with NaN ranked last as infinity."""
+    sizes = np.abs(residuals)
+    return np.fmin(sizes, np.inf, out=sizes)
+
+
+def order_statistic(sizes: Array, order: int) -> Array:
+    """Return the ``order``-th smallest along the last axis, counting from 1."""
+    sizes = sizes.copy()
+    sizes.partition(order - 1)
+    return sizes[..., order - 1]
+
+
+def distinct_best(scores: Array, count: int, margin: Array | float) -> Array:
+    """Return where the lowest scores are, but for repeats within ``margin``."""
+    ranking = np.argsort(scores, kind="stable")
+    fresh = (
+        np.diff(scores[ranking], prepend=-np.inf)
+        > np.resize(margin, len(scores))[ranking]
+    )
+    fresh[0] = True
+    return ranking[fresh][:count]
+
+
+def closest_rows(residuals: Array, order: int) -> Array:
+    """Return the mask of exactly ``order`` rows that fit best; early rows win ties."""
+    sizes = magnitudes(residuals)
+    limit = order_statistic(sizes, order)
+    mask = sizes <= limit
+    if surplus := np.count_nonzero(mask) - order:
+        mask[np.flatnonzero(sizes == limit)[-surplus:]] = False
+    return mask

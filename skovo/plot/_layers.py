@@ -1,0 +1,67 @@
+"""What the displays of rows share: the rows, a line with its band, and the labels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skovo._typing import Array
+from skovo.plot import _canvas, _marks
+from skovo.plot._style import Style, line_options
+
+
+class Line(NamedTuple):
+    """A line and its band, with what the legend calls each."""
+
+    x: Any
+    center: Array
+    band: Array
+    label: str | None
+    band_label: str
+
+
+class RowsDisplay:
+    """Rows against x, of which some are marked, around a line."""
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        flagged: ArrayLike,
+        xlabel: str,
+        ylabel: str,
+        flag_label: str,
+    ) -> None:
+        self.x = np.asarray(x, dtype=float)
+        self.flagged = np.asarray(flagged, dtype=bool)
+        self.xlabel = xlabel
+        self.ylabel = ylabel
+        self.flag_label = flag_label
+
+    def _draw(
+        self, ax: Any, y: Array, line: Line, style: Style, legend: bool | dict[str, Any]
+    ) -> None:
+        """Draw within the present limits of ``ax``, and keep the artists."""
+        self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
+            ax, self.x, y, self.flagged, self.flag_label, style
+        )
+        self.line_, self.band_ = _draw_line(ax, line, style)
+        _canvas.annotate(ax, self.xlabel, self.ylabel, legend, self.flagged.sum())
+        self.ax_, self.figure_ = ax, ax.figure
+
+
+def _draw_line(ax: Any, line: Line, style: Style) -> tuple[Any, Any]:
+    """Draw a line over the rows and its band under them; return both."""
+    x, center, band, *labels = line
+    label, band_label = labels if style.name is None else [style.name, None]
+    usual = {"color": style.model_color, "lw": 1.4, "zorder": 4, "label": label}
+    (line,) = ax.plot(x, center, **line_options(usual, {"gid": style.gid}, style.line))
+    if not np.isfinite(band).any():
+        return line, None
+    area = ax.fill_between(
+        x, *band, color=style.model_color, alpha=0.1, lw=0, zorder=0.8, label=band_label
+    )
+    area.set(**style.band)
+    # Many rows hide the area, so its edges go on top.
+    for edge in band:
+        ax.plot(x, edge, color=area.get_facecolor()[0], alpha=0.4, lw=0.6, zorder=4)
+    return line, area
