@@ -57,8 +57,10 @@ def snippets(page):
 )
 def test_snippets(page, tmp_path):
     script = tmp_path / "snippets.py"
-    script.write_text("\n".join(snippets(page)), "utf-8")
-    run(script, folder=tmp_path)
+    stand_alone = page.name == "recipes.md"
+    for code in snippets(page) if stand_alone else ["\n".join(snippets(page))]:
+        script.write_text(code, "utf-8")
+        run(script, folder=tmp_path)
 
 
 @pytest.mark.parametrize("target", DOCUMENTED, ids=lambda target: target.__name__)

@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 
 from skovo import OVORegressor
 
-RUNS = 400
+RUNS = 200
 # The true parameters, and the position of the one that must be positive.
 CURVES = {
     "hill": ([0.1, 1, 0.2, 1.2], 2),

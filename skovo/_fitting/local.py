@@ -18,9 +18,11 @@ from skovo._typing import Array
 # On more rows than a few times this, descend first on this many near the order value.
 BOUNDARY_ROWS, BOUNDARY_ROWS_PER_PARAM = 1500, 100
 # A round that gains nothing is followed by one on this many times the rows.
-WIDENING, MOST_ROUNDS = 4, 12
+WIDENING, MOST_ROUNDS = 4, 20
 # Order values that agree to this share are those of one row.
 SAME = 1e-9
+# After a gain of more than this share, other rows lie near the order value.
+SLIGHT = 1e-4
 # A sample with this many rows in a stretch places its ends well enough.
 RANKED_ROWS = 25
 
@@ -74,9 +76,11 @@ class LocalSolver:
             )
             trial = problem.residuals(result.x)
             reached = float(order_statistic(magnitudes(trial), order))
+            is_valid = np.isclose(reached**2 / 2, result.fun, SAME, 0.0)
+            is_done = not result.nit or (is_valid and reached > (1 - SLIGHT) * level)
             if reached < level:
                 theta, residuals, level = result.x, trial, reached
-            if not result.nit or np.isclose(reached**2 / 2, result.fun, SAME, 0.0):
+            if is_done:
                 break
             width *= 1 if theta is result.x else WIDENING
         return theta, results

@@ -14,8 +14,6 @@ from skovo._typing import Array
 RUN_LENGTH, RUN_SURPRISE = 4, 3.0
 # Rows of such runs that join a sample: well seen, yet far from a majority.
 FOCUS_ROWS = 100
-# A clump may have drawn the curve to it if this share of the other rows is flagged.
-NEGLECTED = 0.15
 
 
 class Restart(NamedTuple):
@@ -37,7 +35,8 @@ def called_for(problem: Problem, sample: Problem, flags: Array) -> Iterator[Rest
     if not 2 * problem.n_free < len(rest) < sample.n_rows:
         return
     inside = (low <= problem.positions) & (problem.positions <= high)
-    if flags[inside].mean() < 0.5 and flags[~inside].mean() > NEGLECTED:
+    # A clump that is kept may have drawn the curve to it.
+    if flags[inside].mean() < 0.5:
         yield Restart(part=sample.subset(rest))
 
 

@@ -11,11 +11,11 @@ from skovo._typing import Array
 
 MOST_ITERATIONS = 60
 # By this mean product of a weight and its slack, one of the two has all but vanished.
-SEPARATED = 1e-17
+SEPARATED = 1e-13
 # The share of the way to the boundary that a step may go.
 CAUTION = 0.99
 # A column this much lighter than the heaviest adds nothing to the normal equations.
-NEGLIGIBLE = 1e-14
+NEGLIGIBLE = 1e-8
 
 
 def likely_support(columns: Array, target: Array) -> Array:
