@@ -84,7 +84,7 @@ class CurveLayout(Layout):
     @cached_property
     def remote(self) -> Array:  # type: ignore[override]
         x = self.features.ravel()
-        if not len(x) or _is_geometric(x):
+        if not len(x) or is_geometric(x):
             return np.zeros(len(self.target), dtype=bool)
         offsets = x - np.median(x)
         reach = order_statistic(np.abs(offsets), self.majority) or 1.0
@@ -94,7 +94,7 @@ class CurveLayout(Layout):
         return remote_rows(line, np.abs(offsets) <= reach)
 
 
-def _is_geometric(x: Array) -> bool:
+def is_geometric(x: Array) -> bool:
     """Say whether x is a series such as dilutions, whose top end is not remote."""
     steps = np.diff(np.log(np.unique(x[x > 0])))
     if x.min() < 0 or not len(steps):

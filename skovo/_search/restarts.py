@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._problem.layout import is_geometric
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import thin
 from skovo._problem.split import clump_ends
@@ -29,6 +30,9 @@ def called_for(problem: Problem, sample: Problem, flags: Array) -> Iterator[Rest
     if focus is not None:
         yield Restart(focus=focus)
     if problem.positions is None or sample.positions is None:
+        return
+    if is_geometric(sample.positions):
+        # Dilutions crowd at the low end by design.
         return
     low, high = clump_ends(sample.positions)
     rest = np.flatnonzero((sample.positions < low) | (sample.positions > high))

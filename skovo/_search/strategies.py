@@ -128,7 +128,8 @@ class CurveStrategy:
         return CURVE_WALK // sample.n_rows if is_decisive else 0
 
     def steps(self, sample: CurveProblem, n_orders: int) -> int:
-        return CURVE_SWEEPS * sample.n_free
+        # On a path, neighbouring orders make up for shorter chains.
+        return CURVE_SWEEPS * sample.n_free * (2 if n_orders == 1 else 1)
 
     def is_quicker_to_prove(self, problem: CurveProblem) -> bool:
         return False

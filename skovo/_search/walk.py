@@ -27,6 +27,8 @@ CHANCE = 1.5
 STANDSTILL, STANDSTILL_COST = 1e-3, 5.0
 # A slope below this share of the released row's is rounding error.
 FLAT = 1e-9
+# A chain whose best vertex holds under this share of p rows starts again.
+LOST = 0.5
 # Halfway along a path's walk, two chains in this many move to a neighbour's record.
 BORROWING_CYCLE = 3
 
@@ -152,7 +154,8 @@ class _Chains:
                 rows[wins], signs[wins] = count + variable[wins], 0.0
         self.slots[:, slot], self.signs[:, slot] = rows, signs
         self.thetas = self.problem.inside(self.thetas + length[:, None] * direction)
-        self._restart(~np.isfinite(best) | ~np.isfinite(self.thetas).all(axis=1))
+        is_lost = ~(best > self.orders[self.goal] * LOST)
+        self._restart(is_lost | ~np.isfinite(self.thetas).all(axis=1))
 
     def borrow(self) -> None:
         """Restart some chains from the records of the neighbouring orders."""
