@@ -285,7 +285,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         weights = None if weights is None else weights[has_x]
         if kind == "confidence":
             weights = np.full(len(center), np.inf)
-        reach = self._reach(X, confidence, weights)
+        reach = self._reach(X, center, confidence, weights)
         return with_gaps(center - reach, has_x), with_gaps(center + reach, has_x)
 
     def score(
@@ -409,8 +409,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             self, X, y, sample_weight, reset=False, dense=dense
         )
         weights = None if weights is None else weights[has_x]
-        gaps = np.abs(y[has_x] - prediction.values(record, X, self.params_))
-        spread = prediction.spread(record, X, self.params_, self.scale_, weights)
+        fitted = prediction.values(record, X, self.params_)
+        gaps = np.abs(y[has_x] - fitted)
+        spread = prediction.spread(
+            record, X, self.params_, fitted, self.scale_, weights
+        )
         with np.errstate(all="ignore"):
             chances = 2 * stdtr(record.dof, np.where(gaps == 0, 0.0, -gaps / spread))
         return with_gaps(chances[counted[has_x]], counted)
@@ -482,10 +485,14 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.notes_ = notes.collect(task, solution, estimate, auto, index)
         self._record = record_of(self, task, solution, estimate, index)._asdict()
 
-    def _reach(self, X: Any, confidence: float, weights: Array | None) -> Array:
+    def _reach(
+        self, X: Any, fitted: Array, confidence: float, weights: Array | None
+    ) -> Array:
         """Return half the width of the prediction interval at each checked row."""
         record = self._fitted()
-        spread = prediction.spread(record, X, self.params_, self.scale_, weights)
+        spread = prediction.spread(
+            record, X, self.params_, fitted, self.scale_, weights
+        )
         return stdtrit(record.dof, (1 + confidence) / 2) * spread
 
     def _fitted(self) -> Record:

@@ -110,16 +110,15 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
             X, response, names, bool(intercept), estimator.p0, estimator.bounds
         )
     _require_one_column(model, X.shape[1])
-    function = BoundFunction(
-        model.function, curve_input(X), len(X), 0, None, model in TRAITS
-    )
+    function = bind_to_columns(model, X)
     function.keep(rows)
     return curve_task(model, function, response, estimator.p0, estimator.bounds, jac)
 
 
-def curve_input(X: Array) -> Array:
-    """Return X as a curve takes it: a vector if there is one column."""
-    return X[:, 0] if X.shape[1] == 1 else X
+def bind_to_columns(model: Model, X: Array) -> BoundFunction:
+    """Return the curve on the rows of X. It gets a single column as a vector."""
+    x = X[:, 0] if X.shape[1] == 1 else X
+    return BoundFunction(model.function, x, len(X), 0, is_built_in=model in TRAITS)
 
 
 def curve_task(

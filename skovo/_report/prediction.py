@@ -6,14 +6,13 @@ import numpy as np
 from scipy.sparse import issparse
 
 from skovo._inputs.parameters import as_model, is_linear
-from skovo._inputs.problems import curve_input
+from skovo._inputs.problems import bind_to_columns
 from skovo._outliers.noise import Shape
 from skovo._problem.algebra import blocks
 from skovo._problem.curve import CurveProblem
 from skovo._problem.function import BoundFunction
 from skovo._report.record import Record
 from skovo._typing import Array
-from skovo.models._builtin import TRAITS
 
 
 def values(record: Record, X: Any, params: Array) -> Array:
@@ -77,13 +76,18 @@ def relative_noise(record: Record, X: Any, fitted: Array) -> Array:
 
 
 def spread(
-    record: Record, X: Any, params: Array, scale: float, weights: Array | None
+    record: Record,
+    X: Any,
+    params: Array,
+    fitted: Array,
+    scale: float,
+    weights: Array | None,
 ) -> Array:
-    """Return the standard deviation of a new row about its prediction.
+    """Return the standard deviation of a new row about its ``fitted`` value.
 
     ``weights`` of None stand for the median one, and infinite ones leave out the noise.
     """
-    noise = scale * relative_noise(record, X, values(record, X, params))
+    noise = scale * relative_noise(record, X, fitted)
     with np.errstate(divide="ignore", invalid="ignore"):
         if weights is not None:
             noise *= record.root_weight / np.sqrt(weights)
@@ -99,7 +103,4 @@ def _times(X: Any, coefficients: Array) -> Array:
 
 def bound_function(record: Record, X: Array) -> BoundFunction:
     """Return the fitted model's curve on these rows."""
-    model = as_model(record.model)
-    return BoundFunction(
-        model.function, curve_input(X), len(X), 0, None, model in TRAITS
-    )
+    return bind_to_columns(as_model(record.model), X)

@@ -63,16 +63,18 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
         regressor, inner.X, target, sample_weight, reset=False, dense=dense
     )
     counted, among = table.counted, table.counted[table.has_x]
-    fitted = prediction.values(record, table.X, regressor.params_)
-    relative = prediction.relative_noise(record, table.X, fitted)[among]
-    fitted, noise = fitted[among], regressor.scale_ * relative
+    at_every_x = prediction.values(record, table.X, regressor.params_)
+    relative = prediction.relative_noise(record, table.X, at_every_x)[among]
+    fitted, noise = at_every_x[among], regressor.scale_ * relative
     roots = 1.0 if table.weights is None else np.sqrt(table.weights[counted])
     with np.errstate(all="ignore"):
         residuals = (table.y[counted] - fitted) * (roots / np.median(roots))
         if record.fingerprint == fingerprint(table.y):
             flagged, label = regressor.outlier_mask_[counted], "flagged"
         else:
-            reach = regressor._reach(table.X, NEW_ROW_CONFIDENCE, None)[among]
+            reach = regressor._reach(table.X, at_every_x, NEW_ROW_CONFIDENCE, None)[
+                among
+            ]
             flagged = np.abs(residuals) > reach
             label = f"outside {NEW_ROW_CONFIDENCE:.1%} interval"
     if inner.transformers:
