@@ -77,7 +77,7 @@ RECORD = (
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [
     ["_typing"],
-    ["_arguments"],
+    ["_arguments", "_numerics"],
     ["_solver", "models", "datasets"],
     ["_problem"],
     ["_search", "_outliers"],

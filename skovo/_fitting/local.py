@@ -1,6 +1,6 @@
 """One local solve of the order-value problem, handed to the solver layer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -25,6 +25,8 @@ SAME = 1e-9
 SLIGHT = 1e-4
 # A sample with this many rows in a stretch places its ends well enough.
 RANKED_ROWS = 25
+# Linear residuals are their own model, so σ need only pick the shortest best step.
+EXACT_MODEL_SIGMA = 1e-6
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,8 @@ class LocalSolver:
                 feasible,
             )
             step = GaussNewtonStep(objective, self.delta, self.tol, problem.noise)
+            if not problem.has_local_minima:
+                step.schedule = replace(step.schedule, sigma_min=EXACT_MODEL_SIGMA)
         else:
             step = FirstOrderStep(_squares(problem, order, feasible), self.tol)
         max_iter = None if self.max_iter is None else self.max_iter - spent

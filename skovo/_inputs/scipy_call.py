@@ -13,9 +13,9 @@ from skovo._arguments import is_number, require
 from skovo._inputs import parameters
 from skovo._inputs.problems import Task, curve_task
 from skovo._inputs.scipy_data import Data, Inputs
+from skovo._numerics import EPS
 from skovo._problem.curve import CurveOptions, CurveProblem
 from skovo._problem.function import BoundFunction
-from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 from skovo.models import Model
 from skovo.models._builtin import TRAITS

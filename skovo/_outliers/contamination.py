@@ -1,9 +1,8 @@
 """The cost of the flagged rows: which rows they are, and where they lie."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_opening
 from scipy.special import gammaln
 
 from skovo._outliers.data_scales import DataScales
@@ -37,6 +36,16 @@ def level_costs(flagged: Array, level: float) -> Array:
     return np.log(NEUTRAL_LEVEL / level) * np.log2(1 + flagged)
 
 
+class Groups(NamedTuple):
+    """Sets of flags that may have one cause, each within the flags of a hypothesis."""
+
+    owners: Array
+    members: Array
+    # The prior cost of those rows, and the count of rows that could not be members.
+    costs: Array
+    n_outside: Array
+
+
 class Contamination:
     """Prices the flags of hypotheses about one problem."""
 
@@ -45,7 +54,7 @@ class Contamination:
     ) -> None:
         self.problem, self.sizes, self.level = problem, sizes, level
         self.order, self.has_runs = misfit.order, misfit.is_series
-        self.clusters = problem.layout.clusters
+        self.ranks, self.clusters = np.argsort(self.order), problem.layout.clusters
         self.level_starts = None
         if problem.inputs.shape[1] == 1 and not misfit.is_series:
             x = problem.inputs[self.order, 0]
@@ -63,24 +72,24 @@ class Contamination:
         blur = noise * np.sqrt(np.fmax(leverages[:, rows], 0.0)) * ~self.is_near[rows]
         capped = np.copysign(np.fmin(np.maximum(np.abs(gaps), blur), farthest), gaps)
         span, level = self.sizes.weighted_span, self.level
+        groups = self._groups(flags & ~self.problem.layout.is_sentinel)
+        owners, members = groups.owners, groups.members[:, rows]
+        flagged = flags[:, rows]
+        rest = flagged[owners] & ~members
 
-        def distances(some: Array | slice, members: Array) -> Array:
-            return distance_costs(capped[some], noise[some], members, span, level)
-
-        costs = scatter_costs(counts, self.problem.n_rows)
+        every = np.concatenate([np.arange(len(flags)), owners, owners])
+        sets = np.concatenate([flagged, members, rest])
+        distances = distance_costs(capped[every], noise[every], sets, span, level)
+        costs = scatter_costs(counts, self.problem.n_rows) + distances[: len(flags)]
         costs += OUTVOTED_COST * self._outvoted(flags)
-        costs += distances(slice(None), flags[:, rows])
-        for members, prior, others in self._groups(
-            flags & ~self.problem.layout.is_sentinel
-        ):
-            (some,) = np.nonzero(members.sum(axis=1) >= SMALLEST_GROUP)
-            if len(some):
-                group, rest = members[some][:, rows], (flags & ~members)[some][:, rows]
-                shift = shift_costs(gaps[some], noise[some], group, span, level)
-                grouped = prior[some] + np.minimum(shift, distances(some, group))
-                grouped += scatter_costs(rest.sum(axis=1), others[some])
-                grouped += distances(some, rest)
-                costs[some] = -np.logaddexp(-costs[some], -grouped)
+        if len(owners):
+            of_members, of_rest = distances[len(flags) :].reshape(2, -1)
+            shift = shift_costs(gaps[owners], noise[owners], members, span, level)
+            grouped = groups.costs + np.minimum(shift, of_members) + of_rest
+            grouped += scatter_costs(rest.sum(axis=1), groups.n_outside)
+            # The ways to explain the same flags add their probabilities.
+            np.logaddexp.at(log_chances := -costs, owners, -grouped)
+            costs = -log_chances
         return costs + extra + level_costs(counts, level)
 
     def _outvoted(self, flags: Array) -> Array | int:
@@ -100,20 +109,32 @@ class Contamination:
         doubt = np.fmax.reduce(leverages, axis=1, where=flags, initial=1.0)
         return (beyond / OVERSHOOT) ** 2 + np.log(doubt)
 
-    def _groups(self, flags: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield the flags that may form one group: a cluster in X, or all the runs.
-
-        Each comes with the prior cost of those rows, and the count of rows outside it.
-        """
-        total = self.problem.n_rows
+    def _groups(self, flags: Array) -> Groups:
+        """Return the flags that may form one group: a cluster in X, or all the runs."""
+        total, each = self.problem.n_rows, np.arange(len(flags))
+        found = [Groups(each[:0], flags[:0], np.zeros(0), each[:0])]
         for cluster in self.clusters:
             size, inside = int(cluster.sum()), np.sum(flags & cluster, axis=1)
             members = flags & cluster & (2 * inside > size)[:, None]
             costs = beta_costs(inside, size, *CLUSTER_PRIOR)
-            yield members, costs, np.full(len(flags), total - size)
+            found.append(Groups(each, members, costs, np.full(len(each), total - size)))
         if self.has_runs:
-            shortest = np.ones((1, SMALLEST_GROUP), dtype=bool)
-            runs = binary_opening(flags[:, self.order], shortest)
+            runs = _long_runs(flags[:, self.order])
             edges = np.count_nonzero(runs[:, 1:] != runs[:, :-1], axis=1)
             costs = RUN_COST + edges * np.log(total) - gammaln(edges + 1)
-            yield runs[:, np.argsort(self.order)], costs, total - runs.sum(axis=1)
+            members = runs[:, self.ranks]
+            found.append(Groups(each, members, costs, total - runs.sum(axis=1)))
+        groups = Groups(*map(np.concatenate, zip(*found, strict=True)))
+        is_large = groups.members.sum(axis=1) >= SMALLEST_GROUP
+        return Groups(*(field[is_large] for field in groups))
+
+
+def _long_runs(flags: Array) -> Array:
+    """Return the flags that stand in runs of at least `SMALLEST_GROUP`."""
+    count = max(flags.shape[1] - SMALLEST_GROUP + 1, 0)
+    shifts = [slice(first, first + count) for first in range(SMALLEST_GROUP)]
+    is_start = np.all([flags[:, shift] for shift in shifts], axis=0)
+    runs = np.zeros_like(flags)
+    for shift in shifts:
+        runs[:, shift] |= is_start
+    return runs

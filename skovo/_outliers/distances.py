@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import betaln, ndtri
 
-from skovo._problem.algebra import apply
 from skovo._typing import Array
 
 # The typical outlier lies this many times as far out as a test of one row would ask.
@@ -16,6 +15,8 @@ STRAYS = 0.1
 SENTINEL = 10.0
 # A shift is judged by this many rows before, and jumps at this share of the rows.
 MEMORIES, JUMPS = np.array([1, 4, 2**30]), 0.01
+# No ratio of two floats has a larger log.
+LARGEST_LOG = 1500.0
 
 
 def shift_costs(
@@ -37,7 +38,7 @@ def shift_costs(
     near = np.exp(-((gaps[:, None] - means) ** 2) / (2 * variances))
     near /= np.sqrt(2 * np.pi * variances)
     sizes = np.maximum(np.abs(gaps[:, None]), least)
-    anywhere = 1 / (2 * sizes * _room(span / least))
+    anywhere = 1 / (2 * sizes * _log_range(span / least))
     densities = np.where(places > 0, (1 - JUMPS) * near + JUMPS * anywhere, anywhere)
     costs = -np.sum(np.log(densities), axis=2, where=flags[:, None])
     costs = np.log(len(MEMORIES)) - np.logaddexp.reduce(-costs, axis=1)
@@ -54,50 +55,53 @@ def distance_costs(
     ``noise``. Outliers may share a sign, and they share a typical distance: in the
     units of the gaps or in those of the noise, and up to about ``span``.
     """
-    total = counts.sum(axis=1)
-    if not total.any():
-        return np.zeros(len(total))
-    gaps, noise, counts = _packed(gaps, noise, counts)
+    costs = np.zeros(len(counts))
+    if not (picked := counts.nonzero())[0].size:
+        return costs
+    # The outliers of all hypotheses are laid end to end, since their numbers differ.
+    sets = _Segments(picked[0])
+    gaps, noise, counts = gaps[picked], noise[picked], 1.0 * counts[picked]
     sizes = np.maximum(np.abs(gaps), 2 * noise)
     # A sentinel says nothing of how far off the others lie.
     ordinary = counts * np.where(sizes < SENTINEL * span, 1.0, 1e-9)
-    shares = ordinary / np.maximum(ordinary.sum(axis=1, keepdims=True), 1e-9)
-    log_noise = np.log(noise)
-    usual = np.sum(shares * log_noise, axis=1, keepdims=True)
+    shares = ordinary / sets.spread(sets.sums(ordinary))
+    log_noise, log_sizes = np.log(noise), np.log(sizes)
+    usual = sets.sums(shares * log_noise)
     least = np.log(_least_typical(level))
-    room = _room(span / np.exp(usual + least))
+    room = _log_range(span / np.exp(usual + least))
 
-    # The axes are the units, the hypotheses, the widths and the rows.
-    logs = np.log(sizes) - np.array([np.broadcast_to(usual, gaps.shape), log_noise])
-    typical = np.maximum(_midmean(logs, shares), least)
+    # The axes are the units, the widths and the outliers.
+    logs = log_sizes - np.array([sets.spread(usual), log_noise])
+    offsets = logs - sets.spread(np.maximum(sets.midmeans(logs, shares), least))
     # Single precision is ample for a cost, and halves the time of these large arrays.
-    offsets, blurs = (logs - typical).astype("f4"), (noise / sizes).astype("f4")
-    precisions = 1 / ((WIDTHS[:, None] ** 2).astype("f4") + blurs[:, None] ** 2)
-    densities = np.exp(offsets[:, :, None] ** 2 * (precisions / -2))
+    offsets, blurs = offsets.astype("f4"), (noise / sizes).astype("f4")
+    precisions = 1 / ((WIDTHS[:, None] ** 2).astype("f4") + blurs**2)
+    densities = np.exp(offsets[:, None] ** 2 * (precisions / -2))
     densities *= np.sqrt(precisions * ((1 - STRAYS) ** 2 / (2 * np.pi)))
-    strays = STRAYS / (2 * room) * np.exp(np.minimum(logs[1] - least, 0.0))
-    densities += strays.astype("f4")[:, None]
-    costs = -apply(np.log(densities, out=densities), 1.0 * counts)
-    precision = apply(precisions, ordinary)
-    costs += np.maximum(np.log(room * np.sqrt(precision / (2 * np.pi))), 0.0)
-    mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-costs, axis=(0, 2))
-    signs = beta_costs(np.sum(counts * (gaps > 0), axis=1), total, 0.5, 0.5)
-    return np.where(total, mixed + signs + np.sum(counts * np.log(sizes), axis=1), 0.0)
+    strays = sets.spread(STRAYS / (2 * room)) * np.exp(np.minimum(logs[1] - least, 0.0))
+    densities += strays.astype("f4")
+    by_width = -sets.sums(np.log(densities, out=densities) * counts)
+    precision = sets.sums(precisions * ordinary)
+    by_width += np.maximum(np.log(room * np.sqrt(precision / (2 * np.pi))), 0.0)
+    mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-by_width, axis=(0, 1))
+    signs = beta_costs(sets.sums(counts * (gaps > 0)), sets.sums(counts), 0.5, 0.5)
+    costs[sets.labels] = mixed + signs + sets.sums(counts * log_sizes)
+    return costs
 
 
-def _packed(gaps: Array, noise: Array, counts: Array) -> tuple[Array, Array, Array]:
+def _packed(gaps: Array, noise: Array, flags: Array) -> tuple[Array, Array, Array]:
     """Move each hypothesis's outliers to the front, in order, and drop the rest."""
-    width = np.count_nonzero(counts, axis=1).max()
-    first = np.argsort(counts == 0, axis=1, kind="stable")[:, :width]
+    width = flags.sum(axis=1).max()
+    first = np.argsort(~flags, axis=1, kind="stable")[:, :width]
     picked = np.arange(len(first))[:, None], first
-    return gaps[picked], noise[picked], counts[picked]
+    return gaps[picked], noise[picked], flags[picked]
 
 
 def _least_typical(level: float) -> float:
     return -LEAST_TYPICAL * ndtri(level / 2)
 
 
-def _room(ratio: Array) -> Array:
+def _log_range(ratio: Array) -> Array:
     """Return the range of the log of a distance, given the span over the least."""
     return np.maximum(np.log(ratio), 0.0) + 2
 
@@ -107,9 +111,28 @@ def beta_costs(heads: Array, total: Array | int, a: float, b: float) -> Array:
     return betaln(a, b) - betaln(heads + a, total - heads + b)
 
 
-def _midmean(values: Array, shares: Array) -> Array:
-    """Return the weighted mean of the middle half, along the last axis."""
-    order = np.argsort(values, axis=-1)
-    through = np.take_along_axis(shares[None], order, axis=-1).cumsum(axis=-1)
-    weights = np.diff(np.clip(2 * through - 0.5, 0.0, 1.0), axis=-1, prepend=0.0)
-    return np.sum(weights * np.take_along_axis(values, order, -1), -1, keepdims=True)
+class _Segments:
+    """Statistics of the runs of equal ``labels``, along the last axis of an array."""
+
+    def __init__(self, labels: Array) -> None:
+        lengths = np.bincount(labels)
+        (self.labels,) = lengths.nonzero()
+        self.lengths = lengths[self.labels]
+        self.starts = self.lengths.cumsum() - self.lengths
+
+    def sums(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def spread(self, values: Array) -> Array:
+        """Repeat each segment's value for all of its members."""
+        return values.repeat(self.lengths, axis=-1)
+
+    def midmeans(self, logs: Array, shares: Array) -> Array:
+        """Return the mean of each middle half, by shares that sum to 1 in a segment."""
+        places = self.spread(np.arange(len(self.starts)))
+        keys = np.fmax(np.fmin(logs, LARGEST_LOG), -LARGEST_LOG)
+        order = (keys + 3 * LARGEST_LOG * places).argsort()
+        shares = 2 * shares[order]
+        after = shares.cumsum(axis=1) - (2 * places + 0.5)
+        weights = np.maximum(np.minimum(after, 1) - np.maximum(after - shares, 0), 0)
+        return self.sums(weights * keys[np.arange(len(keys))[:, None], order])

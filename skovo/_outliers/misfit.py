@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._numerics import zero_non_finite
 from skovo._outliers.data_scales import DataScales
 from skovo._problem.algebra import apply
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER
@@ -96,7 +97,7 @@ class Misfit:
         y. All are in the units of the residuals.
         """
         weighted = basis.transpose(0, 2, 1) * weights[:, None]
-        strengths, directions = np.linalg.eigh(np.nan_to_num(weighted @ basis))
+        strengths, directions = np.linalg.eigh(zero_non_finite(weighted @ basis))
         pulls = apply(directions.transpose(0, 2, 1), apply(weighted, residuals - slack))
         growth = 1 + SIZES[:, None] ** 2 * np.maximum(strengths, 0.0)[:, None]
         variances = SIZES[:, None] ** 2 / growth

@@ -82,7 +82,8 @@ class Shapes:
         self.which = [self.trends.index(name) for name, _ in self.options]
         self.least = np.array([[floor**2] for _, floor in self.options])
         self.columns, self.edges = _step_places(self.inputs, kind == "auto")
-        self.beyond = 1.0 * (self.inputs[:, self.columns] > self.edges)
+        beyond = self.inputs[:, self.columns] > self.edges
+        self.sides = np.array([~beyond, beyond], dtype=float)
 
     def choose(
         self, fitted: Array, squares: Array, shares: Array
@@ -121,13 +122,11 @@ class Shapes:
 
     def _steps(self, squares: Array, shares: Array) -> tuple[Array, Array, Array]:
         """Return each step's cost, its prior cost, and the ratio of its variances."""
-        sides = (1 - self.beyond, self.beyond)
-        dofs = np.array([shares @ side for side in sides])
-        levels = np.array([squares @ side for side in sides]) / dofs
+        sums = np.concatenate([shares, squares]) @ self.sides
+        dofs = sums[:, : len(shares)]
+        levels = sums[:, len(shares) :] / dofs
         ratios = levels[1] / levels[0]
-        priors = (
-            STEP_COST + np.log(max(len(self.edges), 1)) + np.abs(np.log(ratios)) / 2
-        )
+        priors = STEP_COST + np.log(len(self.edges) or 1) + np.abs(np.log(ratios)) / 2
         priors += self._size_costs(levels.max(axis=0), self.span)
         # A level of noise that rests on a few rows can't be told from outliers.
         priors[dofs.min(axis=0) < 4] = np.inf
@@ -165,10 +164,8 @@ def poisson_costs(y: Array, means: Array) -> Array:
 def _size_and_height(
     fitted: Array, low: Array | float, high: Array | float
 ) -> tuple[Array, Array]:
-    size = np.abs(fitted) / (
-        np.maximum(np.abs(low), np.abs(high)) + np.finfo(float).tiny
-    )
-    height = (fitted - low) / (high - low)
+    largest = np.maximum(np.abs(low), np.abs(high)) + np.finfo(float).tiny
+    size, height = np.abs(fitted) / largest, (fitted - low) / (high - low)
     return np.fmin(size, 1e100), np.fmax(np.fmin(height, 1.0), 0.0)
 
 

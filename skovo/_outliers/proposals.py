@@ -1,9 +1,13 @@
-"""Sets of rows worth scoring. Each comes as its θ, its kept rows and its variances."""
+"""Sets of rows worth scoring."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter, rank_filter
 from scipy.special import ndtri
 
+from skovo._numerics import zero_non_finite
 from skovo._outliers.contamination import scatter_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
 from skovo._problem.problem import Problem
@@ -16,51 +20,81 @@ NEAR, SHARES = 3.5, (1.0, 0.9, 0.75, 0.5)
 WINDOW = 13
 # The best proposal of each kind is scored in full, and up to this many rows, the next.
 FEW_ROWS = 200
+# A proposal that differs from the best in this share of the rows is of another fit.
+DISTINCT = 0.25
 # The best hypotheses propose the rows within each of these many deviations.
 CUTS = np.array([2.5, 3.5, 5.0, 8.0])
 # They also propose to cut at a step this many times the usual one between neighbours.
 CLEAR_JUMP = 4.0
+# Such a step lasts, by the medians of this share of the rows on each side.
+LASTING = 0.03
 
 
-def from_fits(evidence: Evidence, thetas: Array) -> tuple[Array, Array, Array]:
-    """Return the most promising θ, kept rows and variances for each way to cut."""
+class Proposals(NamedTuple):
+    """Sets of rows to score, each with a start for its fit and for its noise."""
+
+    thetas: Array
+    kept: Array
+    variances: Array
+
+
+class _Cut(NamedTuple):
+    """The rows that one rule keeps of each fit, and the noise that it assumes."""
+
+    kept: Array
+    variances: Array
+
+
+def from_fits(evidence: Evidence, thetas: Array) -> Proposals:
+    """Cut the rows of every fit by several rules, and return the best few of each."""
     problem = evidence.problem
     residuals, total = problem.residuals(thetas), problem.n_rows
     sizes = magnitudes(np.sqrt(residuals**2 + evidence.sizes.floors))
     even, finite = np.ones_like(sizes), np.isfinite(sizes)
-    ordered = np.sort(sizes, axis=1)
-    kinds = [
-        (sizes <= ordered[:, [max(int(share * total), problem.majority) - 1]], even)
-        for share in SHARES
-    ]
-    kinds += [(_near(problem, sizes), even), (_before_gap(problem, sizes), even)]
+    count, ordered = 1 + (total <= FEW_ROWS), np.sort(sizes, axis=1)
+    orders = [max(int(share * total), problem.majority) for share in SHARES]
+    cuts = [_Cut(sizes <= ordered[:, [order - 1]], even) for order in orders]
+    near = _near(problem, sizes)
+    cuts += [_Cut(near, even), _Cut(_before_gap(problem, sizes), even)]
     if len(evidence.misfit.knots):
-        kinds.append((_near_neighbours(sizes, evidence.misfit.order), even))
+        cuts.append(_Cut(_near_neighbours(sizes, evidence.misfit.order), even))
     if "proportional" in evidence.shapes.trends:
         heights = np.fmin(np.abs(problem.fitted(residuals)), np.abs(problem.y).max())
         heights = heights / heights.max(axis=1, keepdims=True)
         growing = np.fmax(heights, 0.0) ** 2 + 1e-3
-        kinds += [
-            (_near(problem, sizes / np.sqrt(growing)), growing),
-            (finite, growing),
-        ]
+        near_in_ratio = _near(problem, sizes / np.sqrt(growing))
+        cuts += [_Cut(near_in_ratio, growing), _Cut(finite, growing)]
 
-    # A curve has several basins, and the fit to all rows is far from any start.
     chosen, seen = [], set()
-    for kind, (masks, variances) in enumerate(kinds):
-        masks, is_first = masks & finite, kind == 0 and problem.has_local_minima
-        ranking = np.argsort(_rough_costs(evidence, sizes, masks, variances))
-        taken = 0
-        for j in ranking[masks[ranking].sum(axis=1) >= problem.majority]:
-            key = masks[j].tobytes(), variances is even
-            if is_first or key not in seen:
-                seen.add(key)
-                chosen.append((thetas[j], masks[j], variances[j]))
-                taken += 1
-            if taken == 1 + (total <= FEW_ROWS) + is_first:
-                break
-    starts, kept, variances = map(np.array, zip(*chosen, strict=True))
-    return starts, kept, variances
+    for cut in cuts:
+        masks = cut.kept & finite
+        ranking = np.argsort(_rough_costs(evidence, sizes, masks, cut.variances))
+        ranking = ranking[masks[ranking].sum(axis=1) >= problem.majority]
+        keys = {j: (masks[j].tobytes(), cut.variances is even) for j in ranking}
+        picks = _first_unseen(keys, seen, count)
+        if cut is cuts[0] and problem.has_local_minima:
+            # The fit to all rows is far from any start, and may end in several basins.
+            picks = list(ranking[: count + 1])
+        elif cut.kept is near and len(ranking):
+            # The rough cost favours a fit that leans to a large clump over a right one.
+            is_distinct = (masks != masks[ranking[0]]).sum(axis=1) > DISTINCT * total
+            picks += _first_unseen(
+                {j: keys[j] for j in keys if is_distinct[j]}, seen, 1
+            )
+        chosen += [(thetas[j], masks[j], cut.variances[j]) for j in picks]
+    return Proposals(*map(np.array, zip(*chosen, strict=True)))
+
+
+def _first_unseen(
+    keys: dict[int, Hashable], seen: set[Hashable], count: int
+) -> list[int]:
+    """Return the first ``count`` entries whose keys are new, and mark those as seen."""
+    picks: list[int] = []
+    for j, key in keys.items():
+        if key not in seen and len(picks) < count:
+            seen.add(key)
+            picks.append(j)
+    return picks
 
 
 def _rough_costs(
@@ -77,16 +111,21 @@ def _rough_costs(
     return costs + scatter_costs(total - counts, total)
 
 
-def neighbours(evidence: Evidence, found: Hypothesis) -> tuple[Array, Array, Array]:
-    """Return the sets of rows that a hypothesis's own surprises suggest."""
+def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposals:
+    """Return the sets of rows that a hypothesis's own surprises suggest.
+
+    Single rows are moved only if the flags are final, rather than those of a sample.
+    """
     problem, surprise, kept = evidence.problem, found.surprise, found.kept
-    fewer, more = kept.copy(), kept.copy()
-    fewer[np.where(kept, surprise, 0.0).argmax()] = False
-    more[np.where(kept, np.inf, surprise).argmin()] = True
-    cuts = surprise < CUTS[:, None]
-    masks = np.vstack([cuts, fewer, more, _before_gap(problem, surprise[None])])
-    masks = np.vstack([masks, *_between_jumps(evidence, found)])
-    masks = np.vstack([masks, *(kept & ~group for group in problem.layout.clusters)])
+    masks = np.vstack(
+        [
+            surprise < CUTS[:, None],
+            *(_one_row_moved(found) if is_final else ()),
+            _before_gap(problem, surprise[None]),
+            *_between_jumps(evidence, found),
+            *(kept & ~group for group in problem.layout.clusters),
+        ]
+    )
     masks &= kept | np.isfinite(surprise)
     thetas = np.tile(found.theta, (len(masks), 1))
     theta = None if kept.all() else problem.recentred(found.theta, kept)
@@ -94,7 +133,15 @@ def neighbours(evidence: Evidence, found: Hypothesis) -> tuple[Array, Array, Arr
         noise = found.scale * np.sqrt(found.variance)
         near = magnitudes(problem.residuals(theta)) < NEAR * noise
         thetas, masks = np.vstack([thetas, theta]), np.vstack([masks, near])
-    return thetas, masks, np.tile(found.variance, (len(masks), 1))
+    return Proposals(thetas, masks, np.tile(found.variance, (len(masks), 1)))
+
+
+def _one_row_moved(found: Hypothesis) -> tuple[Array, Array]:
+    """Return the kept rows less the farthest one, and with the nearest flagged one."""
+    fewer, more = found.kept.copy(), found.kept.copy()
+    fewer[np.where(found.kept, found.surprise, 0.0).argmax()] = False
+    more[np.where(found.kept, np.inf, found.surprise).argmin()] = True
+    return fewer, more
 
 
 def _between_jumps(evidence: Evidence, found: Hypothesis) -> list[Array]:
@@ -105,13 +152,16 @@ def _between_jumps(evidence: Evidence, found: Hypothesis) -> list[Array]:
     problem, order = evidence.problem, evidence.misfit.order
     if not evidence.misfit.is_series:
         return []
-    residuals = problem.residuals(found.theta)[order]
+    residuals = zero_non_finite(problem.residuals(found.theta)[order])
     jumps = magnitudes(np.diff(residuals))
     # An outlier on its own makes two jumps that cancel.
-    wider = np.pad(
-        magnitudes(residuals[2:] - residuals[:-2]), 1, constant_values=np.inf
-    )
-    clear = np.minimum(jumps, np.minimum(wider[1:], wider[:-1]))
+    clear, across_two = jumps.copy(), magnitudes(residuals[2:] - residuals[:-2])
+    clear[1:] = np.minimum(clear[1:], across_two)
+    clear[:-1] = np.minimum(clear[:-1], across_two)
+    if reach := int(LASTING * len(order) / 2):
+        window = 2 * reach + 1
+        levels = median_filter(np.pad(residuals, reach, "edge"), window, mode="nearest")
+        clear = np.minimum(clear, magnitudes(levels[window:] - levels[:-window]))
     places = np.argsort(clear)[:-3:-1]
     places = places[clear[places] > CLEAR_JUMP * np.median(jumps)]
     sides = list(np.argsort(order) > places[:, None])
@@ -131,9 +181,8 @@ def _near(problem: Problem, sizes: Array) -> Array:
 def _near_neighbours(sizes: Array, order: Array) -> Array:
     """Return the rows within `NEAR` deviations, judged by those beside them."""
     padded = np.pad(sizes[:, order], [(0, 0), (WINDOW // 2, WINDOW // 2)], "reflect")
-    windows = sliding_window_view(padded, WINDOW, axis=1)
-    local = np.sort(windows, axis=2)[:, np.argsort(order), int(0.7 * WINDOW)]
-    return sizes <= NEAR * local
+    local = rank_filter(padded.ravel(), int(0.7 * WINDOW), WINDOW).reshape(padded.shape)
+    return sizes <= NEAR * local[:, WINDOW // 2 + np.argsort(order)]
 
 
 def _before_gap(problem: Problem, sizes: Array) -> Array:

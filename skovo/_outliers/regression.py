@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._numerics import zero_non_finite
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.misfit import SIZES, Misfit, MisfitEstimate
 from skovo._problem.algebra import apply, grams, invert
@@ -60,7 +61,7 @@ def regress(
     turned = np.swapaxes(slopes, -1, -2)
     ridge = RIDGE * (weights @ sizes.roots**2)[:, None, None] * np.eye(size)
     gram = grams(slopes, weights) + ridge
-    joint = np.nan_to_num(gram + prior * prior_weight[:, None, None])
+    joint = zero_non_finite(gram + prior * prior_weight[:, None, None])
     # A row far out in X would otherwise leave it singular to rounding error.
     joint *= 1 + ROUNDING * size * np.eye(size)
     inverse = invert(joint)
@@ -100,7 +101,7 @@ def tangents_of(sizes: DataScales, jacobians: Array) -> Tangents:
     size = jacobians.shape[-1]
     weights = sizes.ordinary / sizes.roots**2 / np.count_nonzero(sizes.ordinary)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
-    slopes = np.nan_to_num(jacobians / lengths, posinf=0.0, neginf=0.0)
+    slopes = zero_non_finite(jacobians / lengths)
     turned, ridge = np.swapaxes(slopes, -1, -2), RIDGE * np.eye(size)
     mean = ((turned * weights) @ slopes + ridge).reshape(-1, size, size)
     # Weighing rows by their leverage makes the prior as wide at one as at another.

@@ -25,9 +25,12 @@ class Choice(NamedTuple):
     doubtful: Array
 
 
-def choose(evidence: Evidence, thetas: Array) -> Choice:
-    """Return the best hypothesis that the fits ``thetas`` lead to."""
-    problem, pool = evidence.problem, _Pool(evidence)
+def choose(evidence: Evidence, thetas: Array, is_final: bool) -> Choice:
+    """Return the best hypothesis that the fits ``thetas`` lead to.
+
+    Its flags are not final if the rows are a sample, since all are then cut anew.
+    """
+    problem, pool = evidence.problem, _Pool(evidence, is_final)
     pool.add(*from_fits(evidence, thetas))
     pool.improve()
     if problem.has_local_minima and (best := pool.ranked()[0]).misfit:
@@ -44,8 +47,9 @@ def choose(evidence: Evidence, thetas: Array) -> Choice:
 class _Pool:
     """The best hypothesis yet for each set of kept rows."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.best = evidence, dict[bytes, Hypothesis]()
+    def __init__(self, evidence: Evidence, is_final: bool) -> None:
+        self.evidence, self.is_final = evidence, is_final
+        self.best: dict[bytes, Hypothesis] = {}
         self.followed: set[bytes] = set()
 
     def ranked(self) -> list[Hypothesis]:
@@ -57,7 +61,7 @@ class _Pool:
         for _ in range(MOST_ROUNDS if problem.majority < problem.n_rows else 0):
             if not (leaders := self._new_leaders()):
                 break
-            parts = [neighbours(self.evidence, found) for found in leaders]
+            parts = [neighbours(self.evidence, one, self.is_final) for one in leaders]
             self.add(*map(np.vstack, zip(*parts, strict=True)))
 
     def _new_leaders(self) -> list[Hypothesis]:
@@ -82,10 +86,8 @@ class _Pool:
             # A set that takes rows back gets a new chance from a better fit, if the
             # start matters.
             leader = self.ranked()[0]
-            lead, is_settled = (
-                leader.kept,
-                leader.is_plain and not problem.has_local_minima,
-            )
+            lead = leader.kept
+            is_settled = leader.is_plain and not problem.has_local_minima
             seen = {
                 key
                 for key, old in self.best.items()

@@ -39,7 +39,7 @@ def judge(
     originals, copies = _originals(sample)
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
     evidence = Evidence(part, thetas[0], noise, level)
-    found, doubtful = selection.choose(evidence, thetas)
+    found, doubtful = selection.choose(evidence, thetas, sample is problem)
     start = _plain_start(part, found, thetas)
     if sample is problem:
         fit = problem.least_squares(start, found.kept[copies], rough=True)

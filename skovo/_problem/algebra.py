@@ -1,16 +1,18 @@
 """Small dense linear algebra, on one matrix or on a stack of them."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 
+from skovo._numerics import zero_non_finite
 from skovo._typing import Array
 
 # Entries in a block of rows: it stays in the cache, and its temporaries stay small.
 BLOCK_ENTRIES = 2**15
 # Makes a singular system solvable while leaving a regular one at 12 digits.
 RIDGE = 1e-12
-# Below this many entries, one product with a table of outer products is the quickest.
+# Below this many entries, one product for all the weightings is the quickest.
 OUTER_TABLE_ENTRIES = 2**17
 
 
@@ -56,8 +58,11 @@ def grams(matrices: Array, weights: Array) -> Array:
         return (matrices.transpose(0, 2, 1) * weights[:, None]) @ matrices
     size = matrices.shape[1]
     if matrices.size * size <= OUTER_TABLE_ENTRIES:
-        outer = (matrices[:, :, None] * matrices[:, None]).reshape(len(matrices), -1)
-        return (weights @ outer).reshape(-1, size, size)
+        columns = np.ascontiguousarray(matrices.T)
+        if len(weights) < size:
+            return (columns * weights[:, None]) @ matrices
+        outer = (columns[:, None] * columns).reshape(-1, len(matrices))
+        return (weights @ outer.T).reshape(-1, size, size)
     result = np.empty((len(weights), size, size))
     for gram, row in zip(result, weights, strict=True):
         # The product of a matrix with itself takes half the work of any other.
@@ -71,18 +76,21 @@ def grams(matrices: Array, weights: Array) -> Array:
 def solve_normal(gram: Array, moments: Array, damping: Array | float = 0.0) -> Array:
     """Solve a stack of normal equations, damped relative to their diagonals.
 
-    A system that is not finite gets the solution 0.
+    The stacks of systems and of dampings broadcast against each other. A system that is
+    not finite gets the solution 0.
     """
-    lengths = np.sqrt(gram.diagonal(0, -2, -1))
-    lengths[~(lengths > 0)] = 1.0
-    scaled = gram / lengths[..., None]
-    scaled /= lengths[..., None, :]
-    scaled[~np.isfinite(scaled)] = 0.0
-    diagonal = np.arange(gram.shape[-1])
-    scaled[..., diagonal, diagonal] = 1.0 + RIDGE + damping
-    solution = np.linalg.solve(scaled, (moments / lengths)[..., None])[..., 0] / lengths
-    solution[~np.isfinite(solution)] = 0.0
-    return solution
+    lengths = np.sqrt(gram.diagonal(0, -2, -1))[..., None]
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    scaled = zero_non_finite(gram / lengths / lengths.swapaxes(-1, -2))
+    diagonal = np.asarray(1.0 + RIDGE + damping)[..., None]
+    scaled = np.where(_diagonal_mask(gram.shape[-1]), diagonal, scaled)
+    solution = np.linalg.solve(scaled, moments[..., None] / lengths) / lengths
+    return zero_non_finite(solution[..., 0])
+
+
+@lru_cache(maxsize=16)
+def _diagonal_mask(size: int) -> Array:
+    return np.eye(size, dtype=bool)
 
 
 def invert(matrices: Array) -> Array:
@@ -91,10 +99,8 @@ def invert(matrices: Array) -> Array:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         regular = (np.abs(np.linalg.slogdet(matrices)[0]) == 1)[:, None, None]
-        return (
-            np.linalg.inv(np.where(regular, matrices, np.eye(matrices.shape[1])))
-            * regular
-        )
+        identity = np.eye(matrices.shape[1])
+        return regular * np.linalg.inv(np.where(regular, matrices, identity))
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

@@ -22,29 +22,32 @@ def descend(
     ``held`` marks the variables of each θ that stay as they are.
     Returns the θ reached, their residuals, and a Jacobian for each or for all.
     """
-    dampings = problem.dampings
+    dampings, least_ratio = problem.dampings, np.exp(2 * SETTLED / problem.n_rows)
     thetas, moving = thetas.copy(), np.arange(len(thetas))
     residuals, jacobians = problem.linearise(thetas)
+    here, errors, slopes = thetas, residuals, jacobians
     for _ in range(iterations):
-        here, shares = thetas[moving], weights[moving]
-        errors = np.where(shares > 0, residuals[moving], 0.0)
-        slopes = jacobians if jacobians.ndim == 2 else jacobians[moving]
+        shares = weights[moving]
+        is_used = shares > 0
+        errors = np.where(is_used, errors, 0.0)
+        pulls = shares * errors
         if held is not None:
             slopes = slopes * ~held[moving, None]
-        trials = _trials(problem, here, errors, slopes, shares, dampings)
+        trials = _trials(problem, here, pulls, slopes, shares)
         tried = problem.residuals(trials.reshape(-1, problem.n_free))
         tried = tried.reshape(len(here), len(dampings), -1)
-        sums = apply(np.where(shares[:, None] > 0, tried, 0.0) ** 2, shares)
-        best = np.arange(len(here)), np.fmin(sums, np.inf).argmin(axis=1)
-        gains = np.log(np.sum(shares * errors**2, axis=1) / sums[best])
-        better = gains > 0
-        thetas[moving[better]] = trials[best][better]
-        residuals[moving[better]] = tried[best][better]
-        moving = moving[gains * problem.n_rows / 2 > SETTLED]
-        if not dampings.any() or not len(moving):
+        sums = apply(np.where(is_used[:, None], tried, 0.0) ** 2, shares)
+        best = np.fmin(sums, np.inf).argmin(axis=1)
+        ratios = np.add.reduce(pulls * errors, axis=1) / np.fmin.reduce(sums, axis=1)
+        (better,) = (ratios > 1).nonzero()
+        winners, moved = (better, best[better]), moving[better]
+        thetas[moved], residuals[moved] = trials[winners], tried[winners]
+        moving = moving[ratios > least_ratio]
+        if len(dampings) == 1 or not len(moving):
             break
+        here, errors, slopes = thetas[moving], residuals[moving], jacobians
         if jacobians.ndim == 3:
-            jacobians[moving] = problem.linearise(thetas[moving])[1]
+            jacobians[moving] = slopes = problem.linearise(here)[1]
     return thetas, residuals, jacobians
 
 
@@ -59,17 +62,13 @@ def hold_at_bounds(
 
 
 def _trials(
-    problem: Problem,
-    thetas: Array,
-    errors: Array,
-    slopes: Array,
-    weights: Array,
-    dampings: Array,
+    problem: Problem, thetas: Array, pulls: Array, slopes: Array, weights: Array
 ) -> Array:
-    """Return the point that each damping leads to, of shape (θ, dampings, k)."""
-    gram = grams(slopes, weights)
-    gradient = apply(np.swapaxes(slopes, -1, -2), weights * errors)
+    """Return the point that each damping leads to, of shape (θ, dampings, k).
+
+    ``pulls`` are the residuals times the weights.
+    """
+    gram, gradient = grams(slopes, weights), apply(slopes.swapaxes(-1, -2), pulls)
     gram, gradient = hold_at_bounds(problem, thetas, gram, gradient)
-    copies = np.repeat(gram[:, None], len(dampings), axis=1)
-    steps = solve_normal(copies, gradient[:, None], dampings[:, None])
+    steps = solve_normal(gram[:, None], gradient[:, None], problem.dampings[:, None])
     return problem.inside(thetas[:, None] - steps)

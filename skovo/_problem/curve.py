@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skovo._numerics import EPS
 from skovo._problem.algebra import column_lengths
 from skovo._problem.aliases import smoothest
 from skovo._problem.function import BoundFunction
@@ -15,7 +16,6 @@ from skovo._problem.problem import Coordinates, Fit, Problem
 from skovo._problem.ranks import thin
 from skovo._problem.slopes import ForwardDifferences
 from skovo._solver.differences import difference_jacobian
-from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
 # Limits need the range and the spacing of the data, not every row of it.
@@ -120,8 +120,8 @@ class CurveProblem(Problem):
         return matrix
 
     def linearise(self, thetas: Array) -> tuple[Array, Array]:
-        values = self.predictions(thetas)
-        slopes = self.slopes(thetas, values, np.arange(self.n_free))
+        box = self.lower, self.upper
+        values, slopes = self.differences.linearise(self.predictions, box, thetas)
         return values - self.target, slopes.transpose(0, 2, 1)
 
     def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
@@ -200,7 +200,7 @@ class CurveProblem(Problem):
             return self
         twin = self.blank_copy()
         rows = thin(np.arange(self.n_rows), LIMIT_ROWS)
-        part = self if len(rows) == self.n_rows else self.subset(rows)
+        part = twin if len(rows) == self.n_rows else self.subset(rows)
         rows = rows[~part.layout.is_sentinel]
         box = self.options.limits(self.positions[rows], self.y[rows], reach)
         twin.lower, twin.upper = box[:, self.free]

@@ -1,7 +1,7 @@
 """Which rows are central and which are remote, judged by X alone."""
 
 import numpy as np
-from scipy.special import chdtri, fdtrc
+from scipy.special import chdtri, fdtri
 
 from skovo._problem.ranks import order_statistic
 from skovo._typing import Array
@@ -36,14 +36,14 @@ def remote_rows(matrix: Array, central: Array) -> Array:
         if size < 1 or count <= size + 1:
             return np.zeros(len(matrix), dtype=bool)
         leverages, dof = _leverages(matrix, near), count - size - 1
-        leverages = np.where(
-            near, leverages / np.maximum(1 - leverages, RIDGE), leverages
-        )
+        # Each row is judged by the others alone.
+        leverages[near] /= np.maximum(1 - leverages[near], RIDGE)
         ratios = np.maximum(leverages - 1 / count, 0.0) * dof / size
         if attempt == 0:
             # The central rows alone understate the spread.
             ratios /= max(np.quantile(ratios, 0.25) * size / chdtri(size, 0.75), 1.0)
-        near = central | (fdtrc(size, dof, ratios) >= (REMOTE if attempt else DOUBTFUL))
+        limit = fdtri(size, dof, 1 - (REMOTE if attempt else DOUBTFUL))
+        near = central | (ratios <= limit)
     return ~near
 
 

@@ -10,17 +10,18 @@ from typing import Protocol
 
 import numpy as np
 
+from skovo._numerics import EPS
 from skovo._problem.algebra import blocks, column_lengths, split_directions, triangle
 from skovo._problem.problem import SIZING_ROWS, Fit
 from skovo._problem.ranks import thin
-from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
 # Stop when the step left is this many standard errors long: rough, and in full.
 ROUGH_TOLERANCE = 0.03
 TOLERANCE = 1e-6
-# A valley is flat if this many iterations gain under this many variances.
-STALL, STALLED = 25, 1e-5
+# A valley is flat if this many iterations gain under this many variances, or under
+# the square of the tolerance.
+STALL, STALLED = 8, 3e-6
 # NIST's slowest problems take a few hundred from a poor start.
 ROUGH_ITERATIONS = 40
 ITERATIONS = 1000
@@ -71,7 +72,7 @@ def marquardt(
         enough = model.rss * max(tolerance**2 / len(rows), 4 * EPS)
         sums.append(model.rss)
         progress = sums[-1 - STALL] - model.rss if iteration >= STALL else np.inf
-        is_stalled = progress < STALLED * model.rss / len(rows)
+        is_stalled = progress < max(STALLED, tolerance**2) * model.rss / len(rows)
         converged = model.gain(0.0) <= enough or is_stalled
         if converged or iteration == limit:
             break
@@ -81,11 +82,9 @@ def marquardt(
                 # Large residuals make full steps overshoot, and zigzag for ever.
                 gain = model.rss - residuals[rows] @ residuals[rows]
                 is_poor = gain < POOR_GAIN * model.gain(damping)
-                damping = (
-                    (RAISE * damping or FIRST_DAMPING) if is_poor else damping / LOWER
-                )
+                damping = model.raised(damping) if is_poor else damping / LOWER
                 break
-            damping = RAISE * damping or FIRST_DAMPING
+            damping = model.raised(damping)
         else:
             break
     lengths = column_lengths(model.factor)
@@ -132,15 +131,18 @@ class _LocalModel:
         """Return about how far the damped step should lower the sum."""
         return float(self.pulls @ (self.pulls / (self.squares + damping)))
 
+    def raised(self, damping: float) -> float:
+        """Return the next damping, past any that would leave the step as it is."""
+        return max(RAISE * damping or FIRST_DAMPING, self.squares[-1])
+
     def attempt(self, damping: float) -> tuple[Array, Array] | None:
         """Return a better θ and its residuals, if this damping gives one."""
         step = self.pulls / (self.squares + damping)
         theta, residuals, rss = self._visit(step)
         if rss > self.rss - self.gain(damping) / 2:
             # Bend the step by the curvature just seen, to follow a curved valley.
-            bend = (
-                residuals[self.rows] - self.errors - self.slopes @ (theta - self.theta)
-            )
+            expected = self.errors + self.slopes @ (theta - self.theta)
+            bend = residuals[self.rows] - expected
             extra = (bend @ self.slopes) @ self.directions / (self.squares + damping)
             if extra @ extra < LONGEST_CORRECTION**2 * (step @ step):
                 bent = self._visit(step + extra)

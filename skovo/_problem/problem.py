@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from skovo._numerics import EPS
 from skovo._problem.algebra import blocks
 from skovo._problem.layout import Layout
 from skovo._problem.ranks import thin
-from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
 # A formula and its fit each lose a few bits; this covers both with room to spare.

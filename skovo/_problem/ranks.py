@@ -23,15 +23,12 @@ def order_statistic(sizes: Array, order: int) -> Array:
     return sizes[..., order - 1]
 
 
-def distinct_best(scores: Array, count: int, margin: Array | float) -> Array:
+def distinct_best(scores: Array, count: int, margin: float) -> Array:
     """Return where the lowest scores are, but for repeats within ``margin``."""
     ranking = np.argsort(scores, kind="stable")
-    fresh = (
-        np.diff(scores[ranking], prepend=-np.inf)
-        > np.resize(margin, len(scores))[ranking]
-    )
-    fresh[0] = True
-    return ranking[fresh][:count]
+    ordered, is_new = scores[ranking], np.ones(len(scores), dtype=bool)
+    is_new[1:] = ordered[1:] - ordered[:-1] > margin
+    return ranking[is_new][:count]
 
 
 def closest_rows(residuals: Array, order: int) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skovo._numerics import zero_non_finite
 from skovo._typing import Array
 
 # Relative steps, in order of preference. The first is about the root of the rounding
@@ -25,6 +26,7 @@ class ForwardDifferences:
     def __init__(self, typical: Array, precision: float) -> None:
         self.least_sizes, self.precision = SMALLEST_SIZE * typical, precision
         self.shares = np.full(len(typical), STEP_CHOICES[0])
+        self.is_moved = np.eye(len(typical) + 1, len(typical), k=-1, dtype=bool)
 
     def tune(
         self, predict: Callable[[Array], Array], box: tuple[Array, Array], theta: Array
@@ -53,15 +55,28 @@ class ForwardDifferences:
         ``values`` are the predictions at ``thetas``, and each step is ``shares`` of
         its variable's size. A slope that is not finite is returned as 0.
         """
-        shares = self.shares[variables] if shares is None else shares
-        here, lower, upper = thetas[:, variables], box[0][variables], box[1][variables]
-        sizes = np.maximum(np.abs(here), self.least_sizes[variables])
-        steps = np.where(upper - here >= here - lower, shares, -shares) * sizes
-        there = np.minimum(np.maximum(here + steps, lower), upper)
-        points = thetas[:, None].repeat(len(variables), axis=1)
-        points[:, np.arange(len(variables)), variables] = there
-        slopes = predict(points.reshape(-1, thetas.shape[1])).reshape(*here.shape, -1)
-        slopes -= values[:, None]
-        slopes /= (there - here)[:, :, None]
-        slopes[~np.isfinite(slopes)] = 0.0
-        return slopes
+        shares = self.shares if shares is None else shares
+        points, steps = self._neighbours(box, thetas, shares)
+        points = points[:, variables + 1].reshape(-1, thetas.shape[1])
+        changes = predict(points).reshape(len(thetas), len(variables), -1)
+        changes -= values[:, None]
+        return zero_non_finite(changes / steps[:, variables, None])
+
+    def linearise(
+        self, predict: Callable[[Array], Array], box: tuple[Array, Array], thetas: Array
+    ) -> tuple[Array, Array]:
+        """Return the predictions and the slopes in every variable, from one batch."""
+        points, steps = self._neighbours(box, thetas, self.shares)
+        values = predict(points.reshape(-1, thetas.shape[1]))
+        values = values.reshape(*points.shape[:2], -1)
+        changes = values[:, 1:] - values[:, :1]
+        return values[:, 0], zero_non_finite(changes / steps[:, :, None])
+
+    def _neighbours(
+        self, box: tuple[Array, Array], thetas: Array, shares: Array
+    ) -> tuple[Array, Array]:
+        """Return each θ and a move of it along each variable, and those steps."""
+        (lower, upper), sizes = box, np.maximum(np.abs(thetas), self.least_sizes)
+        steps = np.where(upper - thetas >= thetas - lower, shares, -shares) * sizes
+        there = np.minimum(np.maximum(thetas + steps, lower), upper)
+        return np.where(self.is_moved, there[:, None], thetas[:, None]), there - thetas

@@ -28,6 +28,8 @@ GRID = 12
 PROBES = 3
 # Later draws are mutations of the starts and of this many leaders.
 PARENTS = 4
+# A fit to half of the rows leaves out a stretch of x about one of these quantiles.
+GAP_CENTERS = np.linspace(0.25, 0.75, 6)
 # The best fits that the outlier test gets to see.
 TEST_STARTS = 24
 # Descents to one curve end within this log-likelihood of each other.
@@ -88,10 +90,12 @@ def _add_rounds_until_agreed(
 def _fits_to_halves(descent: RobustDescent, best: Array) -> Array:
     """Return fits to halves of the rows, since the best may straddle two groups."""
     problem = descent.problem
-    residuals = problem.residuals(best)
-    rankings = np.vstack([np.argsort(residuals), problem.layout.orderings])
-    lower_halves = np.argsort(rankings, axis=1) < problem.n_rows // 2
-    return descent.concentrate(best, np.vstack([lower_halves, ~lower_halves]))
+    is_low = np.argsort(np.argsort(problem.residuals(best))) < problem.n_rows // 2
+    halves = [is_low, ~is_low]
+    for ordering in problem.layout.orderings:
+        places = (np.argsort(ordering) + 0.5) / problem.n_rows
+        halves += list(np.abs(places - GAP_CENTERS[:, None]) > 0.25)
+    return descent.concentrate(best, np.array(halves))
 
 
 def _add_round(

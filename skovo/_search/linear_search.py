@@ -97,6 +97,8 @@ def _best_draws(problem: LinearProblem, count: int, rng: np.random.Generator) ->
     draws = DRAWS_PER_CANDIDATE * count
     if problem.n_rows > size**2:
         rows = rng.integers(problem.n_rows, size=(draws, size))
+        # One singular draw would slow the inversion of them all.
+        rows = rows[np.diff(np.sort(rows)).all(axis=1)]
     else:
         rows = np.argsort(rng.random((draws, problem.n_rows)), axis=1)[:, :size]
     squares = problem.matrix[rows]
@@ -104,8 +106,7 @@ def _best_draws(problem: LinearProblem, count: int, rng: np.random.Generator) ->
     # A draw that misses a category is singular but for rounding, and lands far away.
     smallest = np.abs(squares).max(axis=2).min(axis=1)
     inverses[np.abs(inverses).max(axis=(1, 2)) * smallest > WORST_CONDITION] = 0.0
-    thetas = apply(inverses, problem.target[rows])
-    thetas = problem.inside(thetas)
+    thetas = problem.inside(apply(inverses, problem.target[rows]))
     levels = order_statistic(magnitudes(problem.residuals(thetas)), problem.majority)
     return thetas[np.argsort(levels, kind="stable")[:count]]
 

@@ -67,7 +67,7 @@ def linear_parameters(problem: CurveProblem, probes: Array) -> Array:
 
 def basis_at(problem: CurveProblem, thetas: Array, linear: Array) -> Basis:
     """Return the basis of the ``linear`` variables at each θ, with 0 for NaN."""
-    origin = np.clip(0.0, problem.lower[linear], problem.upper[linear])
+    origin = np.minimum(np.maximum(problem.lower[linear], 0.0), problem.upper[linear])
     units = _steps(problem, thetas[:, linear], origin, linear)
     points = np.repeat(thetas[:, None], len(linear) + 1, axis=1)
     points[:, :, linear] = origin

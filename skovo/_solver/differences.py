@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skovo._solver.subproblem import EPS
+from skovo._numerics import EPS
 from skovo._typing import Array, VectorFunction
 
 # A column whose estimated relative error is above this is tried with another step.

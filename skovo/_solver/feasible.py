@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from skovo._solver.subproblem import EPS, least_distance
+from skovo._numerics import EPS
+from skovo._solver.subproblem import least_distance
 from skovo._typing import Array
 
 # A linear constraint holds with equality when its slack is this share of its terms.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from skovo._numerics import EPS
 from skovo._solver.descent import ENDLESS_DECREASE, Objective, Status, Trial
 from skovo._solver.scaled import ROUNDING_ALLOWANCE, SLOPE_MEMORY, ScaledStep
-from skovo._solver.subproblem import EPS
 from skovo._typing import Array
 
 # The unit is at least what the f_i change by when x changes by this share.

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skovo._numerics import EPS
 from skovo._solver.descent import Objective, Status
 from skovo._solver.scaled import ScaledStep
-from skovo._solver.subproblem import EPS
 from skovo._typing import Array
+
+SIGNS = np.array([1.0, -1.0])
 
 
 class GaussNewtonStep(ScaledStep):
@@ -44,7 +46,7 @@ class GaussNewtonStep(ScaledStep):
         return self.point.output[rows, None] * self.jacobian[rows]
 
     def pieces(self, rows: Array) -> tuple[Array, Array]:
-        return np.concatenate([rows, rows]), np.repeat([1.0, -1.0], len(rows))
+        return np.concatenate([rows, rows]), SIGNS.repeat(len(rows))
 
     def heights(self, output: Array) -> Array:
         return output / self.unit

@@ -1,7 +1,7 @@
 """Find which columns a large non-negative least-squares problem needs.
 
 Lawson and Hanson's method adds them one at a time, with a pass over the whole matrix
-for each. Mehrotra's interior-point method takes some twenty matrix products instead.
+for each. Mehrotra's interior-point method takes about ten matrix products instead.
 """
 
 import numpy as np
@@ -10,24 +10,34 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from skovo._typing import Array
 
 MOST_ITERATIONS = 60
+# The start. With columns of unit length, smaller weights take many steps to grow.
+FIRST_WEIGHT, FIRST_SLACK = 0.1, 0.01
 # By this mean product of a weight and its slack, one of the two has all but vanished.
 SEPARATED = 1e-13
 # The share of the way to the boundary that a step may go.
 CAUTION = 0.99
-# A column this much lighter than the heaviest adds nothing to the normal equations.
-NEGLIGIBLE = 1e-8
+# A column is dropped once it is this much lighter than a full basis of others.
+NEGLIGIBLE = 0.03
+# With this many columns left for each row, pivoting is quicker than another step.
+FEW_COLUMNS = 1.2
 
 
 def likely_support(columns: Array, target: Array) -> Array:
-    """Return the mask of the columns with weight in min ‖columns u − target‖, u ≥ 0."""
-    size, count = columns.shape
-    weights, slacks = np.full(count, 1 / count), np.ones(count)
+    """Return the columns likely to have weight in min ‖columns u − target‖, u ≥ 0."""
+    size, total = columns.shape
+    left = np.arange(total)
+    weights, slacks = np.full(total, FIRST_WEIGHT), np.full(total, FIRST_SLACK)
     for _ in range(MOST_ITERATIONS):
+        ratios = weights / slacks
+        stays = ratios > NEGLIGIBLE * np.partition(ratios, -size)[-size]
+        if not stays.all():
+            columns, left = columns[:, stays], left[stays]
+            weights, slacks = weights[stays], slacks[stays]
+        if (count := len(left)) <= FEW_COLUMNS * size:
+            return np.isin(np.arange(total), left)
         if (gap := weights @ slacks / count) < SEPARATED:
             break
-        ratios = weights / slacks
-        used = ratios > NEGLIGIBLE
-        scaled = columns[:, used] * np.sqrt(ratios[used])
+        scaled = columns * np.sqrt(weights / slacks)
         try:
             factor = cho_factor(scaled @ scaled.T + np.eye(size))
         except (LinAlgError, ValueError):
@@ -40,7 +50,7 @@ def likely_support(columns: Array, target: Array) -> Array:
         products = centering * gap - ahead[0] * ahead[1]
         step = _newton(columns, factor, gradient, point, products)
         weights, slacks = _advance(point, step, CAUTION)
-    return weights > slacks
+    return np.isin(np.arange(total), left[weights > slacks])
 
 
 def _newton(

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from skovo._numerics import EPS
 from skovo._solver.certificate import certify
 from skovo._solver.descent import Objective, Point, Schedule, Status, Step, Trial
-from skovo._solver.subproblem import EPS, linear_minimax
+from skovo._solver.subproblem import linear_minimax
 
 # The ε of the paper's experiment.
 PUBLISHED_TOLERANCE = 1e-4

@@ -15,6 +15,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from skovo._numerics import zero_non_finite
 from skovo._solver.certificate import certify
 from skovo._solver.descent import Objective, Point, Schedule, Status, Step, Trial
 from skovo._solver.subproblem import squared_minimax
@@ -31,6 +32,8 @@ SLOPE_MEMORY = 1e-6
 # A vertex rests on n + 1 rows; a few times that usually holds it at the first try.
 WORKING_ROWS_PER_VARIABLE = 4
 FEWEST_WORKING_ROWS = 40
+# One solve on this many times the rows costs less than the repeats that it spares.
+WHOLE_SET_FACTOR = 3
 # Enough rows to tell the size of a Jacobian column.
 SIZING_ROWS = 2000
 # Curvature below this share of the slopes is noise from differencing.
@@ -104,7 +107,7 @@ class ScaledStep(Step):
 
         sizes = np.abs(jacobian[sample]).mean(axis=0)
         finite = np.isfinite(sizes).all() and np.isfinite(jacobian[self.working]).all()
-        sizes = np.nan_to_num(sizes, posinf=0.0)
+        sizes = zero_non_finite(sizes)
         self.largest_sizes = np.maximum(self.largest_sizes, sizes)
         self.sizes = _without_zeros(
             np.maximum(sizes, SLOPE_MEMORY * self.largest_sizes)
@@ -204,7 +207,7 @@ class ScaledStep(Step):
 
     def _highest(self, rows: Array, values: Array) -> Array:
         count = max(WORKING_ROWS_PER_VARIABLE * len(self.point.x), FEWEST_WORKING_ROWS)
-        if len(rows) <= count:
+        if len(rows) <= WHOLE_SET_FACTOR * count:
             return rows
         return rows[np.argpartition(values[rows], -count)[-count:]]
 
@@ -219,10 +222,8 @@ class ScaledStep(Step):
         return len(violators) > 0
 
     def _learn_curvature(self, move: Array, jacobian: Array) -> None:
-        if (
-            np.abs(np.log10(self.largest_sizes[self.largest_sizes > 0])).max(initial=0)
-            > SQUARABLE
-        ):
+        exponents = np.log10(self.largest_sizes[self.largest_sizes > 0])
+        if np.abs(exponents).max(initial=0) > SQUARABLE:
             self.curvature = np.zeros_like(self.curvature)
             return
         old = self.jacobian[self.support]
@@ -246,7 +247,7 @@ class ScaledStep(Step):
         delta = max(tol * BAND_PER_TOLERANCE * self.spread, allowance * self.rounding)
         delta = min(delta, self.delta)
         band = np.flatnonzero(np.abs(point.values - point.value) <= delta)
-        gradients = np.nan_to_num(self.gradients(band), posinf=0.0, neginf=0.0)
+        gradients = zero_non_finite(self.gradients(band))
         scales = scales * (self.worth / self.unit)
         self.certificate = certify(
             point.x, delta, band, gradients, self.objective.feasible, scales
@@ -256,5 +257,7 @@ class ScaledStep(Step):
 
 def _without_zeros(sizes: Array) -> Array:
     """Give a variable that moves nothing the size of the one that moves least."""
-    positive = sizes > 0
-    return np.where(positive, sizes, sizes[positive].min() if positive.any() else 1.0)
+    positive = sizes[sizes > 0]
+    if len(positive) == len(sizes):
+        return sizes
+    return np.where(sizes > 0, sizes, positive.min() if len(positive) else 1.0)

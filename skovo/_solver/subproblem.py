@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, lsq_linear, nnls
 
+from skovo._numerics import EPS
 from skovo._solver.interior import likely_support
 from skovo._typing import Array
 
-EPS = float(np.finfo(float).eps)
 # SciPy's default of 3 pivots a column runs out on degenerate vertices.
 PIVOTS_PER_COLUMN = 30
 # With columns of unit length, a gradient above this is more than rounding error.
@@ -47,11 +47,8 @@ def nearest_combination(columns: Array) -> Array:
     # The nnls of SciPy 1.15, the last for Python 3.10, sometimes stops short.
     box = (0.0, np.inf)
     slow = lsq_linear(columns, target, box, method="bvls", tol=EPS, max_iter=pivots)
-    return (
-        np.where(slow.active_mask, 0.0, slow.x)
-        if 2 * slow.cost < miss @ miss
-        else weights
-    )
+    is_better = 2 * slow.cost < miss @ miss
+    return np.where(slow.active_mask, 0.0, slow.x) if is_better else weights
 
 
 def _from_support(columns: Array, target: Array, pivots: int) -> Array:

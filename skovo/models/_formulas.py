@@ -72,8 +72,9 @@ def logistic_jacobian(
 
 def _log_ratio(x: Array, ec50: float) -> Array:
     """Return log(x / ec50), with a dose of 0 at a finite but endless distance."""
-    logs = np.log(x) if x.all() else np.log(x + (x == 0)) - 1e100 * (x == 0)
-    return logs - np.log(ec50 + 1e-308)
+    if np.count_nonzero(x) == x.size:
+        return np.log(x) - np.log(ec50 + 1e-308)
+    return _log_ratio(x + (x == 0), ec50) - 1e100 * (x == 0)
 
 
 def hill(x: Array, bottom: float, top: float, ec50: float, slope: float) -> Array:
