@@ -15,6 +15,8 @@ from skovo._typing import Array
 
 # Rounds of fitting the curve and then the shape of the noise, and steps in each fit.
 PASSES, ITERATIONS = 4, 15
+# A fit ends at a step that gains this much, well under a close call between two.
+SETTLED = 0.2
 # A hypothesis that trails the best by this much, and gains slowly, is left as it is.
 HOPELESS = 10.0
 # A refit with new weights seldom gains more than this.
@@ -110,7 +112,9 @@ class Evidence:
     def _pass(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
         """Refit with these variances, then choose the shape that suits the fit."""
         problem, weights = self.problem, kept / variances
-        thetas, residuals, jacobians = descend(problem, thetas, weights, ITERATIONS)
+        thetas, residuals, jacobians = descend(
+            problem, thetas, weights, ITERATIONS, settled=SETTLED
+        )
         tangents = self.tangents or tangents_of(self.sizes, jacobians)
         self.tangents = tangents if jacobians.ndim == 2 else None
         fits = regress(self.sizes, self.misfit, residuals, tangents, kept, variances)

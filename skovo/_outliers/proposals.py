@@ -1,6 +1,5 @@
 """Sets of rows worth scoring."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,9 @@ CUTS = np.array([2.5, 3.5, 5.0, 8.0])
 CLEAR_JUMP = 4.0
 # Such a step lasts, by the medians of this share of the rows on each side.
 LASTING = 0.03
+
+# What tells proposals apart: the kept rows, and whether the noise is even.
+Key = tuple[bytes, bool]
 
 
 class Proposals(NamedTuple):
@@ -65,7 +67,7 @@ def from_fits(evidence: Evidence, thetas: Array) -> Proposals:
         near_in_ratio = _near(problem, sizes / np.sqrt(growing))
         cuts += [_Cut(near_in_ratio, growing), _Cut(finite, growing)]
 
-    chosen, seen = [], set()
+    chosen, seen = [], set[Key]()
     for cut in cuts:
         masks = cut.kept & finite
         ranking = np.argsort(_rough_costs(evidence, sizes, masks, cut.variances))
@@ -85,9 +87,7 @@ def from_fits(evidence: Evidence, thetas: Array) -> Proposals:
     return Proposals(*map(np.array, zip(*chosen, strict=True)))
 
 
-def _first_unseen(
-    keys: dict[int, Hashable], seen: set[Hashable], count: int
-) -> list[int]:
+def _first_unseen(keys: dict[int, Key], seen: set[Key], count: int) -> list[int]:
     """Return the first ``count`` entries whose keys are new, and mark those as seen."""
     picks: list[int] = []
     for j, key in keys.items():

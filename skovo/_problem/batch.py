@@ -16,13 +16,15 @@ def descend(
     weights: Array,
     iterations: int,
     held: Array | None = None,
+    settled: float = SETTLED,
 ) -> tuple[Array, Array, Array]:
     """Lower Σ weight × residual² from each θ, by damped Gauss–Newton steps.
 
-    ``held`` marks the variables of each θ that stay as they are.
-    Returns the θ reached, their residuals, and a Jacobian for each or for all.
+    ``held`` marks the variables of each θ that stay as they are. A descent ends at a
+    step that gains less log-likelihood than ``settled``. Returns the θ reached, their
+    residuals, and a Jacobian for each or for all.
     """
-    dampings, least_ratio = problem.dampings, np.exp(2 * SETTLED / problem.n_rows)
+    dampings, least_ratio = problem.dampings, np.exp(2 * settled / problem.n_rows)
     thetas, moving = thetas.copy(), np.arange(len(thetas))
     residuals, jacobians = problem.linearise(thetas)
     here, errors, slopes = thetas, residuals, jacobians

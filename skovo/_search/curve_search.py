@@ -22,8 +22,8 @@ TASKS_PER_ROUND, PATIENCE, MOST_ROUNDS = 2, 2, 8
 AGREEING = 4
 # ... unless neighbouring residuals share their sign this many deviations too often.
 RUNS_LIMIT = 2.5
-# A guess with this many starts is a grid, to which later rounds add nothing.
-GRID = 12
+# A guess with this many starts is a grid: one round will do, and fewer ties end it.
+GRID, GRID_AGREEING = 12, 3
 # Points at which the curve is tried for linear parameters.
 PROBES = 3
 # Later draws are mutations of the starts and of this many leaders.
@@ -56,18 +56,18 @@ def explore(
         guess = screened.thetas[[screened.losses.argmin()]]
         return guess, guess
     first = min(n_starts or FIRST_ROUND, TASK_SIZE)
-    (found,) = workers.map(
-        [partial(_search_round, descent, starts, first, FIRST_ITERATIONS, True)]
-    )
+    is_grid = len(starts) >= GRID and focus is None
+    quorum = GRID_AGREEING if is_grid else AGREEING + 1
+    (found,) = workers.map([partial(_first_round, descent, first, quorum)])
     if n_starts is not None:
         sizes = np.diff([*range(first, n_starts, TASK_SIZE), n_starts])
         found = _add_round(descent, found, list(sizes), workers)
-    elif len(starts) < GRID or focus is not None:
+    elif not is_grid:
         found = _add_rounds_until_agreed(descent, found, workers)
     candidates = _ranked(descent, found)
     halves = _fits_to_halves(descent, candidates[0])
-    broad = descent.broad_fits(np.vstack([candidates[:TEST_STARTS], starts]))
-    test_starts = np.vstack([candidates[:TEST_STARTS], halves, broad])
+    overall = descent.fits_to_all(np.vstack([candidates[:TEST_STARTS], starts]))
+    test_starts = np.vstack([candidates[:TEST_STARTS], halves, overall])
     return np.vstack([candidates, halves]), test_starts
 
 
@@ -102,48 +102,36 @@ def _add_round(
     descent: RobustDescent, found: Scored, sizes: list[int], workers: Workers
 ) -> Scored:
     leaders = found.thetas[distinct_best(found.losses, PARENTS, TIE)]
-    tasks = [
-        partial(_search_round, descent, leaders, size, LATER_ITERATIONS, False)
-        for size in sizes
-    ]
+    tasks = [partial(_later_round, descent, leaders, size) for size in sizes]
     thetas, losses = zip(found, *workers.map(tasks), strict=True)
     return Scored(np.vstack(thetas), np.concatenate(losses))
 
 
-def _search_round(
-    descent: RobustDescent,
-    parents: Array,
-    count: int,
-    iterations: int,
-    is_first: bool,
-    rng: np.random.Generator,
+def _first_round(
+    descent: RobustDescent, count: int, quorum: int, rng: np.random.Generator
 ) -> Scored:
-    """Screen many draws, and descend from the first parent and the best of them."""
-    problem, draws = descent.problem, DRAWS_PER_DESCENT * count
-    if is_first:
-        pool = np.vstack(
-            [
-                parents,
-                draw(
-                    problem, parents, max(draws - len(parents), 1), rng, descent.focus
-                ),
-            ]
-        )
-    else:
-        fresh = draw(problem, problem.starts, draws // 2, rng, descent.focus)
-        pool = np.vstack(
-            [fresh, draw(problem, parents, draws // 2, rng, descent.focus)]
-        )
-    screened = descent.screen(pool, rng)
-    if is_first:
-        problem.tune_steps(screened.thetas[screened.losses.argmin()])
-    best = distinct_best(screened.losses, count - 1, 0.0)
-    lead = screened.thetas[:1] if is_first else parents[:1]
-    return descent.refine(
-        np.vstack([lead, screened.thetas[best]]),
-        iterations,
-        AGREEING + 1 if is_first else None,
-    )
+    """Screen the starts and many draws; descend from the first start and the best."""
+    problem, starts = descent.problem, descent.problem.starts
+    draws = max(DRAWS_PER_DESCENT * count - len(starts), 1)
+    pool = np.vstack([starts, draw(problem, starts, draws, rng, descent.focus)])
+    thetas, losses = descent.screen(pool, rng)
+    problem.tune_steps(thetas[losses.argmin()])
+    chosen = np.append(0, distinct_best(losses, count - 1, 0.0))
+    return descent.refine(thetas[chosen], FIRST_ITERATIONS, quorum)
+
+
+def _later_round(
+    descent: RobustDescent, leaders: Array, count: int, rng: np.random.Generator
+) -> Scored:
+    """Screen draws about the starts and the leaders; descend from the best of all."""
+    problem, draws = descent.problem, DRAWS_PER_DESCENT * count // 2
+    pool = [
+        draw(problem, parents, draws, rng, descent.focus)
+        for parents in (problem.starts, leaders)
+    ]
+    thetas, losses = descent.screen(np.vstack(pool), rng)
+    chosen = np.vstack([leaders[0], thetas[distinct_best(losses, count - 1, 0.0)]])
+    return descent.refine(chosen, LATER_ITERATIONS, None)
 
 
 def _has_runs(problem: CurveProblem, residuals: Array) -> bool:

@@ -33,9 +33,7 @@ TIE = 0.5
 # Every so many iterations the worse half stops, which keeps the candidates varied.
 CULL_EVERY, FEWEST_MOVING = 4, 3
 # Steps of a fit to given rows: half on those, and half on its closest majority.
-CONCENTRATING_ROUNDS = 4
-# Shares of the rows that the broad fits keep, each starting from the one before.
-BROAD_SHARES = (1.0, 0.9, 0.8)
+CONCENTRATING_ROUNDS = 6
 
 
 class Scored(NamedTuple):
@@ -133,27 +131,17 @@ class RobustDescent:
                 state = _State(*(part[going] for part in state))
         return self.score(final)
 
-    def broad_fits(self, thetas: Array) -> Array:
-        """Return the θ that suit all rows, and nearly all, best in least squares.
+    def fits_to_all(self, thetas: Array) -> Array:
+        """Return the two θ that suit all rows best, once their linear parts do.
 
         A robust loss prefers the quiet rows, which may hold none of the signal.
         """
-        problem, target = self.problem, self.problem.target
-        basis = basis_at(problem, thetas, self.linear) if len(self.linear) else None
-        weights: Array = np.tile(1.0 * ~problem.layout.is_sentinel, (len(thetas), 1))
-        best = []
-        for share in BROAD_SHARES:
-            if basis is not None:
-                thetas = self._project(thetas, basis, weights)
-            sizes = magnitudes(problem.predictions(thetas) - target)
-            order = max(
-                int(share * np.count_nonzero(~problem.layout.is_sentinel)),
-                problem.majority,
-            )
-            weights = 1.0 * (sizes <= order_statistic(sizes, order)[:, None])
-            sums = np.sum(sizes**2, axis=1, where=weights > 0)
-            best.append(thetas[distinct_best(sums, 2, 0.0)])
-        return np.vstack(best)
+        problem, ordinary = self.problem, ~self.problem.layout.is_sentinel
+        if len(self.linear):
+            basis = basis_at(problem, thetas, self.linear)
+            thetas = self._project(thetas, basis, 1.0 * ordinary[None])
+        sums = np.sum(magnitudes(problem.residuals(thetas))[:, ordinary] ** 2, axis=1)
+        return thetas[distinct_best(sums, 2, 0.0)]
 
     def concentrate(self, theta: Array, masks: Array) -> Array:
         """Fit each mask of rows from θ, then refit to the closest majority."""
@@ -212,9 +200,8 @@ class RobustDescent:
         return self.problem.inside(thetas)
 
     def _scale(self, sizes: Array) -> Array:
-        return np.maximum(order_statistic(sizes, self.problem.majority), self.floor)[
-            :, None
-        ]
+        edges = order_statistic(sizes, self.problem.majority)
+        return np.maximum(edges, self.floor)[:, None]
 
     def _loss(self, sizes: Array) -> Array:
         scale = self._scale(sizes)

@@ -19,6 +19,9 @@ class GaussNewtonStep(ScaledStep):
     rounding error, below which a fit is exact.
     """
 
+    # These steps converge quadratically, unless they follow an almost level valley.
+    long_descent = 10
+
     def __init__(
         self,
         objective: Objective,

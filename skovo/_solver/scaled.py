@@ -38,10 +38,8 @@ WHOLE_SET_FACTOR = 3
 SIZING_ROWS = 2000
 # Curvature below this share of the slopes is noise from differencing.
 CURVATURE_NOISE = 1e-7
-# After this many iterations, a step that gains under tol counts as no visible gain.
-LONG_DESCENT = 50
 # Second-order corrections to try before σ is raised; each costs no new Jacobian.
-CORRECTIONS = 3
+CORRECTIONS = 6
 # Curvature is not kept once a slope's decimal exponent passes this: it would overflow.
 SQUARABLE = 100
 
@@ -53,6 +51,8 @@ class ScaledStep(Step):
     schedule = Schedule(sigma_min=1e-3, alpha=1e-14, gamma=20.0, sigma_fraction=0.1)
     # Typical descents take under 30.
     max_iter = 1000
+    # After this many iterations, a step that gains under tol counts as no visible gain.
+    long_descent = 50
 
     point: Point
     # Set by `measure`: one unit of height in the units of the output, ...
@@ -131,7 +131,7 @@ class ScaledStep(Step):
         trial, level = self._solve(self.point.output)
         visible = max(self.rounding, self.tol**2 * BAND_PER_TOLERANCE * self.spread)
         is_visible = (1.0 - level) * self.worth > visible
-        is_crawling = self.njev > LONG_DESCENT and 1.0 - level <= self.tol
+        is_crawling = self.njev > self.long_descent and 1.0 - level <= self.tol
         if is_visible and not is_crawling:
             return trial
         if self._certify(self.scales, ROUNDING_ALLOWANCE):
