@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -285,7 +285,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         weights = None if weights is None else weights[has_x]
         if kind == "confidence":
             weights = np.full(len(center), np.inf)
-        reach = self._reach(X, center, confidence, weights)
+        spread = self._spread(X, center, weights)
+        reach = prediction.half_width(self._fitted(), spread, confidence)
         return with_gaps(center - reach, has_x), with_gaps(center + reach, has_x)
 
     def score(
@@ -372,7 +373,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
                 "This fit was stored by an earlier release, without its range of x. "
                 "Fit it again to use `invert`."
             )
-        t = stdtrit(record.dof, (1 + confidence) / 2)
+        t = prediction.half_width(record, np.ones(1), confidence)
         with np.errstate(all="ignore"):
             x, lower, upper = inverse.invert(
                 lambda x: prediction.lenient_values(record, x[:, None], self.params_),
@@ -411,9 +412,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         weights = None if weights is None else weights[has_x]
         fitted = prediction.values(record, X, self.params_)
         gaps = np.abs(y[has_x] - fitted)
-        spread = prediction.spread(
-            record, X, self.params_, fitted, self.scale_, weights
-        )
+        spread = self._spread(X, fitted, weights)
         with np.errstate(all="ignore"):
             chances = 2 * stdtr(record.dof, np.where(gaps == 0, 0.0, -gaps / spread))
         return with_gaps(chances[counted[has_x]], counted)
@@ -441,16 +440,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             require(holds, "feature_names", feature_names, remedy)
             if parameters.is_linear(record.model):
                 names = [*names[: -len(feature_names)], *map(str, feature_names)]
-        model = record.model
-        title = model if isinstance(model, str) else parameters.as_model(model).name
         ends = self.conf_int(summary.CONFIDENCE)
         numbers = np.column_stack([self.params_, self.stderr_, ends])
-        flagged = np.flatnonzero(self.outlier_mask_)
-        return summary.Summary(
-            f"OVORegressor: {title} model",
-            *summary.describe(record, names, numbers, flagged, self.scale_),
-            list(self.notes_.values()),
-            numbers,
+        return summary.summarise(
+            record, names, numbers, self.outlier_mask_, self.scale_, self.notes_
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -485,15 +478,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.notes_ = notes.collect(task, solution, estimate, auto, index)
         self._record = record_of(self, task, solution, estimate, index)._asdict()
 
-    def _reach(
-        self, X: Any, fitted: Array, confidence: float, weights: Array | None
-    ) -> Array:
-        """Return half the width of the prediction interval at each checked row."""
+    def _spread(self, X: Any, fitted: Array, weights: Array | None) -> Array:
+        """Return the standard deviation of a new row about each fitted value."""
         record = self._fitted()
-        spread = prediction.spread(
-            record, X, self.params_, fitted, self.scale_, weights
-        )
-        return stdtrit(record.dof, (1 + confidence) / 2) * spread
+        return prediction.spread(record, X, self.params_, fitted, self.scale_, weights)
 
     def _fitted(self) -> Record:
         check_is_fitted(self)

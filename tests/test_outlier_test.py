@@ -79,6 +79,18 @@ def test_a_curve_does_not_bend_to_a_shifted_run(model, rows, start, runs):
     assert wronged <= 0.01
 
 
+def test_a_plane_does_not_tilt_to_a_clump_of_two_fifths():
+    bad, cases = np.arange(200) < 80, []
+    for seed in range(32):
+        rng = np.random.default_rng(seed)
+        X, noise = rng.normal(size=(200, 4)), rng.normal(size=200)
+        X[bad] = [3, 0, 0, 0] + 0.3 * X[bad]
+        cases.append((X, X.sum(axis=1) + np.where(bad, 8 + np.abs(noise), noise), bad))
+    found, wronged = shares_flagged("linear", cases)
+    assert found >= 0.96
+    assert wronged <= 0.02
+
+
 @pytest.mark.parametrize("first", [-10, 10])
 def test_a_curve_bends_to_neither_of_two_shifted_ends(first):
     x, shifts = np.linspace(0, 10, 60), np.repeat([first, 0, 10], [10, 40, 10])

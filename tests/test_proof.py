@@ -123,3 +123,16 @@ def test_only_a_proof_or_convexity_counts(rows, settings, is_proved):
 def test_refusals(rows, settings, message):
     with pytest.raises(ValueError, match=message):
         OVORegressor(n_starts="exhaustive", **settings).fit(*plane(rows)[:2])
+
+
+def test_a_path_refuses_before_any_search():
+    calls = []
+
+    def line(x, offset, slope):
+        calls.append(slope)
+        return offset + slope * x
+
+    x = np.arange(30.0)
+    with pytest.raises(ValueError, match="needs the linear model"):
+        outlier_path(OVORegressor(line, n_starts="exhaustive"), x[:, None], 2 * x)
+    assert len(calls) == 1

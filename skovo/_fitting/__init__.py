@@ -1,7 +1,7 @@
 """The stages of a fit: search, test, solve, refit and assess.
 
 A `Problem` and the settings go in, and a `Solution` in the coordinates θ comes out.
-Start at `stages`; `path` does the same for many counts. `local` hands one descent to
-the solver, `limits` and `weighting` finish the refit, and `uncertainty` and `profile`
-give the errors and the intervals.
+Start at `stages`; `path` does the same for many counts. `examination` searches and
+tests, `order_value` solves through `local`, `limits` and `weighting` finish the refit,
+and `uncertainty` and `profile` give the errors and the intervals.
 """

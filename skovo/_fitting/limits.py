@@ -26,13 +26,13 @@ def widened(problem: Problem, limited: Problem, fit: Fit) -> tuple[Problem, Fit]
             break
         variance = fit.rss / max(fit.dof, 1) + limited.noise_floor(fit) ** 2
         slopes = np.nan_to_num(fit.jacobian[fit.mask])
-        pull = fit.residuals[fit.mask] @ slopes @ fit.root
+        step_in_errors = fit.residuals[fit.mask] @ slopes @ fit.root
         stderr = np.sqrt(variance) * np.linalg.norm(fit.root, axis=1)
         size = np.minimum(np.abs(fit.theta), limited.upper - limited.lower)
         is_decided = not fit.null.size and (stderr < DECIDED * size)[held].any()
-        if pull @ pull < SIGNIFICANT * variance and not is_decided:
+        if step_in_errors @ step_in_errors < SIGNIFICANT * variance and not is_decided:
             break
-        wider = problem.within(reach)
+        wider = problem.within_limits(reach)
         trial = wider.least_squares(fit.theta, fit.mask)
         is_free = trial.converged and not at_limit(problem, wider, trial.theta).any()
         if fit.rss - trial.rss < SIGNIFICANT * variance and not (

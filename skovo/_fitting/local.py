@@ -99,7 +99,9 @@ class LocalSolver:
                 order,
                 feasible,
             )
-            step = GaussNewtonStep(objective, self.delta, self.tol, problem.noise)
+            step = GaussNewtonStep(
+                objective, self.delta, self.tol, problem.rounding_error
+            )
             if not problem.has_local_minima:
                 step.schedule = replace(step.schedule, sigma_min=EXACT_MODEL_SIGMA)
         else:

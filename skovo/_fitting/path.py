@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._fitting import stages
+from skovo._fitting import order_value, stages
+from skovo._fitting.examination import examine
+from skovo._fitting.settings import Settings
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows, magnitudes
 from skovo._search import proof, search
@@ -28,33 +30,35 @@ class Path(NamedTuple):
     unfinished: list[int]
 
 
-def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> Path:
+def trace(problem: Problem, counts: Array | None, settings: Settings) -> Path:
     """Fit each of the rising ``counts``, or a default set if that is None."""
     total, progress = problem.n_rows, settings.workers.progress
     is_default = counts is None
-    if counts is not None:
+    if counts is None:
+        counts = _even_counts(problem)
+    else:
         problem = problem.with_clean_share(1 - counts[-1] / total)
+    if settings.is_exhaustive:
+        proof.require_provable(problem, total - counts)
     with np.errstate(all="ignore"), progress.running(stages=3):
         with progress.stage("search"):
-            limited, ranked, found, verdict = stages.examine(problem, settings)
+            limited, weighted, found, verdict = examine(problem, settings)
             robust = verdict.fit
-            if counts is None:
-                counts = _default_counts(problem, ranked.residuals(robust.theta))
+            if is_default:
+                counts = _with_widest_gap(counts, weighted.residuals(robust.theta))
             orders = total - counts
-            if settings.is_exhaustive:
-                proof.require_provable(problem, orders)
             starts = search.walk_to(found, orders, settings.n_starts, settings.workers)
-            starts = stages.best_starts(ranked, starts, robust, orders, settings)
+            starts = order_value.best_starts(weighted, starts, robust, orders, settings)
         with progress.stage("solve"):
-            results = _solve_in_turn(ranked, starts, orders, settings)
+            results = _solve_in_turn(weighted, starts, orders, settings)
         with progress.stage("refit"):
             thetas = [result.x for result in results]
             for j, order in enumerate(orders if settings.refit else []):
-                fit = stages.refit(ranked, thetas[j], order, robust.theta)
+                fit = order_value.refit(weighted, thetas[j], order, robust.theta)
                 _, fit = stages.finish(problem, limited, fit, verdict, settings)
                 thetas[j] = fit.theta
         inliers = [
-            closest_rows(ranked.residuals(result.x), order)
+            closest_rows(weighted.residuals(result.x), order)
             for result, order in zip(results, orders, strict=True)
         ]
         values = np.array([result.fun for result in results])
@@ -73,16 +77,15 @@ def trace(problem: Problem, counts: Array | None, settings: stages.Settings) -> 
 
 
 def _solve_in_turn(
-    problem: Problem, starts: Array, orders: Array, settings: stages.Settings
+    problem: Problem, starts: Array, orders: Array, settings: Settings
 ) -> list[OptimizeResult]:
     """Solve each order from its start or the last solution, so no value can rise."""
     results: list[OptimizeResult] = []
     for j in settings.workers.progress.count(range(len(orders)), len(orders)):
         options = np.vstack([starts[j], *(result.x for result in results[-1:])])
         start = options[search.levels(problem, options, orders[j : j + 1]).argmin()]
-        if settings.is_exhaustive and orders[j] < problem.n_rows:
-            start = stages.global_minimum(problem, start, orders[j], settings.workers)
-        results.append(stages.solve(problem, start, orders[j], settings))
+        proves = settings.is_exhaustive and orders[j] < problem.n_rows
+        results.append(order_value.solve(problem, start, orders[j], settings, proves))
     return results
 
 
@@ -92,12 +95,18 @@ def _drops(values: Array, noise: float) -> Array:
     return -np.diff(logs, prepend=logs[0])
 
 
-def _default_counts(problem: Problem, residuals: Array) -> Array:
-    """Return even steps, and both sides of the widest gap in robust ``residuals``."""
+def _even_counts(problem: Problem) -> Array:
+    """Return every count up to the most that can be withstood, or even steps."""
     most = problem.n_rows - problem.majority
     if most < 2 * DEFAULT_COUNTS:
         return np.arange(most + 1)
-    worst = np.sort(magnitudes(residuals))[: -most - 2 : -1]
+    return np.linspace(0, most, DEFAULT_COUNTS).round().astype(int)
+
+
+def _with_widest_gap(counts: Array, residuals: Array) -> Array:
+    """Add the counts on both sides of the widest gap in robust ``residuals``."""
+    if not counts[-1]:
+        return counts
+    worst = np.sort(magnitudes(residuals))[::-1][: counts[-1] + 1]
     gap = np.nan_to_num(worst[:-1] / worst[1:]).argmax()
-    even = np.linspace(0, most, DEFAULT_COUNTS).round().astype(int)
-    return np.union1d(even, [gap, gap + 1])
+    return np.union1d(counts, [gap, gap + 1])

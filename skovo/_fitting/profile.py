@@ -7,7 +7,7 @@ any parametrisation (Bates and Watts, 1988, chapter 6). One batch traces all end
 
 import numpy as np
 
-from skovo._problem.batch import descend
+from skovo._problem.batch import weighted_fits
 from skovo._problem.curve import CurveProblem
 from skovo._search.projection import basis_at, linear_parameters
 from skovo._typing import Array
@@ -63,7 +63,7 @@ def profile_ends(
     edges = np.append(problem.lower, problem.upper)
     ends, going = edges.copy(), edges != np.tile(theta, 2)
 
-    usual = problem.inside(theta + t * np.outer([-1, 1], stderr)).ravel()
+    usual = problem.clip(theta + t * np.outer([-1, 1], stderr)).ravel()
 
     # Each trace has a point inside, its distance there, and a heading and a step in u.
     here, reached = np.zeros((2 * size, size)), np.zeros(2 * size)
@@ -77,18 +77,16 @@ def profile_ends(
         if not len(live := np.flatnonzero(going)):
             break
         own, start = held[live], here[live]
-        trials = problem.inside(
-            axes.to_theta(start + steps[live, None] * headings[live])
-        )
+        trials = problem.clip(axes.to_theta(start + steps[live, None] * headings[live]))
         # Where the heading is far off, it is safer to move one variable alone.
-        plain = np.where(own, trials, problem.inside(axes.to_theta(start)))
+        plain = np.where(own, trials, problem.clip(axes.to_theta(start)))
         trials, lengths = _nearest(problem, linear, trials, plain, own)
         there, distances = axes.from_theta(trials), lengths / radii[live]
         moves = np.abs(there - start)[own]
         shares = (1 - reached[live]) / (distances - reached[live])
         is_inside, is_found = distances < 1, np.abs(distances - 1) < TOLERANCE
         crossing = start + np.clip(shares, 0, GROWTH)[:, None] * (there - start)
-        ends[live[is_found]] = problem.inside(axes.to_theta(crossing))[own][is_found]
+        ends[live[is_found]] = problem.clip(axes.to_theta(crossing))[own][is_found]
         # At an overflow or the edge of the domain, fall back on the usual interval.
         is_stuck = ~(is_inside | is_found) & (moves < TOLERANCE**2 * abs(start[own]))
         further = sides[live] * np.fmax(
@@ -121,8 +119,8 @@ def _nearest(
         )
         solved = basis.origin + basis.units * rest.solve(problem.target, weights)
         starts[:, linear] = np.where(is_held, starts[:, linear], solved)
-    thetas, residuals, _ = descend(
-        problem, problem.inside(starts), weights, ITERATIONS, held
+    thetas, residuals, _ = weighted_fits(
+        problem, problem.clip(starts), weights, ITERATIONS, held
     )
     lengths = np.fmin(np.linalg.norm(residuals, axis=1), np.inf)
     better = np.arange(len(first)) + len(first) * lengths.reshape(2, -1).argmin(axis=0)

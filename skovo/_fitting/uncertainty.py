@@ -16,7 +16,7 @@ from skovo._fitting.weighting import variances
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.evidence import Evidence
 from skovo._outliers.noise import Shape
-from skovo._problem.algebra import blocks, triangle
+from skovo._problem.algebra import blocks, qr_triangle
 from skovo._problem.problem import Fit, Problem
 from skovo._problem.ranks import thin
 from skovo._typing import Array
@@ -95,7 +95,7 @@ def learn_noise(
     spread = variances(problem, found.theta, found.shape)
     typical = float(np.median(spread[reference.mask]))
     rows = np.flatnonzero(reference.mask)
-    filling = triangle(
+    filling = qr_triangle(
         np.sqrt(spread[rows[block], None] / typical)
         * (np.nan_to_num(reference.jacobian[rows[block]]) @ reference.root)
         for block in blocks(len(rows), problem.n_free)

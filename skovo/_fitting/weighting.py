@@ -39,8 +39,8 @@ def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
         wanted = variances(problem, fit.theta, named_shape(problem, fit, noise))
         kept = fit.mask
         errors = fit.residuals[kept] * (used / wanted - 1)[kept]
-        pull = errors @ np.nan_to_num(fit.jacobian[kept]) @ fit.root
-        move = float(np.linalg.norm(pull))
+        step_in_errors = errors @ np.nan_to_num(fit.jacobian[kept]) @ fit.root
+        move = float(np.linalg.norm(step_in_errors))
         scale = np.sqrt(fit.rss / max(fit.dof, 1))
         is_alike = np.abs(np.log(used / wanted)[kept]).max() < 1e-3
         if is_alike and move <= TOLERANCE * scale + weighted.noise_floor(fit):

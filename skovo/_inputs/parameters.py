@@ -87,11 +87,11 @@ def _names(entries: list[inspect.Parameter], p0: Any, guess: Any) -> list[str]:
     return names[:count] + [f"{rest}[{j}]" for j in range(count - len(names))]
 
 
-def parameter_box(bounds: Any, names: list[str], natural: Any = None) -> Box:
+def _parameter_box(bounds: Any, names: list[str], natural: Any = None) -> Box:
     """Return the bounds. Where the user gives none, the ``natural`` ones hold."""
-    lower, upper = (
-        check_box(None, names) if natural is None else parameter_box(natural, names)
-    )
+    lower, upper = check_box(None, names)
+    if natural is not None:
+        lower, upper = _parameter_box(natural, names)
     if not isinstance(bounds, Mapping):
         low, high = check_box(bounds, names)
     else:
@@ -109,6 +109,14 @@ def parameter_box(bounds: Any, names: list[str], natural: Any = None) -> Box:
     if (low == high).all():
         raise ValueError("`bounds` fix every parameter. Leave at least one free.")
     return low, high
+
+
+def box_and_start(
+    p0: Any, bounds: Any, names: list[str], natural: Any = None
+) -> tuple[Box, Array]:
+    """Return the bounds, and the user's start with NaN where they give none."""
+    box = _parameter_box(bounds, names, natural)
+    return box, _given_start(p0, names, box)
 
 
 def limited_box(
@@ -136,8 +144,7 @@ def limited_box(
     return np.where(low < high, [low, high], box)
 
 
-def given_start(p0: Any, names: list[str], box: Box) -> Array:
-    """Return the user's start, with NaN where they give none."""
+def _given_start(p0: Any, names: list[str], box: Box) -> Array:
     start = np.full(len(names), np.nan)
     if p0 is None:
         return start
@@ -164,12 +171,9 @@ def curve_starts(given: Array, guess: Any, names: list[str], box: Box) -> Array:
     lower, upper = box
     with np.errstate(invalid="ignore"):
         # A start on a bound often switches the curve off, so move well inside.
-        inside = np.where(
-            np.isinf(upper), lower + np.maximum(np.abs(lower), 1.0), (lower + upper) / 2
-        )
-        inside = np.where(
-            np.isinf(lower), upper - np.maximum(np.abs(upper), 1.0), inside
-        )
+        above, below = lower + np.fmax(abs(lower), 1), upper - np.fmax(abs(upper), 1)
+        inside = np.where(np.isinf(upper), above, (lower + upper) / 2)
+        inside = np.where(np.isinf(lower), below, inside)
     table = np.where((lower < 1) & (upper > 1), 1.0, inside)[None]
     if isinstance(guess, Mapping):
         for j, value in _by_position("guess", guess, names).items():

@@ -62,8 +62,9 @@ def check_model(estimator: Any, X: Any, y: Any) -> None:
         )
     else:
         return
-    box = parameters.parameter_box(estimator.bounds, names, model and model.bounds)
-    parameters.given_start(estimator.p0, names, box)
+    parameters.box_and_start(
+        estimator.p0, estimator.bounds, names, model and model.bounds
+    )
 
 
 def _curve_of(estimator: Any) -> Model | None:
@@ -135,8 +136,7 @@ def curve_task(
     guess = None if listed else _guess(model, function, response)
     names = parameters.parameter_names(model.function, p0, guess)
     refuse_too_many_params(len(names))
-    box = parameters.parameter_box(bounds, names, model.bounds)
-    given = parameters.given_start(p0, names, box)
+    box, given = parameters.box_and_start(p0, bounds, names, model.bounds)
     starts = parameters.curve_starts(given, guess, names, box)
     if not np.isnan(given).any():
         starts = starts[:1]
@@ -169,8 +169,7 @@ def _linear_task(
     bounds: Any,
 ) -> Task:
     refuse_too_many_params(len(names))
-    box = parameters.parameter_box(bounds, names)
-    given = parameters.given_start(p0, names, box)
+    box, given = parameters.box_and_start(p0, bounds, names)
     starts = np.clip(np.nan_to_num(given), *box)[None][: p0 is not None]
     design = build_design(X, intercept, *box)
     problem = LinearProblem(

@@ -79,8 +79,7 @@ def spread_ydata(model: Model, x: Any, ydata: Any, p0: Any, bounds: Any) -> Any:
     if np.size(ydata) != 1 or model.guess is not None:
         return ydata
     names = parameters.parameter_names(model.function, p0, None)
-    box = parameters.parameter_box(bounds, names, model.bounds)
-    given = parameters.given_start(p0, names, box)
+    box, given = parameters.box_and_start(p0, bounds, names, model.bounds)
     (start,) = parameters.curve_starts(given, None, names, box)
     with np.errstate(all="ignore"):
         size = np.size(BoundFunction(model, x, 1, None).call(model.function, start))

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from skovo import _arguments as arguments
 from skovo._arguments import is_auto, is_integer, is_number, require
 from skovo._fitting.local import LocalSolver
-from skovo._fitting.stages import Settings
+from skovo._fitting.settings import Settings
 from skovo._outliers.noise import KINDS
 from skovo._problem.problem import Problem
 from skovo._search.workers import Workers

@@ -50,9 +50,9 @@ class Contamination:
     """Prices the flags of hypotheses about one problem."""
 
     def __init__(
-        self, problem: Problem, sizes: DataScales, misfit: Misfit, level: float
+        self, problem: Problem, data: DataScales, misfit: Misfit, level: float
     ) -> None:
-        self.problem, self.sizes, self.level = problem, sizes, level
+        self.problem, self.data, self.level = problem, data, level
         self.order, self.has_runs = misfit.order, misfit.is_series
         self.ranks, self.clusters = np.argsort(self.order), problem.layout.clusters
         self.level_starts = None
@@ -63,15 +63,19 @@ class Contamination:
         self.is_near = ~problem.layout.remote
 
     def costs(self, gaps: Array, noise: Array, leverages: Array, flags: Array) -> Array:
-        """Return the cost of each row of ``flags``, as scattered or with one group."""
+        """Return the cost of each row of ``flags``, as scattered or with one group.
+
+        ``gaps`` are the residuals less the misfit, and ``noise`` their deviations.
+        """
         extra = self._runaway_costs(gaps, leverages, flags & self.is_near)
         rows = self.order[flags[:, self.order].any(axis=0)]
-        farthest, counts = self.sizes.farthest[rows], flags.sum(axis=1)
+        farthest, counts = self.data.farthest[rows], flags.sum(axis=1)
         gaps, noise = gaps[:, rows], np.fmin(noise[:, rows], farthest)
         # Where the kept rows leave the fit open, its nearness to a row is only luck.
-        blur = noise * np.sqrt(np.fmax(leverages[:, rows], 0.0)) * ~self.is_near[rows]
-        capped = np.copysign(np.fmin(np.maximum(np.abs(gaps), blur), farthest), gaps)
-        span, level = self.sizes.weighted_span, self.level
+        errors = np.sqrt(np.fmax(leverages[:, rows], 0.0)) * ~self.is_near[rows]
+        sizes = np.maximum(np.abs(gaps), noise * errors)
+        capped = np.copysign(np.fmin(sizes, farthest), gaps)
+        span, level = self.data.weighted_span, self.level
         groups = self._groups(flags & ~self.problem.layout.is_sentinel)
         owners, members = groups.owners, groups.members[:, rows]
         flagged = flags[:, rows]
@@ -102,12 +106,12 @@ class Contamination:
 
     def _runaway_costs(self, gaps: Array, leverages: Array, flags: Array) -> Array:
         """Charge a curve that is undecided at a flagged row, or off the data there."""
-        fitted = (self.problem.target + gaps) / self.sizes.roots
-        low, high = self.sizes.ends
-        beyond = np.fmin(np.maximum(low - fitted, fitted - high) / self.sizes.span, 2.0)
+        fitted = (self.problem.target + gaps) / self.data.roots
+        low, high = self.data.ends
+        beyond = np.fmin(np.maximum(low - fitted, fitted - high) / self.data.span, 2.0)
         beyond = beyond.max(axis=1, where=flags, initial=0.0)
-        doubt = np.fmax.reduce(leverages, axis=1, where=flags, initial=1.0)
-        return (beyond / OVERSHOOT) ** 2 + np.log(doubt)
+        leverage = np.fmax.reduce(leverages, axis=1, where=flags, initial=1.0)
+        return (beyond / OVERSHOOT) ** 2 + np.log(leverage)
 
     def _groups(self, flags: Array) -> Groups:
         """Return the flags that may form one group: a cluster in X, or all the runs."""

@@ -9,7 +9,7 @@ from skovo._typing import Array
 # Beyond this a value can't be squared, nor below its inverse.
 LARGEST = 1e150
 # With this share of y at one value, a flat line through it would fit nearly a majority.
-CROWD = 0.4
+TIED_SHARE = 0.4
 
 
 class DataScales:
@@ -19,9 +19,11 @@ class DataScales:
         residuals, jacobian = problem.linearise(guide[None])
         self.errors = residuals[0]
         ordinary = ~problem.layout.is_sentinel & (np.abs(problem.target) < LARGEST)
-        self.ordinary = ordinary = (
-            ordinary if ordinary.any() else ~problem.layout.is_sentinel
-        )
+        if not ordinary.any():
+            ordinary = ~problem.layout.is_sentinel
+        # The rows whose x and y are of a usual magnitude.
+        self.ordinary = ordinary
+        # √w for each row, and for a typical one.
         ones = np.ones(problem.n_rows)
         self.roots = ones if problem.root_weights is None else problem.root_weights
         self.usual_root = np.exp(np.log(self.roots).mean())
@@ -38,12 +40,12 @@ class DataScales:
 
         step = rounding_step(problem.y[ordinary])
         self.is_whole = step == 1
-        step = max(step, _crowd_step(problem.y[ordinary]))
+        step = max(step, _censoring_step(problem.y[ordinary]))
         closest = np.flatnonzero(closest_rows(self.errors, problem.majority))
-        least = problem.noise(guide, jacobian.reshape(problem.n_rows, -1), closest)
-        least += (ROUNDING + problem.resolution) * np.abs(
-            problem.target[ordinary]
-        ).max()
+        jacobian = jacobian.reshape(problem.n_rows, -1)
+        least = problem.rounding_error(guide, jacobian, closest)
+        largest = np.abs(problem.target[ordinary]).max()
+        least += (ROUNDING + problem.resolution) * largest
         # The variance that rounding, of floats and of y, adds to each row.
         self.floors = (
             np.clip(least, 1 / LARGEST, LARGEST) ** 2 + (step * self.roots) ** 2 / 12
@@ -72,11 +74,11 @@ def rounding_step(y: Array) -> float:
     return float(step)
 
 
-def _crowd_step(y: Array) -> float:
+def _censoring_step(y: Array) -> float:
     """Return the spread of y if very many rows share one value, and otherwise 0.
 
     Such a value stands for everything near it, as a limit of detection does.
     """
-    if np.unique(y, return_counts=True)[1].max() <= max(CROWD * len(y), 2):
+    if np.unique(y, return_counts=True)[1].max() <= max(TIED_SHARE * len(y), 2):
         return 0.0
     return float(np.ptp(np.quantile(y, [0.2, 0.8], method="nearest")))

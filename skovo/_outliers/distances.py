@@ -9,12 +9,12 @@ from skovo._typing import Array
 LEAST_TYPICAL = 2.5
 # The logs of the outliers' distances spread by one of these about a typical value, ...
 WIDTHS = np.array([0.03, 0.1, 0.25, 0.6, 1.5])
-# ... but for this share of strays, which may lie anywhere.
-STRAYS = 0.1
-# A row this many ranges of y off the curve is always a stray.
+# ... but for this share, which may lie anywhere.
+DIFFUSE_SHARE = 0.1
+# A row this many ranges of y off the curve is always one of those.
 SENTINEL = 10.0
 # A shift is judged by this many rows before, and jumps at this share of the rows.
-MEMORIES, JUMPS = np.array([1, 4, 2**30]), 0.01
+SHIFT_WINDOWS, JUMP_SHARE = np.array([1, 4, 2**30]), 0.01
 # No ratio of two floats has a larger log.
 LARGEST_LOG = 1500.0
 
@@ -29,19 +29,20 @@ def shift_costs(
     """
     gaps, noise, flags = _packed(gaps, noise, flags)
     places = np.arange(flags.shape[1])
-    memory = np.minimum(places, MEMORIES[:, None])
+    window = np.minimum(places, SHIFT_WINDOWS[:, None])
     sums = np.cumsum(gaps, axis=1) - gaps
-    means = (sums[:, None] - sums[:, places - memory]) / memory
+    means = (sums[:, None] - sums[:, places - window]) / window
     least = _least_typical(level) * noise[:, None]
     means = np.copysign(np.maximum(np.abs(means), least), means)
-    variances = noise[:, None] ** 2 * (1 + 1 / memory)
+    variances = noise[:, None] ** 2 * (1 + 1 / window)
     near = np.exp(-((gaps[:, None] - means) ** 2) / (2 * variances))
     near /= np.sqrt(2 * np.pi * variances)
     sizes = np.maximum(np.abs(gaps[:, None]), least)
     anywhere = 1 / (2 * sizes * _log_range(span / least))
-    densities = np.where(places > 0, (1 - JUMPS) * near + JUMPS * anywhere, anywhere)
+    densities = (1 - JUMP_SHARE) * near + JUMP_SHARE * anywhere
+    densities = np.where(places > 0, densities, anywhere)
     costs = -np.sum(np.log(densities), axis=2, where=flags[:, None])
-    costs = np.log(len(MEMORIES)) - np.logaddexp.reduce(-costs, axis=1)
+    costs = np.log(len(SHIFT_WINDOWS)) - np.logaddexp.reduce(-costs, axis=1)
     is_clear = np.sum(np.abs(gaps) / least[:, 0] - 1, axis=1, where=flags) > 0
     return np.where(is_clear, np.fmin(costs, np.inf), np.inf)
 
@@ -68,21 +69,22 @@ def distance_costs(
     log_noise, log_sizes = np.log(noise), np.log(sizes)
     usual = sets.sums(shares * log_noise)
     least = np.log(_least_typical(level))
-    room = _log_range(span / np.exp(usual + least))
+    log_range = _log_range(span / np.exp(usual + least))
 
     # The axes are the units, the widths and the outliers.
     logs = log_sizes - np.array([sets.spread(usual), log_noise])
     offsets = logs - sets.spread(np.maximum(sets.midmeans(logs, shares), least))
     # Single precision is ample for a cost, and halves the time of these large arrays.
-    offsets, blurs = offsets.astype("f4"), (noise / sizes).astype("f4")
-    precisions = 1 / ((WIDTHS[:, None] ** 2).astype("f4") + blurs**2)
+    offsets, relative_noise = offsets.astype("f4"), (noise / sizes).astype("f4")
+    precisions = 1 / ((WIDTHS[:, None] ** 2).astype("f4") + relative_noise**2)
     densities = np.exp(offsets[:, None] ** 2 * (precisions / -2))
-    densities *= np.sqrt(precisions * ((1 - STRAYS) ** 2 / (2 * np.pi)))
-    strays = sets.spread(STRAYS / (2 * room)) * np.exp(np.minimum(logs[1] - least, 0.0))
-    densities += strays.astype("f4")
+    densities *= np.sqrt(precisions * ((1 - DIFFUSE_SHARE) ** 2 / (2 * np.pi)))
+    diffuse = sets.spread(DIFFUSE_SHARE / (2 * log_range))
+    diffuse *= np.exp(np.minimum(logs[1] - least, 0.0))
+    densities += diffuse.astype("f4")
     by_width = -sets.sums(np.log(densities, out=densities) * counts)
     precision = sets.sums(precisions * ordinary)
-    by_width += np.maximum(np.log(room * np.sqrt(precision / (2 * np.pi))), 0.0)
+    by_width += np.maximum(np.log(log_range * np.sqrt(precision / (2 * np.pi))), 0.0)
     mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-by_width, axis=(0, 1))
     signs = beta_costs(sets.sums(counts * (gaps > 0)), sets.sums(counts), 0.5, 0.5)
     costs[sets.labels] = mixed + signs + sets.sums(counts * log_sizes)

@@ -8,9 +8,16 @@ from skovo._outliers.contamination import Contamination
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.misfit import Misfit
 from skovo._outliers.noise import Shape, Shapes, poisson_costs, tail_costs
-from skovo._outliers.regression import RIDGE, Fits, Tangents, regress, tangents_of
-from skovo._problem.batch import descend
+from skovo._outliers.regression import (
+    RIDGE,
+    Fits,
+    ScaledJacobians,
+    regress,
+    scale_jacobians,
+)
+from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
+from skovo._problem.ranks import magnitudes
 from skovo._typing import Array
 
 # Rounds of fitting the curve and then the shape of the noise, and steps in each fit.
@@ -18,7 +25,7 @@ PASSES, ITERATIONS = 4, 15
 # A fit ends at a step that gains this much, well under a close call between two.
 SETTLED = 0.2
 # A hypothesis that trails the best by this much, and gains slowly, is left as it is.
-HOPELESS = 10.0
+PRUNING_MARGIN = 10.0
 # A refit with new weights seldom gains more than this.
 MOST_GAIN_PER_ROW = 0.25
 # Hypotheses × rows × columns in one batch.
@@ -36,7 +43,7 @@ class Hypothesis(NamedTuple):
     variance: Array
     scale: float
     # How many deviations each row lies from what the other kept rows predict.
-    surprise: Array
+    studentised: Array
     # The size of the misfit over the noise's, and its values at the knots.
     misfit: float
     heights: Array
@@ -64,17 +71,17 @@ class Evidence:
         for_errors: bool = False,
     ) -> None:
         self.problem, self.level = problem, level
-        self.sizes = sizes = DataScales(problem, guide)
-        self.misfit = Misfit(problem, sizes, not for_errors)
-        self.shapes = Shapes(problem, sizes, noise, for_errors)
+        self.data = data = DataScales(problem, guide)
+        self.misfit = Misfit(problem, data, not for_errors)
+        self.shapes = Shapes(problem, data, noise, for_errors)
         self.contamination = (
-            None if for_errors else Contamination(problem, sizes, self.misfit, level)
+            None if for_errors else Contamination(problem, data, self.misfit, level)
         )
-        # The least cost met so far, and the tangents if all fits have the same.
+        # The least cost met so far, and the Jacobian if all fits have the same.
         self.record = np.inf
-        self.tangents: Tangents | None = None
+        self.shared_jacobians: ScaledJacobians | None = None
         may_count = "poisson" in self.shapes.trends and not for_errors
-        self.has_counts = may_count and sizes.is_whole
+        self.has_counts = may_count and data.is_whole
 
     def assess(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
         """Score each set of ``kept`` rows, starting from its θ and its variances."""
@@ -91,7 +98,7 @@ class Evidence:
         """Fit the curve and the shape of the noise in turn, and keep the best."""
         best = dict[int, Hypothesis]()
         moving, record = np.arange(len(thetas)), np.full(len(thetas), np.inf)
-        most_gain = max(MOST_GAIN_PER_ROW * self.problem.n_rows, 3 * HOPELESS)
+        most_gain = max(MOST_GAIN_PER_ROW * self.problem.n_rows, 3 * PRUNING_MARGIN)
         for _ in range(PASSES):
             found = self._pass(thetas, kept, variances)
             costs = np.array([one.cost for one in found])
@@ -101,8 +108,8 @@ class Evidence:
             chosen = np.array([one.variance for one in found])
             going = np.ptp(kept * np.log(chosen / variances), axis=1) > 0.2
             self.record = min(self.record, record.min())
-            hopes = np.minimum(2 * gains, most_gain)
-            going &= (gains > 0.1) & (costs - hopes < self.record + HOPELESS)
+            forecasts = costs - np.minimum(2 * gains, most_gain)
+            going &= (gains > 0.1) & (forecasts < self.record + PRUNING_MARGIN)
             if not going.any():
                 break
             thetas = np.array([one.theta for one in found])[going]
@@ -112,12 +119,13 @@ class Evidence:
     def _pass(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
         """Refit with these variances, then choose the shape that suits the fit."""
         problem, weights = self.problem, kept / variances
-        thetas, residuals, jacobians = descend(
+        thetas, residuals, jacobians = weighted_fits(
             problem, thetas, weights, ITERATIONS, settled=SETTLED
         )
-        tangents = self.tangents or tangents_of(self.sizes, jacobians)
-        self.tangents = tangents if jacobians.ndim == 2 else None
-        fits = regress(self.sizes, self.misfit, residuals, tangents, kept, variances)
+        scaled = self.shared_jacobians or scale_jacobians(self.data, jacobians)
+        self.shared_jacobians = scaled if jacobians.ndim == 2 else None
+        fits = regress(self.data, self.misfit, residuals, scaled, kept, variances)
+        # The degree of freedom that each row has to spare for the noise.
         shares = kept * np.maximum(1 - fits.leverages, RIDGE)
         fitted = problem.fitted(fits.gaps)
         shapes, chosen, priors = self.shapes.choose(fitted, fits.squares, shares)
@@ -129,32 +137,35 @@ class Evidence:
         scales = fits.scales * np.sqrt(change)
         noise = scales[:, None] * np.sqrt(chosen)
         tails, are_poisson = self._tails(fits, noise, kept)
-        costs = (
-            fits.costs + priors + np.sum(shares * np.log(ratios), axis=1) / 2 + tails
-        )
+        reshaping = np.sum(shares * np.log(ratios), axis=1) / 2
+        costs = fits.costs + priors + reshaping + tails
         if self.contamination is not None:
             costs += self.contamination.costs(fits.gaps, noise, fits.leverages, ~kept)
 
-        spare = np.where(kept, shares, 1 + fits.leverages)
-        surprises = np.fmin(np.abs(fits.gaps) / noise / np.sqrt(spare), np.inf)
-        fields = (
-            np.fmin(costs, np.inf),
-            thetas,
-            kept,
-            shapes,
-            chosen,
-            scales,
-            surprises,
-        )
-        more = (fits.estimate.sizes, fits.estimate.heights, are_poisson)
-        return list(map(Hypothesis._make, zip(*fields, *more, strict=True)))
+        deviations = noise * np.sqrt(np.where(kept, shares, 1 + fits.leverages))
+        studentised = magnitudes(fits.gaps / deviations)
+        return [
+            Hypothesis(
+                cost=cost,
+                theta=thetas[j],
+                kept=kept[j],
+                shape=shapes[j],
+                variance=chosen[j],
+                scale=scales[j],
+                studentised=studentised[j],
+                misfit=fits.estimate.sizes[j],
+                heights=fits.estimate.heights[j],
+                is_poisson=are_poisson[j],
+            )
+            for j, cost in enumerate(np.fmin(costs, np.inf))
+        ]
 
     def _tails(self, fits: Fits, noise: Array, kept: Array) -> tuple[Array, Array]:
         """Return what other laws add to the Gaussian cost, and where Poisson's wins."""
         squares, counted = fits.squares / noise**2, np.full(len(kept), np.inf)
         if self.has_counts:
             exact = poisson_costs(self.problem.y, self.problem.fitted(fits.gaps))
-            gaussian = np.log(2 * np.pi * (noise / self.sizes.roots) ** 2) + squares
+            gaussian = np.log(2 * np.pi * (noise / self.data.roots) ** 2) + squares
             counted = np.fmin(np.sum(exact - gaussian / 2, axis=1, where=kept), np.inf)
         heavy = tail_costs(squares, 1.0 * kept)
         costs = -np.logaddexp(-heavy, -counted) * fits.dof / kept.sum(axis=1)

@@ -10,7 +10,7 @@ from skovo._outliers.noise import poisson_costs, tail_costs
 from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
-# Surprises are counted in bins of this width in log(1 + |z|), up to this z.
+# Standardised residuals z are counted in bins this wide in log(1 + |z|), up to this z.
 BIN_WIDTH, FARTHEST = 1 / 32, 1e12
 # The cuts on offer: every bin's edge from the first to the second, then fewer.
 CLOSEST_CUT, LAST_FINE_CUT, COARSE_STRIDE = 2.5, 20.0, 16
@@ -34,19 +34,17 @@ def extend(
         evened = sample.reweighted(found.variance**-0.5, shift)
         theta = evened.least_squares(found.theta, found.kept, rough=True).theta
         even, cost = _evened(evidence, found, problem, theta)
-    span = evidence.sizes.weighted_span / np.sqrt(np.median(found.variance))
+    span = evidence.data.weighted_span / np.sqrt(np.median(found.variance))
     scale, residuals = found.scale, even.residuals(theta)
-    floor = np.median(evidence.sizes.floors / found.variance) / scale**2
+    floor = np.median(evidence.data.floors / found.variance) / scale**2
 
     def cut(residuals: Array) -> tuple[Array, float]:
         kept, cost = _cut(residuals, scale, floor, span, evidence.level)
         if found.is_poisson:
             # Low counts are too skewed for any cut in deviations.
             rows, roots = ~kept, even.root_weights
-            means = (
-                problem.y[rows]
-                + (residuals if roots is None else residuals / roots)[rows]
-            )
+            errors = residuals if roots is None else residuals / roots
+            means = problem.y[rows] + errors[rows]
             limit = np.log(len(kept) / evidence.level)
             kept[rows] = poisson_costs(problem.y[rows], means) < limit
         return kept, cost

@@ -10,7 +10,7 @@ import numpy as np
 
 from skovo._numerics import zero_non_finite
 from skovo._outliers.data_scales import DataScales
-from skovo._problem.algebra import apply
+from skovo._problem.algebra import matvec
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER
 from skovo._problem.problem import Problem
 from skovo._typing import Array
@@ -44,13 +44,13 @@ class MisfitEstimate(NamedTuple):
 class Misfit:
     """The prior of the misfit, along the column where the residuals are smoothest."""
 
-    def __init__(self, problem: Problem, sizes: DataScales, is_allowed: bool) -> None:
-        inputs, errors, self.usual_root = problem.inputs, sizes.errors, sizes.usual_root
+    def __init__(self, problem: Problem, data: DataScales, is_allowed: bool) -> None:
+        inputs, errors, self.usual_root = problem.inputs, data.errors, data.usual_root
         self.column, self.knots = 0, np.zeros(0)
         # Whether the rows follow each other along that column, without replicates.
         self.is_series = False
         self.order = np.arange(problem.n_rows)
-        self.root, self.basis = np.zeros((0, 0)), np.zeros((len(inputs), 0))
+        self.kernel_root, self.basis = np.zeros((0, 0)), np.zeros((len(inputs), 0))
         if not is_allowed or not 0 < inputs.shape[1] <= MOST_FEATURES_TO_ORDER:
             return
         ordered = np.sign(np.nan_to_num(errors))[np.argsort(inputs.T, kind="stable")]
@@ -65,9 +65,10 @@ class Misfit:
         apart = (ranks[:, None] - ranks) / max(SMOOTHNESS, len(levels) / 10)
         own = 1e-9 if self.is_series else OWN_SHARE
         kernel = (1 - own) * np.exp(-(apart**2) / 2) + own * np.eye(count)
-        self.root = np.linalg.cholesky(kernel)
+        self.kernel_root = np.linalg.cholesky(kernel)
         places = np.interp(x, self.knots, steps)
-        self.basis = np.maximum(1 - np.abs(places[:, None] - steps), 0.0) @ self.root
+        interpolation = np.maximum(1 - np.abs(places[:, None] - steps), 0.0)
+        self.basis = interpolation @ self.kernel_root
 
     def at(self, heights: Array, inputs: Array) -> Array:
         """Return the misfit with these values at the knots, on any rows."""
@@ -82,7 +83,7 @@ class Misfit:
     def integrate(
         self,
         basis: Array,
-        slack: Array,
+        unremoved: Array,
         residuals: Array,
         weights: Array,
         rss: Array,
@@ -92,33 +93,32 @@ class Misfit:
         """Integrate the misfit out of each weighted fit.
 
         ``basis`` is what the model's parameters can't imitate of this one's.
-        ``slack`` is the part of the residuals that they seem able to remove, though a
-        bound or a curved valley stops them; it is misfit too. ``span`` is the range of
-        y. All are in the units of the residuals.
+        ``unremoved`` is the part of the residuals that they seem able to remove, though
+        a bound or a curved valley stops them; it is misfit too. ``span`` is the range
+        of y. All are in the units of the residuals.
         """
         weighted = basis.transpose(0, 2, 1) * weights[:, None]
-        strengths, directions = np.linalg.eigh(zero_non_finite(weighted @ basis))
-        pulls = apply(directions.transpose(0, 2, 1), apply(weighted, residuals - slack))
-        growth = 1 + SIZES[:, None] ** 2 * np.maximum(strengths, 0.0)[:, None]
+        eigenvalues, directions = np.linalg.eigh(zero_non_finite(weighted @ basis))
+        moments = matvec(weighted, residuals - unremoved)
+        projections = matvec(directions.transpose(0, 2, 1), moments)
+        # For each of the `SIZES`: the determinant's factors, and the fall in the sum.
+        growth = 1 + SIZES[:, None] ** 2 * np.maximum(eigenvalues, 0.0)[:, None]
         variances = SIZES[:, None] ** 2 / growth
         taken = SIZES**2 / (1 + SIZES**2) * bool(len(self.knots))
-        gains = (
-            np.sum(weights * slack * (2 * residuals - slack), axis=1, keepdims=True)
-            * taken
-        )
-        gains += apply(variances, pulls**2)
+        removable = np.sum(weights * unremoved * (2 * residuals - unremoved), axis=1)
+        gains = removable[:, None] * taken + matvec(variances, projections**2)
         left = np.maximum(1 - gains / rss[:, None], 1e-12)
         costs = (dof[:, None] * np.log(left) + np.log(growth).sum(axis=2)) / 2
         noise = left * (rss / dof)[:, None]
         costs += SIZE_COSTS + SIZES**2 * noise / (USUAL_MISFIT * span) ** 2
         costs = np.fmin(costs, np.inf)
         best = np.arange(len(costs)), costs.argmin(axis=1)
-        coefficients = apply(directions, variances[best] * pulls)
+        coefficients = matvec(directions, variances[best] * projections)
         return MisfitEstimate(
             -np.logaddexp.reduce(-costs, axis=1),
             SIZES[best[1]],
             rss * left[best],
-            apply(basis, coefficients) + taken[best[1], None] * slack,
-            apply((basis @ directions) ** 2, variances[best]),
-            coefficients @ self.root.T,
+            matvec(basis, coefficients) + taken[best[1], None] * unremoved,
+            matvec((basis @ directions) ** 2, variances[best]),
+            coefficients @ self.kernel_root.T,
         )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from skovo._outliers.data_scales import DataScales
-from skovo._problem.algebra import apply
+from skovo._problem.algebra import matvec
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER
 from skovo._problem.problem import Problem
 from skovo._typing import Array
@@ -38,7 +38,7 @@ STEP_COST = 2.0
 # Uneven noise seldom grows beyond this share of the range of y.
 USUAL_NOISE = 0.1
 # Error bars lose little by a common trend that isn't there, so they pay this share.
-LENIENCE = 0.4
+TREND_COST_SHARE = 0.4
 # Degrees of freedom of Student's t, and their prior cost over Gaussian tails.
 TAIL_DOFS, TAIL_COSTS = np.array([8.0, 4.0]), np.array([2.0, 6.0])
 # A fit to counts can dip below zero, which no Poisson mean can.
@@ -69,16 +69,17 @@ class Shapes:
     """The shapes on offer for one problem and one of the `KINDS` of noise."""
 
     def __init__(
-        self, problem: Problem, sizes: DataScales, kind: str, for_errors: bool
+        self, problem: Problem, data: DataScales, kind: str, for_errors: bool
     ) -> None:
-        self.inputs, self.root, self.span = problem.inputs, sizes.usual_root, sizes.span
+        self.inputs, self.span = problem.inputs, data.span
+        self.usual_root = data.usual_root
         # The fit of an implicit model is its residual, which can't be its own noise.
         trends = [kind] if kind != "auto" else list(TRENDS)
         self.trends = trends if np.ptp(problem.y) else ["constant"]
         self.options = [(name, floor) for name in self.trends for floor in FLOORS[name]]
         self.costs = np.array([FLOORS[name][floor] for name, floor in self.options])
         is_common = np.array([name in KINDS for name, _ in self.options])
-        self.caution = np.where(is_common & for_errors, LENIENCE, 1.0)
+        self.cost_shares = np.where(is_common & for_errors, TREND_COST_SHARE, 1.0)
         self.which = [self.trends.index(name) for name, _ in self.options]
         self.least = np.array([[floor**2] for _, floor in self.options])
         self.columns, self.edges = _step_places(self.inputs, kind == "auto")
@@ -99,13 +100,12 @@ class Shapes:
         trends = np.stack([TRENDS[name](*drivers) for name in self.trends], axis=1)
         variances = self.least + (1 - self.least) * trends[:, self.which]
         dof = shares.sum(axis=1, keepdims=True)
-        levels = apply(1 / variances, squares) / dof
-        costs = (dof * np.log(levels) + apply(np.log(variances), shares)) / 2
-        priors = self.costs + np.where(
-            self.costs, self._size_costs(levels, high - low), 0
-        )
+        levels = matvec(1 / variances, squares) / dof
+        costs = (dof * np.log(levels) + matvec(np.log(variances), shares)) / 2
+        size_costs = self._size_costs(levels, high - low)
+        priors = self.costs + np.where(self.costs, size_costs, 0)
         step_costs, step_priors, ratios = self._steps(squares, shares)
-        priors = np.hstack([self.caution * priors, step_priors])
+        priors = np.hstack([self.cost_shares * priors, step_priors])
         chosen = np.fmin(np.hstack([costs, step_costs]) + priors, np.inf).argmin(axis=1)
         shapes, result = [], np.empty_like(fitted)
         for j, choice in enumerate(chosen):
@@ -134,7 +134,8 @@ class Shapes:
 
     def _size_costs(self, variances: Array, span: Array | float) -> Array:
         """Return the prior cost of noise that is this large where it is largest."""
-        return 2 * np.log1p((variances / (USUAL_NOISE * span * self.root) ** 2) ** 2)
+        usual = (USUAL_NOISE * span * self.usual_root) ** 2
+        return 2 * np.log1p((variances / usual) ** 2)
 
 
 def tail_costs(squares: Array, counts: Array) -> Array:
@@ -143,14 +144,14 @@ def tail_costs(squares: Array, counts: Array) -> Array:
     ``squares`` are squared standardised errors, each of which stands ``counts`` times.
     """
     total = counts.sum(axis=1, keepdims=True)
-    squares = squares / apply(squares[:, None], counts / total)
+    squares = squares / matvec(squares[:, None], counts / total)
     squares, dofs = squares[:, None], TAIL_DOFS[:, None]
     spread = dofs - 2
     for _ in range(3):
-        pulls = (dofs + 1) * squares / (1 + squares / spread)
-        spread = apply(pulls, counts / total)[..., None]
+        weighted = (dofs + 1) * squares / (1 + squares / spread)
+        spread = matvec(weighted, counts / total)[..., None]
     peak = gammaln((TAIL_DOFS + 1) / 2) - gammaln(TAIL_DOFS / 2)
-    costs = (TAIL_DOFS + 1) / 2 * apply(np.log1p(squares / spread), counts)
+    costs = (TAIL_DOFS + 1) / 2 * matvec(np.log1p(squares / spread), counts)
     costs += total * (np.log(spread[..., 0] / 2) / 2 - peak - 0.5) + TAIL_COSTS
     return -np.logaddexp.reduce(-np.fmin(costs, np.inf), axis=1, initial=0.0)
 

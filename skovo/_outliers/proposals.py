@@ -51,7 +51,7 @@ def from_fits(evidence: Evidence, thetas: Array) -> Proposals:
     """Cut the rows of every fit by several rules, and return the best few of each."""
     problem = evidence.problem
     residuals, total = problem.residuals(thetas), problem.n_rows
-    sizes = magnitudes(np.sqrt(residuals**2 + evidence.sizes.floors))
+    sizes = magnitudes(np.sqrt(residuals**2 + evidence.data.floors))
     even, finite = np.ones_like(sizes), np.isfinite(sizes)
     count, ordered = 1 + (total <= FEW_ROWS), np.sort(sizes, axis=1)
     orders = [max(int(share * total), problem.majority) for share in SHARES]
@@ -106,27 +106,27 @@ def _rough_costs(
     noise /= np.maximum(counts - evidence.problem.n_free, 1)
     noise = np.sqrt(noise[:, None] * variances)
     # A kept row has a Gaussian density, and a flagged one is anywhere within its size.
-    far = np.minimum(np.maximum(sizes, 2 * NEAR * noise), evidence.sizes.farthest)
+    far = np.minimum(np.maximum(sizes, 2 * NEAR * noise), evidence.data.farthest)
     costs = np.log(np.where(masks, np.sqrt(2 * np.pi * np.e) * noise, far)).sum(axis=1)
     return costs + scatter_costs(total - counts, total)
 
 
 def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposals:
-    """Return the sets of rows that a hypothesis's own surprises suggest.
+    """Return the sets of rows that a hypothesis's own studentised residuals suggest.
 
     Single rows are moved only if the flags are final, rather than those of a sample.
     """
-    problem, surprise, kept = evidence.problem, found.surprise, found.kept
+    problem, studentised, kept = evidence.problem, found.studentised, found.kept
     masks = np.vstack(
         [
-            surprise < CUTS[:, None],
+            studentised < CUTS[:, None],
             *(_one_row_moved(found) if is_final else ()),
-            _before_gap(problem, surprise[None]),
+            _before_gap(problem, studentised[None]),
             *_between_jumps(evidence, found),
             *(kept & ~group for group in problem.layout.clusters),
         ]
     )
-    masks &= kept | np.isfinite(surprise)
+    masks &= kept | np.isfinite(studentised)
     thetas = np.tile(found.theta, (len(masks), 1))
     theta = None if kept.all() else problem.recentred(found.theta, kept)
     if theta is not None:
@@ -139,8 +139,8 @@ def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposa
 def _one_row_moved(found: Hypothesis) -> tuple[Array, Array]:
     """Return the kept rows less the farthest one, and with the nearest flagged one."""
     fewer, more = found.kept.copy(), found.kept.copy()
-    fewer[np.where(found.kept, found.surprise, 0.0).argmax()] = False
-    more[np.where(found.kept, np.inf, found.surprise).argmin()] = True
+    fewer[np.where(found.kept, found.studentised, 0.0).argmax()] = False
+    more[np.where(found.kept, np.inf, found.studentised).argmin()] = True
     return fewer, more
 
 

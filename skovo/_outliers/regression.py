@@ -12,7 +12,7 @@ import numpy as np
 from skovo._numerics import zero_non_finite
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.misfit import SIZES, Misfit, MisfitEstimate
-from skovo._problem.algebra import apply, grams, invert
+from skovo._problem.algebra import grams, invert, matvec
 from skovo._problem.problem import ROUNDING
 from skovo._typing import Array
 
@@ -22,7 +22,7 @@ PRIOR_WIDTH = 0.5
 RIDGE = 1e-9
 
 
-class Tangents(NamedTuple):
+class ScaledJacobians(NamedTuple):
     """Jacobians with columns of like size, and the precision of the prior."""
 
     slopes: Array
@@ -44,22 +44,23 @@ class Fits(NamedTuple):
 
 
 def regress(
-    sizes: DataScales,
+    data: DataScales,
     misfit: Misfit,
     residuals: Array,
-    tangents: Tangents,
+    scaled: ScaledJacobians,
     kept: Array,
     variances: Array,
 ) -> Fits:
     """Score the fits that have these residuals."""
-    slopes, prior = tangents
+    slopes, prior = scaled
     size, counts, weights = slopes.shape[-1], kept.sum(axis=1), kept / variances
     errors = np.where(kept, residuals, 0.0)
-    rss = np.sum(weights * (errors**2 + sizes.floors), axis=1)
-    prior_weight = rss / np.maximum(counts - size, 1) / (PRIOR_WIDTH * sizes.span) ** 2
+    rss = np.sum(weights * (errors**2 + data.floors), axis=1)
+    prior_weight = rss / np.maximum(counts - size, 1) / (PRIOR_WIDTH * data.span) ** 2
 
-    turned = np.swapaxes(slopes, -1, -2)
-    ridge = RIDGE * (weights @ sizes.roots**2)[:, None, None] * np.eye(size)
+    # The posterior precision of the parameters, and from it Laplace's approximation.
+    transposed = np.swapaxes(slopes, -1, -2)
+    ridge = RIDGE * (weights @ data.roots**2)[:, None, None] * np.eye(size)
     gram = grams(slopes, weights) + ridge
     joint = zero_non_finite(gram + prior * prior_weight[:, None, None])
     # A row far out in X would otherwise leave it singular to rounding error.
@@ -71,40 +72,38 @@ def regress(
     costs += counts * np.log(2 * np.pi * rss / dof) - size * np.log(prior_weight)
     costs += dof + np.log(dof) + logs
 
+    # The misfit counts only where the parameters can't imitate it.
     usual, spread = np.exp(logs / counts)[:, None], slopes @ inverse
-    basis = (
-        misfit.basis * misfit.relative_size(sizes.roots, variances, usual)[..., None]
-    )
-    basis -= spread @ (turned @ (weights[..., None] * basis))
-    slack = apply(spread, apply(turned, weights * errors))
-    span = sizes.weighted_span / np.sqrt(usual)
-    estimate = misfit.integrate(basis, slack, errors, weights, rss, dof, span)
+    basis = misfit.basis * misfit.relative_size(data.roots, variances, usual)[..., None]
+    basis -= spread @ (transposed @ (weights[..., None] * basis))
+    unremoved = matvec(spread, matvec(transposed, weights * errors))
+    span = data.weighted_span / np.sqrt(usual)
+    estimate = misfit.integrate(basis, unremoved, errors, weights, rss, dof, span)
     gaps, scales = residuals - estimate.values, np.sqrt(estimate.rss / dof)
     # Detail far finer than the misfit is beyond its knots, and hidden like rounding.
-    floors = (
-        sizes.floors + (scales * estimate.sizes / SIZES[-1])[:, None] ** 2 * variances
-    )
+    detail = scales * estimate.sizes / SIZES[-1]
+    floors = data.floors + detail[:, None] ** 2 * variances
+    leverages = np.einsum("...ij,...ij->...i", spread, slopes) + estimate.leverages
     return Fits(
         costs / 2 + estimate.costs,
         gaps,
         np.where(kept, gaps**2 + floors, 0.0),
         scales,
         dof,
-        (np.einsum("...ij,...ij->...i", spread, slopes) + estimate.leverages)
-        / variances,
+        leverages / variances,
         estimate,
     )
 
 
-def tangents_of(sizes: DataScales, jacobians: Array) -> Tangents:
-    """Return the tangents of fits that have one Jacobian each, or one for all."""
+def scale_jacobians(data: DataScales, jacobians: Array) -> ScaledJacobians:
+    """Scale one Jacobian for each fit, or one for all, and find the prior."""
     size = jacobians.shape[-1]
-    weights = sizes.ordinary / sizes.roots**2 / np.count_nonzero(sizes.ordinary)
+    weights = data.ordinary / data.roots**2 / np.count_nonzero(data.ordinary)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
     slopes = zero_non_finite(jacobians / lengths)
-    turned, ridge = np.swapaxes(slopes, -1, -2), RIDGE * np.eye(size)
-    mean = ((turned * weights) @ slopes + ridge).reshape(-1, size, size)
+    transposed, ridge = np.swapaxes(slopes, -1, -2), RIDGE * np.eye(size)
+    mean = ((transposed * weights) @ slopes + ridge).reshape(-1, size, size)
     # Weighing rows by their leverage makes the prior as wide at one as at another.
     leverages = weights * np.sum(slopes @ invert(mean) * slopes, axis=2)
-    prior = (turned * (leverages / sizes.roots**2)[:, None]) @ slopes + ridge
-    return Tangents(slopes, prior)
+    prior = (transposed * (leverages / data.roots**2)[:, None]) @ slopes + ridge
+    return ScaledJacobians(slopes, prior)

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._outliers.evidence import HOPELESS, Evidence, Hypothesis
+from skovo._outliers.evidence import PRUNING_MARGIN, Evidence, Hypothesis
 from skovo._outliers.proposals import from_fits, neighbours
 from skovo._typing import Array
 
 # This many of the best hypotheses propose their neighbours, for at most so many rounds.
 LEADERS, MOST_ROUNDS = 3, 12
-# A leader trails the best by no more than `HOPELESS` and this much for each row.
-LAG = 0.05
+# A leader trails the best by no more than `PRUNING_MARGIN` and this much for each row.
+MARGIN_PER_ROW = 0.05
 # One that differs from a better one in this share of the rows has no other neighbours.
 ALIKE = 0.015
 # Hypotheses within this cost of the best are a close call, which keeps the rows.
@@ -66,15 +66,13 @@ class _Pool:
 
     def _new_leaders(self) -> list[Hypothesis]:
         """Return those of the best few that haven't been returned before."""
-        leaders = self.ranked()[:LEADERS]
-        worst = leaders[0].cost + HOPELESS + LAG * self.evidence.problem.n_rows
-        new, alike = [], ALIKE * self.evidence.problem.n_rows
+        leaders, total = self.ranked()[:LEADERS], self.evidence.problem.n_rows
+        new, worst = [], leaders[0].cost + PRUNING_MARGIN + MARGIN_PER_ROW * total
         for place, found in enumerate(leaders):
-            gaps = (
-                np.count_nonzero(found.kept != other.kept) for other in leaders[:place]
-            )
-            is_fresh = found.kept.tobytes() not in self.followed
-            if found.cost <= worst and is_fresh and all(gap > alike for gap in gaps):
+            changes = (np.sum(found.kept != other.kept) for other in leaders[:place])
+            is_distinct = all(count > ALIKE * total for count in changes)
+            is_followed = found.kept.tobytes() in self.followed
+            if found.cost <= worst and is_distinct and not is_followed:
                 new.append(found)
         self.followed.update(found.kept.tobytes() for found in new)
         return new

@@ -8,7 +8,7 @@ from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
 from skovo._outliers.extension import extend
 from skovo._outliers.noise import Shape
-from skovo._problem.batch import descend
+from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Fit, Problem
 from skovo._typing import Array
 
@@ -64,7 +64,7 @@ def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
     given = problem.starts[0] if len(problem.starts) == 1 else thetas[0]
     starts = np.vstack([found.theta, given, thetas[: 0 if found.is_plain else None]])
     weights = np.tile(1.0 * found.kept, (len(starts), 1))
-    reached, residuals, _ = descend(problem, starts, weights, 2 * ITERATIONS)
+    reached, residuals, _ = weighted_fits(problem, starts, weights, 2 * ITERATIONS)
     sums = np.fmin(np.sum(residuals[:, found.kept] ** 2, axis=1), np.inf)
     # Exact fits differ only by rounding error, which the scale allows for.
     sums = np.maximum(sums, found.scale**2 * found.is_plain)

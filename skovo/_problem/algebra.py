@@ -22,7 +22,7 @@ def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
     return (slice(top, top + height) for top in range(0, n_rows, height))
 
 
-def triangle(parts: Iterable[Array]) -> Array:
+def qr_triangle(parts: Iterable[Array]) -> Array:
     """Return the R of the QR factorisation of the stacked ``parts``."""
     factors: list[Array] = []
     for part in parts:
@@ -103,7 +103,7 @@ def invert(matrices: Array) -> Array:
         return regular * np.linalg.inv(np.where(regular, matrices, identity))
 
 
-def apply(matrices: Array, vectors: Array) -> Array:
+def matvec(matrices: Array, vectors: Array) -> Array:
     """Multiply each vector by its own matrix, or all of them by a single one."""
     if matrices.ndim == 2:
         return vectors @ matrices.T

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from skovo._problem.batch import descend
+from skovo._problem.batch import weighted_fits
 from skovo._problem.function import BoundFunction
 from skovo._typing import Array
 
@@ -41,26 +41,26 @@ def smoothest(problem: "CurveProblem", theta: Array) -> Array:
     grid = np.sort(np.append(levels, between))
     dense = BoundFunction(problem.function.function, grid, len(grid), 0)
 
-    def swing(candidate: Array, stride: int = 1) -> float:
+    def variation(candidate: Array, stride: int = 1) -> float:
         values = dense.one(problem.coordinates.to_params(candidate))
         return float(np.abs(np.diff(values[::stride])).sum())
 
     try:
-        longest = swing(theta)
+        longest = variation(theta)
     except Exception:
         # The function may be defined only at the x that it was given.
         return theta
-    if not longest > ROUGH * swing(theta, stride=2):
+    if not longest > ROUGH * variation(theta, stride=2):
         return theta
     best, curve = theta, problem.predictions(theta)
-    for twin in _twins(problem.subset(rows), theta, np.diff(levels).min()):
-        gap = np.abs(problem.predictions(twin) - curve).max()
-        if gap <= AGREEMENT * np.ptp(curve) and ROUGH * swing(twin) < longest:
-            best, longest = twin, swing(twin)
+    for alias in _aliases(problem.subset(rows), theta, np.diff(levels).min()):
+        gap = np.abs(problem.predictions(alias) - curve).max()
+        if gap <= AGREEMENT * np.ptp(curve) and ROUGH * variation(alias) < longest:
+            best, longest = alias, variation(alias)
     return best
 
 
-def _twins(problem: "CurveProblem", theta: Array, step: float) -> Array:
+def _aliases(problem: "CurveProblem", theta: Array, step: float) -> Array:
     """Fold each parameter below the grid's highest frequency, and refit the others."""
     units = TURNS / step
     values = np.array([theta, 1 / theta])[:, :, None]
@@ -72,7 +72,7 @@ def _twins(problem: "CurveProblem", theta: Array, step: float) -> Array:
         return held
     # Among equals the first wins, so positive values lead.
     chosen = np.append(np.abs(folded[is_folded]), -np.abs(folded[is_folded]))
-    starts = problem.inside(np.where(held, chosen[:, None], theta))
+    starts = problem.clip(np.where(held, chosen[:, None], theta))
     exact = problem.reweighted(np.ones(problem.n_rows), -problem.residuals(theta))
     weights = np.ones((len(starts), problem.n_rows))
-    return descend(exact, starts, weights, ITERATIONS, held)[0]
+    return weighted_fits(exact, starts, weights, ITERATIONS, held)[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skovo._problem.algebra import apply, grams, solve_normal
+from skovo._problem.algebra import grams, matvec, solve_normal
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -10,7 +10,7 @@ from skovo._typing import Array
 SETTLED = 0.05
 
 
-def descend(
+def weighted_fits(
     problem: Problem,
     thetas: Array,
     weights: Array,
@@ -32,15 +32,16 @@ def descend(
         shares = weights[moving]
         is_used = shares > 0
         errors = np.where(is_used, errors, 0.0)
-        pulls = shares * errors
+        weighted_errors = shares * errors
         if held is not None:
             slopes = slopes * ~held[moving, None]
-        trials = _trials(problem, here, pulls, slopes, shares)
+        trials = _trials(problem, here, weighted_errors, slopes, shares)
         tried = problem.residuals(trials.reshape(-1, problem.n_free))
         tried = tried.reshape(len(here), len(dampings), -1)
-        sums = apply(np.where(is_used[:, None], tried, 0.0) ** 2, shares)
+        sums = matvec(np.where(is_used[:, None], tried, 0.0) ** 2, shares)
         best = np.fmin(sums, np.inf).argmin(axis=1)
-        ratios = np.add.reduce(pulls * errors, axis=1) / np.fmin.reduce(sums, axis=1)
+        before = np.add.reduce(weighted_errors * errors, axis=1)
+        ratios = before / np.fmin.reduce(sums, axis=1)
         (better,) = (ratios > 1).nonzero()
         winners, moved = (better, best[better]), moving[better]
         thetas[moved], residuals[moved] = trials[winners], tried[winners]
@@ -64,13 +65,18 @@ def hold_at_bounds(
 
 
 def _trials(
-    problem: Problem, thetas: Array, pulls: Array, slopes: Array, weights: Array
+    problem: Problem,
+    thetas: Array,
+    weighted_errors: Array,
+    slopes: Array,
+    weights: Array,
 ) -> Array:
     """Return the point that each damping leads to, of shape (θ, dampings, k).
 
-    ``pulls`` are the residuals times the weights.
+    ``weighted_errors`` are the residuals times the weights.
     """
-    gram, gradient = grams(slopes, weights), apply(slopes.swapaxes(-1, -2), pulls)
+    gram = grams(slopes, weights)
+    gradient = matvec(slopes.swapaxes(-1, -2), weighted_errors)
     gram, gradient = hold_at_bounds(problem, thetas, gram, gradient)
     steps = solve_normal(gram[:, None], gradient[:, None], problem.dampings[:, None])
-    return problem.inside(thetas[:, None] - steps)
+    return problem.clip(thetas[:, None] - steps)

@@ -168,7 +168,7 @@ class CurveProblem(Problem):
         return None if is_whole else (function.numbers, rows, np.sqrt(counts))
 
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
-        problem = self.blank_copy()
+        problem = self.uncached_copy()
         problem.exploring = rough
         if rough:
             return marquardt(problem, theta, mask, rough, ROUGH_ITERATIONS)
@@ -180,7 +180,7 @@ class CurveProblem(Problem):
             self.options.report(self._params(theta).copy(), residuals)
 
     def subset(self, rows: Array) -> "CurveProblem":
-        part = self.blank_copy()
+        part = self.uncached_copy()
         # Unequal values, lest a neutral start hide how the rows depend on each other.
         uneven = self.starts[0] + self.typical / np.arange(7.0, 7 + self.n_free)
         probe = self._params(np.clip(uneven, self.lower, self.upper))
@@ -191,20 +191,20 @@ class CurveProblem(Problem):
         return part
 
     def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "CurveProblem":
-        twin = self.blank_copy()
+        twin = self.uncached_copy()
         twin._reweigh(factors, shift)
         return twin
 
-    def within(self, reach: float) -> "CurveProblem":
+    def within_limits(self, reach: float) -> "CurveProblem":
         if self.options.limits is None or self.positions is None:
             return self
-        twin = self.blank_copy()
+        twin = self.uncached_copy()
         rows = thin(np.arange(self.n_rows), LIMIT_ROWS)
         part = twin if len(rows) == self.n_rows else self.subset(rows)
         rows = rows[~part.layout.is_sentinel]
         box = self.options.limits(self.positions[rows], self.y[rows], reach)
         twin.lower, twin.upper = box[:, self.free]
-        twin.starts = twin.inside(self.starts)
+        twin.starts = twin.clip(self.starts)
         return twin
 
     def _params(self, theta: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._problem.algebra import blocks, triangle
+from skovo._problem.algebra import blocks, qr_triangle
 from skovo._problem.problem import ROUNDING, Coordinates
 from skovo._problem.ranks import thin
 from skovo._problem.sentinels import ordinary_limits
@@ -87,7 +87,7 @@ class _Standardiser:
     def factor(self, rows: Array) -> Array:
         """Return an R with RᵀR the mean square of ``rows``, far rows shortened."""
         parts = (self(rows[block]) for block in blocks(len(rows), len(self.free)))
-        return triangle(map(self._shortened, parts)) / np.sqrt(len(rows))
+        return qr_triangle(map(self._shortened, parts)) / np.sqrt(len(rows))
 
     def _shortened(self, part: Array) -> Array:
         # A row with a huge entry still tells how the other columns relate.
@@ -153,10 +153,12 @@ def _whiten(
     left, singular, right = np.linalg.svd(factor[:, ~apart])
     # Centring exposes the rounding error that a large offset had.
     offsets = (np.abs(columns.centers) / columns.scales)[~apart]
-    doubt = np.sqrt(size) * singular.max(initial=0.0) + np.abs(right) @ offsets / 8
-    solid = np.zeros(len(right), dtype=bool)
-    solid[: len(singular)] = singular > ROUNDING * doubt[: len(singular)]
-    kept = np.flatnonzero(solid)
+    error_sizes = (
+        np.sqrt(size) * singular.max(initial=0.0) + np.abs(right) @ offsets / 8
+    )
+    is_significant = np.zeros(len(right), dtype=bool)
+    is_significant[: len(singular)] = singular > ROUNDING * error_sizes[: len(singular)]
+    kept = np.flatnonzero(is_significant)
     # With nothing to estimate, one idle coordinate spares every stage a special case.
     rank = max(len(kept), int(not count))
 
@@ -167,7 +169,8 @@ def _whiten(
     transform[~apart, rank:] = -whitening @ axes[: len(kept), apart]
     transform[apart, rank:] = axes[rank:, apart] = np.eye(count)
     null = np.zeros((size, len(right) - len(kept)))
-    null[~apart] = np.where(np.abs(right[~solid].T) < NULL_NOISE, 0, right[~solid].T)
+    weak = right[~is_significant].T
+    null[~apart] = np.where(np.abs(weak) < NULL_NOISE, 0, weak)
     return transform, axes, null
 
 
@@ -178,10 +181,10 @@ def _shortest_solution(
 
     As in scikit-learn's LinearRegression, the intercept doesn't count in the norm.
     """
-    to_free, idle = columns.forward @ transform, columns.forward @ null
+    to_free, null_moves = columns.forward @ transform, columns.forward @ null
     if null.size:
         slopes = slice(int(centred), None)
-        excess = np.linalg.lstsq(idle[slopes], to_free[slopes], rcond=None)[0]
-        to_free = to_free - idle @ excess
+        excess = np.linalg.lstsq(null_moves[slopes], to_free[slopes], rcond=None)[0]
+        to_free = to_free - null_moves @ excess
     cancelled = NULL_NOISE * np.abs(columns.forward) @ np.abs(null)
-    return to_free, np.flatnonzero((np.abs(idle) > cancelled).any(axis=1))
+    return to_free, np.flatnonzero((np.abs(null_moves) > cancelled).any(axis=1))

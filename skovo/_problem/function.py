@@ -17,6 +17,8 @@ SMALLEST_BATCH = 4
 FIRST_CHECKS = 6
 # SIMD loops may round differently from scalar ones; more is a different formula.
 AGREEMENT = 1e-13
+# The exceptions by which a function may say that a value is outside its domain.
+REFUSALS = (ArithmeticError, AssertionError, LookupError, ValueError)
 
 
 class BoundFunction:
@@ -75,9 +77,8 @@ class BoundFunction:
     def derivatives(self, jac: Callable[..., Any], params: Array) -> Array:
         """Evaluate the curve's Jacobian function at one parameter vector."""
         returned = self.call(jac, params)
-        matrix = np.asarray(
-            returned.toarray() if issparse(returned) else returned, float
-        )
+        dense = returned.toarray() if issparse(returned) else returned
+        matrix = np.asarray(dense, dtype=float)
         shape = (self.n_rows, len(params))
         if len(params) == 1 and matrix.shape == shape[:1]:
             matrix = matrix[:, None]
@@ -96,7 +97,7 @@ class BoundFunction:
         """
         try:
             return self.strict(params)
-        except (ArithmeticError, AssertionError, LookupError, ValueError) as error:
+        except REFUSALS as error:
             if not (exploring or _is_domain_error(error)):
                 raise
         if exploring and self.accepted is not None:

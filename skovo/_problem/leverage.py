@@ -13,7 +13,7 @@ RIDGE = 1e-3
 # A row is remote if a Gaussian cloud would put it so far out with this chance.
 REMOTE = 1e-3
 # The first, rough cut is stricter: one row of a cluster would let in the rest.
-DOUBTFUL = 0.025
+FIRST_REMOTE = 0.025
 
 
 def central_rows(matrix: Array, features: Array, order: int) -> Array:
@@ -42,14 +42,14 @@ def remote_rows(matrix: Array, central: Array) -> Array:
         if attempt == 0:
             # The central rows alone understate the spread.
             ratios /= max(np.quantile(ratios, 0.25) * size / chdtri(size, 0.75), 1.0)
-        limit = fdtri(size, dof, 1 - (REMOTE if attempt else DOUBTFUL))
+        limit = fdtri(size, dof, 1 - (REMOTE if attempt else FIRST_REMOTE))
         near = central | (ratios <= limit)
     return ~near
 
 
 def _leverages(matrix: Array, rows: Array) -> Array:
     part = matrix[rows]
-    strengths, directions = np.linalg.eigh(part.T @ part)
-    least = RIDGE * strengths[len(strengths) // 2] or RIDGE
-    spread = matrix @ (directions / np.sqrt(np.maximum(strengths, abs(least))))
+    eigenvalues, directions = np.linalg.eigh(part.T @ part)
+    least = RIDGE * eigenvalues[len(eigenvalues) // 2] or RIDGE
+    spread = matrix @ (directions / np.sqrt(np.maximum(eigenvalues, abs(least))))
     return np.einsum("ij,ij->i", spread, spread)

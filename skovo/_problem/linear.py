@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import OptimizeResult, lsq_linear
 
-from skovo._problem.algebra import blocks, column_lengths, split_directions, triangle
+from skovo._problem.algebra import blocks, column_lengths, qr_triangle, split_directions
 from skovo._problem.design import Design
 from skovo._problem.layout import LinearLayout
 from skovo._problem.majorities import may_lack_rows, restore_majorities
@@ -98,13 +98,13 @@ class LinearProblem(Problem):
         return self.residuals(thetas), self.matrix
 
     def subset(self, rows: Array) -> "LinearProblem":
-        part = self.blank_copy()
+        part = self.uncached_copy()
         part._take_rows(rows)
         part.matrix = self.matrix[rows]
         return part
 
     def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "LinearProblem":
-        twin = self.blank_copy()
+        twin = self.uncached_copy()
         twin._reweigh(factors, shift)
         twin.matrix = self.matrix * factors[:, None]
         return twin
@@ -116,14 +116,14 @@ class LinearProblem(Problem):
             gram += rows.T @ rows
             moments += errors @ rows
             before += errors @ errors
-        strengths, directions = np.linalg.eigh(gram)
-        if strengths[0] > WORST_GRAM * strengths[-1]:
-            root, null = directions / np.sqrt(strengths), directions[:, :0]
-            factor = (directions * np.sqrt(strengths)).T
+        eigenvalues, directions = np.linalg.eigh(gram)
+        if eigenvalues[0] > WORST_GRAM * eigenvalues[-1]:
+            root, null = directions / np.sqrt(eigenvalues), directions[:, :0]
+            factor = (directions * np.sqrt(eigenvalues)).T
             projection = moments @ root
             step = root @ projection
         else:
-            joint = triangle(
+            joint = qr_triangle(
                 np.column_stack([rows, rows @ theta - target])
                 for rows, target in self._parts(mask)
             )

@@ -55,15 +55,17 @@ def restore_majorities(
     is_held = fit.mask.copy()
     is_held[lone] = False
     effects[is_held] = 0.0
-    voters = np.flatnonzero(effects.any(axis=1))
-    if len(voters) <= len(lone):
+    affected = np.flatnonzero(effects.any(axis=1))
+    if len(affected) <= len(lone):
         return None
-    residuals = problem.residuals(theta)[voters]
+    residuals = problem.residuals(theta)[affected]
     unit = np.median(np.abs(residuals)) or np.abs(residuals).max() or 1.0
     # The dual of least absolute deviations; its multipliers are the move.
     costs = np.clip(residuals / unit, -1 / NEGLIGIBLE, 1 / NEGLIGIBLE)
     zeros = np.zeros(effects.shape[1])
-    dual = linprog(costs, A_eq=csr_array(effects[voters].T), b_eq=zeros, bounds=(-1, 1))
+    dual = linprog(
+        costs, A_eq=csr_array(effects[affected].T), b_eq=zeros, bounds=(-1, 1)
+    )
     if not dual.success:
         return None
     move = directions / np.linalg.norm(directions, axis=0) @ dual.eqlin.marginals

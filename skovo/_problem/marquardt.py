@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from skovo._numerics import EPS
-from skovo._problem.algebra import blocks, column_lengths, split_directions, triangle
+from skovo._problem.algebra import blocks, column_lengths, qr_triangle, split_directions
 from skovo._problem.problem import SIZING_ROWS, Fit
 from skovo._problem.ranks import thin
 from skovo._typing import Array
@@ -111,25 +111,25 @@ class _LocalModel:
         self.rss = float(self.errors @ self.errors)
         self.factor, projection = self.slopes, self.errors
         if len(rows) > FEW_ROWS:
-            joint = triangle(
+            joint = qr_triangle(
                 np.column_stack([self.slopes[block], self.errors[block]])
                 for block in blocks(*self.slopes.shape)
             )
             self.factor, projection = joint[:, :-1], joint[:, -1]
-        gradient = projection @ self.factor
-        pinned = np.where(gradient > 0, theta <= problem.lower, theta >= problem.upper)
+        ascent = projection @ self.factor
+        pinned = np.where(ascent > 0, theta <= problem.lower, theta >= problem.upper)
         # Remembering a column's size stops a parameter that fades from running off.
         self.scales = np.maximum(scales / 2, np.abs(self.factor).max(axis=0))
         inverse = ~pinned / np.where(self.scales > 0, self.scales, 1.0)
         left, singular, right = np.linalg.svd(self.factor * inverse, False)
         rank = np.count_nonzero(singular > RANK_TOLERANCE * singular[0])
         self.squares = singular[:rank] ** 2
-        self.pulls = (projection @ left[:, :rank]) * singular[:rank]
+        self.gradient = (projection @ left[:, :rank]) * singular[:rank]
         self.directions = inverse[:, None] * right[:rank].T
 
     def gain(self, damping: float) -> float:
         """Return about how far the damped step should lower the sum."""
-        return float(self.pulls @ (self.pulls / (self.squares + damping)))
+        return float(self.gradient @ (self.gradient / (self.squares + damping)))
 
     def raised(self, damping: float) -> float:
         """Return the next damping, past any that would leave the step as it is."""
@@ -137,7 +137,7 @@ class _LocalModel:
 
     def attempt(self, damping: float) -> tuple[Array, Array] | None:
         """Return a better θ and its residuals, if this damping gives one."""
-        step = self.pulls / (self.squares + damping)
+        step = self.gradient / (self.squares + damping)
         theta, residuals, rss = self._visit(step)
         if rss > self.rss - self.gain(damping) / 2:
             # Bend the step by the curvature just seen, to follow a curved valley.

@@ -173,7 +173,7 @@ class Problem(ABC):
 
     def with_clean_share(self: Kind, share: float) -> Kind:
         """Return the problem, given that only this share of the rows may be good."""
-        twin = self.blank_copy()
+        twin = self.uncached_copy()
         twin.clean_share = share
         return twin
 
@@ -220,7 +220,7 @@ class Problem(ABC):
         """Return a descent's optimality, in the parameters rather than in θ."""
         return float(result.optimality)
 
-    def within(self, reach: float) -> "Problem":
+    def within_limits(self, reach: float) -> "Problem":
         """Return the problem inside the model's limits, widened by ``reach``."""
         return self
 
@@ -230,13 +230,13 @@ class Problem(ABC):
             return self.y + residuals
         return self.y + residuals / self.root_weights
 
-    def inside(self, theta: Array) -> Array:
+    def clip(self, theta: Array) -> Array:
         """Return θ moved into the box."""
         if not self.is_bounded:
             return theta
         return np.minimum(np.maximum(theta, self.lower), self.upper)
 
-    def blank_copy(self: Kind) -> Kind:
+    def uncached_copy(self: Kind) -> Kind:
         """Return a shallow copy without what was cached about these rows."""
         twin = copy(self)
         for name in vars(self):
@@ -259,7 +259,7 @@ class Problem(ABC):
         """Return a rough fit at full accuracy."""
         return self.least_squares(fit.theta, fit.mask)
 
-    def noise(self, theta: Array, jacobian: Array, rows: Array) -> float:
+    def rounding_error(self, theta: Array, jacobian: Array, rows: Array) -> float:
         """Return the size of residual that rounding alone can cause in ``rows``."""
         rows = thin(rows, SIZING_ROWS)
         params = self.coordinates.to_params(theta)
@@ -270,7 +270,7 @@ class Problem(ABC):
     def noise_floor(self, fit: Fit) -> float:
         """Return the least scale that counts as noise rather than as rounding error."""
         rows = np.flatnonzero(fit.mask)
-        floor = self.noise(fit.theta, fit.jacobian, rows)
+        floor = self.rounding_error(fit.theta, fit.jacobian, rows)
         if self.resolution:
             floor += self.resolution * np.abs(self.target[rows]).max()
         return floor

@@ -18,7 +18,7 @@ LEAST_DISTANCE = 4.0
 # The shares of the rows tried as a clump; a smaller one can't hold a curve.
 CLUMP_SHARES = np.linspace(0.2, 0.56, 19)
 # It is this many times denser than an even spread, by this log-likelihood.
-DENSER, SURPRISING = 2.0, 9.0
+DENSER, LEAST_LOG_RATIO = 2.0, 9.0
 # Replicates at one x count as a clump of this share of the range.
 NARROWEST = 0.01
 
@@ -71,9 +71,9 @@ def clump_ends(positions: Array) -> tuple[float, float]:
     widths = np.where(lasts < total, ordered[lasts % total] - ordered, np.inf)
     shares = np.maximum(widths.min(axis=1) / np.ptp(ordered), NARROWEST)
     fills = sizes[:, 0] / total
-    surprises = total * (rel_entr(fills, shares) + rel_entr(1 - fills, 1 - shares))
-    best = np.where(fills > shares, surprises, 0.0).argmax()
-    if not (fills[best] > DENSER * shares[best] and surprises[best] > SURPRISING):
+    log_ratios = total * (rel_entr(fills, shares) + rel_entr(1 - fills, 1 - shares))
+    best = np.where(fills > shares, log_ratios, 0.0).argmax()
+    if not (fills[best] > DENSER * shares[best] and log_ratios[best] > LEAST_LOG_RATIO):
         return np.inf, np.inf
     first = widths[best].argmin()
     return ordered[first], ordered[lasts[best, first]]

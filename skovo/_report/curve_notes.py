@@ -6,7 +6,7 @@ from scipy.special import fdtrc, stdtrit
 from skovo._fitting.stages import Solution
 from skovo._fitting.weighting import variances
 from skovo._inputs.problems import Task
-from skovo._problem.batch import descend
+from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import thin
 from skovo._report.outcome import Estimate
@@ -25,7 +25,7 @@ MOST_ROWS, ITERATIONS = 2000, 6
 GENTLER = 3.0
 
 
-def on_the_curve(task: Task, solution: Solution, estimate: Estimate) -> dict[str, str]:
+def curve_notes(task: Task, solution: Solution, estimate: Estimate) -> dict[str, str]:
     """Return the notes ``no_response``, ``beyond_range`` and ``too_steep``."""
     problem, kept = task.problem, solution.inliers
     if task.traits is None or problem.positions is None or solution.uncertainty.dof < 1:
@@ -101,10 +101,10 @@ def _may_lie_beyond(
     starts[1:, parts.place] = ends[[0, -1, 0, -1]]
     if parts.steepness is not None:
         starts[3:, parts.steepness] *= GENTLER ** (1 if parts.has_width else -1)
-    thetas = part.inside(coordinates.from_params(starts))
+    thetas = part.clip(coordinates.from_params(starts))
     held = np.outer(np.arange(5) > 0, coordinates.matrix[parts.place] != 0)
     weights = np.tile(1 / variances(part, solution.theta, uncertainty.shape), (5, 1))
-    residuals = descend(part, thetas, weights, ITERATIONS, held)[1]
+    residuals = weighted_fits(part, thetas, weights, ITERATIONS, held)[1]
     sums = np.fmin(np.sum(weights * residuals**2, axis=1), np.inf)
     dof = max(len(rows) - problem.n_free, 1)
     is_at_end = (

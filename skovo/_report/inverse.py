@@ -39,10 +39,8 @@ def invert(
 
     heights, widths = sign * curve(grid), reach(grid)
     x = crossing(0, np.maximum.accumulate(heights), np.nan)
-    upper_band, lower_band = (
-        np.fmin(heights + widths, np.inf),
-        np.fmax(heights - widths, -np.inf),
-    )
+    upper_band = np.fmin(heights + widths, np.inf)
+    lower_band = np.fmax(heights - widths, -np.inf)
     lower = crossing(1, np.minimum.accumulate(upper_band[::-1])[::-1], edges[0])
     upper = crossing(-1, np.maximum.accumulate(lower_band), edges[1])
     lower[np.isnan(x)] = upper[np.isnan(x)] = np.nan

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
-from skovo._report.curve_notes import on_the_curve
+from skovo._report.curve_notes import curve_notes
 from skovo._report.outcome import Estimate
 from skovo._solver.descent import Status
 from skovo._typing import Array
@@ -36,11 +36,13 @@ def collect(
     """Return the notes. ``index`` holds the labels of the rows, if they have any."""
 
     def rows(positions: Array) -> str:
-        return name_rows(task.response.positions(positions), index)
+        given = task.response.positions(positions)
+        labels = None if index is None else index[given[:MOST_ROWS_NAMED]]
+        return list_rows(given, labels)
 
     notes = _on_parameters(task, solution, estimate)
     with np.errstate(all="ignore"):
-        notes = on_the_curve(task, solution, estimate) | notes
+        notes = curve_notes(task, solution, estimate) | notes
     if is_auto:
         notes |= _on_the_count(task, solution)
     if is_auto and len(solution.verdict.doubtful):
@@ -72,12 +74,6 @@ def warn(notes: dict[str, str], solution: Solution, codes: tuple[str, ...]) -> N
             warnings.warn(notes[code], UserWarning, stacklevel=3)
     for failure in _failures(solution):
         warnings.warn(failure, ConvergenceWarning, stacklevel=3)
-
-
-def name_rows(positions: Array, index: Any) -> str:
-    """List some rows by their labels in ``index``, or else by position."""
-    shown = positions[:MOST_ROWS_NAMED]
-    return list_rows(positions, None if index is None else index[shown])
 
 
 def list_rows(positions: Array, labels: Any) -> str:

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
+from scipy.special import stdtrit
 
 from skovo._inputs.parameters import as_model, is_linear
 from skovo._inputs.problems import bind_to_columns
 from skovo._outliers.noise import Shape
 from skovo._problem.algebra import blocks
 from skovo._problem.curve import CurveProblem
-from skovo._problem.function import BoundFunction
+from skovo._problem.function import REFUSALS, BoundFunction
 from skovo._report.record import Record
 from skovo._typing import Array
 
@@ -29,7 +30,7 @@ def lenient_values(record: Record, X: Any, params: Array) -> Array:
     """Return the predictions, with NaN at each row that the function refuses."""
     try:
         return values(record, X, params)
-    except (ArithmeticError, AssertionError, LookupError, ValueError):
+    except REFUSALS:
         if len(X) == 1:
             return np.full(1, np.nan)
         halves = np.array_split(X, 2)
@@ -61,9 +62,8 @@ def stderr(record: Record, X: Any, params: Array) -> Array:
         defined = np.flatnonzero(np.isfinite(curve.predictions(theta)))
         if not len(defined):
             return np.full(len(X), np.nan)
-        return np.linalg.norm(
-            curve.jacobian(theta, defined) @ factor[curve.free], axis=1
-        )
+        slopes = curve.jacobian(theta, defined)
+        return np.linalg.norm(slopes @ factor[curve.free], axis=1)
 
 
 def relative_noise(record: Record, X: Any, fitted: Array) -> Array:
@@ -92,6 +92,11 @@ def spread(
         if weights is not None:
             noise *= record.root_weight / np.sqrt(weights)
     return np.hypot(stderr(record, X, params), noise)
+
+
+def half_width(record: Record, spread: Array, confidence: float) -> Array:
+    """Return half the width of the intervals of values with this standard deviation."""
+    return stdtrit(record.dof, (1 + confidence) / 2) * spread
 
 
 def _times(X: Any, coefficients: Array) -> Array:

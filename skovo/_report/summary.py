@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skovo._inputs.parameters import as_model
 from skovo._report.notes import list_rows
 from skovo._report.record import Record
 from skovo._typing import Array
@@ -78,7 +79,24 @@ class Summary:
         )
 
 
-def describe(
+def summarise(
+    record: Record,
+    names: list[str],
+    numbers: Array,
+    flags: Array,
+    scale: float,
+    notes: dict[str, str],
+) -> Summary:
+    """Return the report. ``numbers`` has the `COLUMNS` for each parameter."""
+    name = (
+        record.model if isinstance(record.model, str) else as_model(record.model).name
+    )
+    title = f"OVORegressor: {name} model"
+    facts, table = _describe(record, names, numbers, np.flatnonzero(flags), scale)
+    return Summary(title, facts, table, list(notes.values()), numbers)
+
+
+def _describe(
     record: Record, names: list[str], numbers: Array, flagged: Array, scale: float
 ) -> tuple[list[tuple[str, str]], list[tuple[str, ...]]]:
     """Return the facts and the table of a Summary."""

@@ -42,7 +42,7 @@ def draw(
     changed = rng.random(shape) < rng.choice(CHANGED_SHARES, (count, 1))
     changed[np.arange(count), rng.integers(problem.n_free, size=count)] = True
     thetas = np.where(changed, thetas, base)
-    return problem.inside(thetas)
+    return problem.clip(thetas)
 
 
 def _like_x(x: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:

@@ -79,7 +79,7 @@ def _add_rounds_until_agreed(
         record, best = found.losses.min(), found.thetas[found.losses.argmin()]
         agreed = np.count_nonzero(found.losses < record + TIE) >= AGREEING
         if idle == PATIENCE or (
-            agreed and not _has_runs(problem, problem.residuals(best))
+            agreed and not _fails_runs_test(problem, problem.residuals(best))
         ):
             break
         found = _add_round(descent, found, [TASK_SIZE] * TASKS_PER_ROUND, workers)
@@ -134,7 +134,7 @@ def _later_round(
     return descent.refine(chosen, LATER_ITERATIONS, None)
 
 
-def _has_runs(problem: CurveProblem, residuals: Array) -> bool:
+def _fails_runs_test(problem: CurveProblem, residuals: Array) -> bool:
     """Say whether neighbouring residuals share their sign too often for noise."""
     if len(problem.layout.orderings):
         residuals = residuals[problem.layout.orderings[0]]
@@ -166,10 +166,10 @@ def _far_equivalents(descent: RobustDescent, thetas: Array) -> Array:
     residuals = problem.residuals(thetas)
     noise = order_statistic(magnitudes(residuals[0]), problem.majority) + descent.floor
     gaps = np.nan_to_num(np.abs(residuals - residuals[0])).mean(axis=1)
-    twins = np.flatnonzero(gaps <= noise / 2)
-    if len(twins) < 2:
-        return twins[:0]
-    pairs, starts = thetas[twins, None], problem.starts
+    equivalents = np.flatnonzero(gaps <= noise / 2)
+    if len(equivalents) < 2:
+        return equivalents[:0]
+    pairs, starts = thetas[equivalents, None], problem.starts
     apart = np.abs(pairs - starts) / (np.abs(pairs) + np.abs(starts))
     distance = np.nan_to_num(apart).sum(axis=2).min(axis=1)
-    return twins[distance > distance.min() + SAME_DISTANCE]
+    return equivalents[distance > distance.min() + SAME_DISTANCE]

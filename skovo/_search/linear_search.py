@@ -7,7 +7,7 @@ few starts are built instead, from the rows that are central in y and in X.
 
 import numpy as np
 
-from skovo._problem.algebra import apply, grams, invert, solve_normal
+from skovo._problem.algebra import grams, invert, matvec, solve_normal
 from skovo._problem.linear import LinearProblem
 from skovo._problem.ranks import (
     closest_rows,
@@ -106,7 +106,7 @@ def _best_draws(problem: LinearProblem, count: int, rng: np.random.Generator) ->
     # A draw that misses a category is singular but for rounding, and lands far away.
     smallest = np.abs(squares).max(axis=2).min(axis=1)
     inverses[np.abs(inverses).max(axis=(1, 2)) * smallest > WORST_CONDITION] = 0.0
-    thetas = problem.inside(apply(inverses, problem.target[rows]))
+    thetas = problem.clip(matvec(inverses, problem.target[rows]))
     levels = order_statistic(magnitudes(problem.residuals(thetas)), problem.majority)
     return thetas[np.argsort(levels, kind="stable")[:count]]
 
@@ -115,4 +115,4 @@ def _refit(problem: LinearProblem, thetas: Array, weights: Array) -> Array:
     """Return a weighted least-squares fit for each row of ``weights``."""
     moments = (weights * problem.residuals(thetas)) @ problem.matrix
     steps = solve_normal(grams(problem.matrix, 1.0 * weights), moments)
-    return problem.inside(thetas - steps)
+    return problem.clip(thetas - steps)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._problem.algebra import apply, solve_normal
+from skovo._problem.algebra import matvec, solve_normal
 from skovo._problem.curve import CurveProblem
 from skovo._problem.problem import ROUNDING
 from skovo._typing import Array
@@ -29,7 +29,7 @@ class Basis(NamedTuple):
         """Return the weighted least-squares coefficients c."""
         weighted = self.columns * weights[:, None]
         gram = weighted @ self.columns.transpose(0, 2, 1)
-        return solve_normal(gram, apply(weighted, target - self.base))
+        return solve_normal(gram, matvec(weighted, target - self.base))
 
     def values(self, coefficients: Array) -> Array:
         return self.base + (coefficients[:, None] @ self.columns)[:, 0]
@@ -42,9 +42,8 @@ def linear_parameters(problem: CurveProblem, probes: Array) -> Array:
     first, second = np.triu_indices(size)
     offsets = np.hstack([0 * moves[:, :1], moves, moves[:, first] + moves[:, second]])
     points = np.clip(probes[:, None] + offsets, problem.lower, problem.upper)
-    values = problem.predictions(points.reshape(-1, size)).reshape(
-        *offsets.shape[:2], -1
-    )
+    values = problem.predictions(points.reshape(-1, size))
+    values = values.reshape(*offsets.shape[:2], -1)
     here, singles, pairs = np.split(values, [1, size + 1], axis=1)
     changes = singles - here
     bends = pairs - here - changes[:, first] - changes[:, second]
@@ -77,10 +76,8 @@ def basis_at(problem: CurveProblem, thetas: Array, linear: Array) -> Basis:
     base, columns = values[:, 0], values[:, 1:] - values[:, :1]
     if not np.isfinite(columns).all():
         defined = np.isfinite(columns).all(axis=1)
-        base, columns = (
-            np.where(defined, base, 0),
-            np.where(defined[:, None], columns, 0),
-        )
+        base = np.where(defined, base, 0)
+        columns = np.where(defined[:, None], columns, 0)
     return Basis(base, columns, origin, units)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from skovo._problem.algebra import invert
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import magnitudes, order_statistic
-from skovo._search.sweep import stays
+from skovo._search.sweep import band_intervals
 from skovo._search.workers import Workers
 from skovo._typing import Array
 
@@ -67,7 +67,7 @@ def find_better(
     residuals, matrix = problem.linearise(theta[None])
     sizes = magnitudes(residuals[0])
     record = order_statistic(sizes, order)
-    if record <= problem.noise(theta, matrix, np.flatnonzero(sizes <= record)):
+    if record <= problem.rounding_error(theta, matrix, np.flatnonzero(sizes <= record)):
         return None
     # Measuring from θ keeps the digits that an offset in y would cost.
     search = partial(_search, matrix, residuals[0] / record, order)
@@ -109,12 +109,11 @@ def _search(matrix: Array, residuals: Array, order: int, held: Array) -> Array |
         origins, directions = _lines(
             matrix, lengths, residuals, held[top : top + height], sides
         )
-        along = (origins.reshape(-1, size) @ matrix.T).reshape(
-            -1, len(sides), len(matrix)
-        )
+        along = origins.reshape(-1, size) @ matrix.T
+        along = along.reshape(-1, len(sides), len(matrix))
         along += residuals
         rates = (directions @ matrix.T)[:, None]
-        starts, ends = stays(along, rates, FLAT * lengths, 1 - MARGIN / 2)
+        starts, ends = band_intervals(along, rates, FLAT * lengths, 1 - MARGIN / 2)
         starts.sort()
         ends.sort()
         # Between these two, if they come in this order, `order` rows are inside.

@@ -12,7 +12,7 @@ from skovo._problem.split import clump_ends
 from skovo._typing import Array
 
 # Runs of this many flags are a feature if there are this many times too many of them.
-RUN_LENGTH, RUN_SURPRISE = 4, 3.0
+RUN_LENGTH, RUN_EXCESS = 4, 3.0
 # Rows of such runs that join a sample: well seen, yet far from a majority.
 FOCUS_ROWS = 100
 
@@ -24,7 +24,7 @@ class Restart(NamedTuple):
     part: Problem | None = None
 
 
-def called_for(problem: Problem, sample: Problem, flags: Array) -> Iterator[Restart]:
+def restarts_for(problem: Problem, sample: Problem, flags: Array) -> Iterator[Restart]:
     """Yield a search that sees a narrow feature, and one that ignores a clump."""
     focus = None if sample is problem else _unexplained_runs(problem, flags)
     if focus is not None:
@@ -49,13 +49,10 @@ def _unexplained_runs(problem: Problem, flags: Array) -> Array | None:
 
     They may be a narrow feature of the curve that a random sample all but missed.
     """
-    order = (
-        problem.layout.orderings[0]
-        if len(problem.layout.orderings)
-        else np.arange(len(flags))
-    )
+    orderings = problem.layout.orderings
+    order = orderings[0] if len(orderings) else np.arange(len(flags))
     in_run = np.convolve(flags[order], np.ones(RUN_LENGTH), "same") == RUN_LENGTH
     expected = len(flags) * flags.mean() ** RUN_LENGTH
-    if np.count_nonzero(in_run) <= RUN_SURPRISE * (expected + 1):
+    if np.count_nonzero(in_run) <= RUN_EXCESS * (expected + 1):
         return None
     return thin(order[np.convolve(in_run, np.ones(RUN_LENGTH), "same") > 0], FOCUS_ROWS)

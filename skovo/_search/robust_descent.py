@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._problem.algebra import apply, solve_normal
+from skovo._problem.algebra import matvec, solve_normal
 from skovo._problem.batch import hold_at_bounds
 from skovo._problem.curve import CurveProblem
 from skovo._problem.problem import ROUNDING
@@ -67,7 +67,7 @@ class RobustDescent:
     ) -> None:
         self.problem, self.linear, self.focus = problem, linear, focus
         self.curved = np.setdiff1d(np.arange(problem.n_free), linear)
-        self.layout = np.argsort(np.concatenate([linear, self.curved]))
+        self.variable_order = np.argsort(np.concatenate([linear, self.curved]))
         target = problem.target
         self.floor = ROUNDING * np.median(np.abs(target)) + np.finfo(float).tiny ** 0.5
         # Before any fit, only rows that stand far out in y are doubted.
@@ -120,8 +120,8 @@ class RobustDescent:
             going = ~settled & (damping < MOST_DAMPING)
             damping = np.where(better, damping / LOWER, damping * RAISE)
             if iteration % CULL_EVERY == 0:
-                outlook = losses[moving] - CULL_EVERY * gained
-                rank = np.argsort(np.argsort(outlook))
+                forecast = losses[moving] - CULL_EVERY * gained
+                rank = np.argsort(np.argsort(forecast))
                 going &= (rank < max(len(moving) // 2, FEWEST_MOVING)) | (moving == 0)
             tied = np.count_nonzero(losses < losses.min() + TIE)
             if not going.any() or (quorum and tied >= quorum and gained.max() < TIE):
@@ -183,21 +183,21 @@ class RobustDescent:
         problem, slopes = self.problem, state.columns
         if len(self.curved):
             curved = problem.slopes(state.thetas, state.values, self.curved)
-            slopes = np.concatenate([slopes, curved], axis=1)[:, self.layout]
+            slopes = np.concatenate([slopes, curved], axis=1)[:, self.variable_order]
         weighted = slopes * weights[:, None]
-        gradient = apply(
+        gradient = matvec(
             weighted, np.where(weights > 0, state.values - problem.target, 0.0)
         )
         gram = weighted @ slopes.transpose(0, 2, 1)
         gram, gradient = hold_at_bounds(problem, state.thetas, gram, gradient)
-        damped = damping[:, None] * (self.layout >= len(self.linear))
-        return problem.inside(state.thetas - solve_normal(gram, gradient, damped))
+        damped = damping[:, None] * (self.variable_order >= len(self.linear))
+        return problem.clip(state.thetas - solve_normal(gram, gradient, damped))
 
     def _project(self, thetas: Array, basis: Basis, weights: Array) -> Array:
         thetas = thetas.copy()
         coefficients = basis.solve(self.problem.target, weights)
         thetas[:, self.linear] = basis.origin + basis.units * coefficients
-        return self.problem.inside(thetas)
+        return self.problem.clip(thetas)
 
     def _scale(self, sizes: Array) -> Array:
         edges = order_statistic(sizes, self.problem.majority)

@@ -74,15 +74,17 @@ def walk_to(
     orders: Array,
     n_starts: int | None,
     workers: Workers,
-    decisive: bool = True,
+    is_decisive: bool = True,
 ) -> Array:
     """Return, for each order, the θ of least order value that the search can find.
 
-    That θ is not ``decisive`` when the outlier test has the last word.
+    Where the outlier test has the last word, ``is_decisive`` is false.
     """
     sample, pool = found.sample, found.candidates
     orders = np.maximum(np.round(orders * found.share).astype(int), 1)
-    chains = n_starts or min(strategy_for(sample).chains(sample, decisive), MOST_CHAINS)
+    chains = n_starts or min(
+        strategy_for(sample).chains(sample, is_decisive), MOST_CHAINS
+    )
     if len(orders) > 1:
         chains = int(np.ceil(PATH_SHARE * chains))
     is_convex = sample.is_convex_at(orders.min())

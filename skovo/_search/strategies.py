@@ -10,7 +10,7 @@ from skovo._problem.curve import CurveProblem
 from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem
 from skovo._search import curve_search, linear_search, proof
-from skovo._search.restarts import Restart, called_for
+from skovo._search.restarts import Restart, restarts_for
 from skovo._search.workers import Workers
 from skovo._typing import Array
 
@@ -122,7 +122,7 @@ class CurveStrategy:
     def restarts(
         self, problem: CurveProblem, sample: CurveProblem, flags: Array
     ) -> Iterator[Restart]:
-        return called_for(problem, sample, flags)
+        return restarts_for(problem, sample, flags)
 
     def chains(self, sample: CurveProblem, is_decisive: bool) -> int:
         return CURVE_WALK // sample.n_rows if is_decisive else 0

@@ -8,7 +8,7 @@ from skovo._typing import Array
 STILL = 1e-150
 
 
-def stays(
+def band_intervals(
     residuals: Array, rates: Array, least_rates: Array, band: Array | float
 ) -> tuple[Array, Array]:
     """Return the t at which each residual + t × rate enters and leaves the band.

@@ -13,22 +13,22 @@ the true residuals. All chains move together, in one batch.
 
 import numpy as np
 
-from skovo._problem.algebra import apply, invert
+from skovo._problem.algebra import invert, matvec
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import magnitudes
-from skovo._search.sweep import stays
+from skovo._search.sweep import band_intervals
 from skovo._typing import Array
 
 # The band lies this share below the record, so that a tie doesn't count as a gain.
 MARGIN = 1e-6
 # Random bonus on a vertex's count: a chain may give up one row, but never two.
-CHANCE = 1.5
+RANDOM_BONUS = 1.5
 # A move shorter than this share of h is standing still, which costs this many rows.
 STANDSTILL, STANDSTILL_COST = 1e-3, 5.0
 # A slope below this share of the released row's is rounding error.
 FLAT = 1e-9
 # A chain whose best vertex holds under this share of p rows starts again.
-LOST = 0.5
+RESTART_SHARE = 0.5
 # Halfway along a path's walk, two chains in this many move to a neighbour's record.
 BORROWING_CYCLE = 3
 
@@ -86,13 +86,12 @@ class _Chains:
         shape = (*residuals.shape, problem.n_free)
         slopes = np.broadcast_to(self.jacobian, shape)[each, rows]
         if not on_row.all():
-            slopes[~on_row] = np.eye(problem.n_free)[
-                self.slots[~on_row] - problem.n_rows
-            ]
+            variables = self.slots[~on_row] - problem.n_rows
+            slopes[~on_row] = np.eye(problem.n_free)[variables]
         self.inverse = invert(slopes)
         gaps = np.where(on_row, self.signs * self.band - residuals[each, rows], 0.0)
-        moved = self.problem.inside(self.thetas + apply(self.inverse, gaps))
-        self.residuals = residuals + apply(self.jacobian, moved - self.thetas)
+        moved = self.problem.clip(self.thetas + matvec(self.inverse, gaps))
+        self.residuals = residuals + matvec(self.jacobian, moved - self.thetas)
         self.thetas = moved
 
     def tighten(self) -> None:
@@ -102,35 +101,34 @@ class _Chains:
         full = np.flatnonzero(np.count_nonzero(inside, axis=1) >= orders)
         if not len(full):
             return
-        inward = -apply(self.inverse[full], self.signs[full])
+        inward = -matvec(self.inverse[full], self.signs[full])
         jacobian = self.jacobian if self.jacobian.ndim == 2 else self.jacobian[full]
-        rates, band, residuals = (
-            apply(jacobian, inward),
-            self.band[full],
-            self.residuals[full],
-        )
+        rates = matvec(jacobian, inward)
+        band, residuals = self.band[full], self.residuals[full]
         above = np.where(1 + rates > MARGIN, (band - residuals) / (1 + rates), band)
         below = np.where(1 - rates > MARGIN, (band + residuals) / (1 - rates), band)
         exits = np.where(inside[full], np.minimum(above, below), 0.0)
         narrowing = np.sort(exits, axis=1)[np.arange(len(full)), -orders[full]]
-        thetas = self.problem.inside(self.thetas[full] + narrowing[:, None] * inward)
+        thetas = self.problem.clip(self.thetas[full] + narrowing[:, None] * inward)
         self._record(thetas, self.problem.residuals(thetas))
 
     def slide(self, slot: int, rng: np.random.Generator) -> None:
         """Release one slot, and move each chain to a vertex on the line it opens."""
         count, each = self.problem.n_rows, self.each
         direction = self.inverse[:, :, slot]
-        rates = apply(self.jacobian, direction)
+        rates = matvec(self.jacobian, direction)
         speed = np.abs(rates)
         unit = np.where(self.slots[:, slot] < count, 1.0, speed.mean(axis=1))[:, None]
         # Rows held on the edge stay inside, whichever way they were rounded.
         centers = np.where(speed <= FLAT * unit, 1 - MARGIN, 1.0) * self.residuals
-        stops = np.concatenate(stays(centers, rates, FLAT * unit, self.band), axis=1)
+        stops = np.concatenate(
+            band_intervals(centers, rates, FLAT * unit, self.band), axis=1
+        )
         ranking = np.argsort(stops, axis=1)
         stops = stops[each[:, None], ranking]
         enters = ranking < count
         filled = np.cumsum(np.where(enters, 1, -1), axis=1)
-        merit = filled + ~enters + CHANCE * rng.random(stops.shape)
+        merit = filled + ~enters + RANDOM_BONUS * rng.random(stops.shape)
         distance = np.abs(stops) * unit
         merit -= STANDSTILL_COST * (distance < STANDSTILL * self.band)
         merit[~(distance < self.band / FLAT)] = -np.inf
@@ -139,22 +137,21 @@ class _Chains:
         if walls is not None:
             merit[(stops < walls[0][:, :1]) | (stops > walls[0][:, 1:])] = -np.inf
         pick = merit.argmax(axis=1)
-        length, rows, best = (
-            stops[each, pick],
-            ranking[each, pick] % count,
-            merit[each, pick],
-        )
+        length, best = stops[each, pick], merit[each, pick]
+        rows = ranking[each, pick] % count
         signs = np.where(enters[each, pick], -1.0, 1.0) * np.sign(rates[each, rows])
         if walls is not None:
             for wall, variable in zip(walls[0].T, walls[1].T, strict=True):
                 passed = np.count_nonzero(stops < wall[:, None], axis=1)
-                at_wall = filled[each, passed - 1] + CHANCE * rng.random(len(each))
+                at_wall = filled[each, passed - 1] + RANDOM_BONUS * rng.random(
+                    len(each)
+                )
                 wins = np.isfinite(wall) & (at_wall > best)
                 best[wins], length[wins] = at_wall[wins], wall[wins]
                 rows[wins], signs[wins] = count + variable[wins], 0.0
         self.slots[:, slot], self.signs[:, slot] = rows, signs
-        self.thetas = self.problem.inside(self.thetas + length[:, None] * direction)
-        is_lost = ~(best > self.orders[self.goal] * LOST)
+        self.thetas = self.problem.clip(self.thetas + length[:, None] * direction)
+        is_lost = ~(best > self.orders[self.goal] * RESTART_SHARE)
         self._restart(is_lost | ~np.isfinite(self.thetas).all(axis=1))
 
     def borrow(self) -> None:
@@ -184,7 +181,5 @@ class _Chains:
         levels = np.sort(magnitudes(residuals), axis=1)[:, self.orders - 1]
         winners, lowest = levels.argmin(axis=0), levels.min(axis=0)
         better = lowest < self.records
-        self.best[better], self.records[better] = (
-            thetas[winners[better]],
-            lowest[better],
-        )
+        self.best[better] = thetas[winners[better]]
+        self.records[better] = lowest[better]

@@ -28,28 +28,21 @@ class Workers:
         """Call each task with a generator of its own, seeded here in order."""
         seeds = self.rng.integers(2**63, size=len(tasks))
         jobs = list(zip(tasks, seeds, strict=True))
-        results: Iterable[Result]
         if self.n_jobs == 1 or (self.n_jobs is None and len(jobs) < 2):
-            results = (_run(*job) for job in jobs)
+            results: Iterable[Result] = (_run(*job) for job in jobs)
         else:
-            # Starting processes for a single task could only cost time.
-            parallel = Parallel(
-                self.n_jobs, prefer="threads" if len(jobs) < 2 else None
-            )
-            # Results come in rounds, since not every backend can yield them singly.
-            size = (
-                TASKS_PER_JOB * effective_n_jobs(self.n_jobs)
-                if self.progress.shown
-                else len(jobs) or 1
-            )
-            results = (
-                result
-                for first in range(0, len(jobs), size)
-                for result in parallel(
-                    delayed(_run)(*job) for job in jobs[first : first + size]
-                )
-            )
+            results = self._in_parallel(jobs)
         return list(self.progress.count(results, len(jobs)))
+
+    def _in_parallel(self, jobs: list[Any]) -> Iterator[Any]:
+        # Starting processes for a single task could only cost time.
+        parallel = Parallel(self.n_jobs, prefer="threads" if len(jobs) < 2 else None)
+        # Results come in rounds, since not every backend can yield them singly.
+        size = len(jobs) or 1
+        if self.progress.shown:
+            size = TASKS_PER_JOB * effective_n_jobs(self.n_jobs)
+        for first in range(0, len(jobs), size):
+            yield from parallel(delayed(_run)(*job) for job in jobs[first:][:size])
 
     def first(
         self, tasks: Iterator[Callable[[], Result | None]], count: int

@@ -4,26 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import LinearConstraint, OptimizeResult
-from scipy.sparse import issparse
+from scipy.optimize import OptimizeResult
 
 from skovo import _arguments as arguments
+from skovo._solver import checks
 from skovo._solver.descent import Callback, Objective, descend
-from skovo._solver.differences import difference_jacobian
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
 from skovo._solver.multistart import ENDS_SEARCH, search
 from skovo._solver.published import PublishedStep
 from skovo._typing import Array
-
-OPTION_RANGES = {
-    "sigma_min": (0.0, np.inf),
-    "alpha": (0.0, 1.0),
-    "gamma": (1.0, np.inf),
-    "sigma_fraction": (0.0, 1.0),
-}
 
 
 def minimize_order_value(
@@ -163,20 +154,19 @@ def minimize_order_value(
     >>> minimize_order_value(squared_distances, [0, 0], 3, constraints=line).x.round(3)
     array([1., 2.])
     """
-    start = _check_start(x0)
-    feasible = FeasibleSet(
-        *_check_bounds(bounds, len(start)), _check_constraints(constraints, len(start))
-    )
+    start = checks.check_start(x0)
+    box = checks.check_bounds(bounds, len(start))
+    feasible = FeasibleSet(*box, checks.check_constraints(constraints, len(start)))
     band = arguments.check_delta(delta)
     arguments.check_stopping(max_iter, tol)
     holds = arguments.is_integer(n_starts) and n_starts >= 1
     arguments.require(holds, "n_starts", n_starts, "a whole number, 1 or more")
     holds = callback is None or callable(callback)
     arguments.require(holds, "callback", callback, "a function or None")
-    changes = _check_options(options)
+    changes = checks.check_options(options)
     rng = arguments.check_random_state(random_state)
     start = feasible.project(start)
-    objective = _build_objective(fun, jac, order, start, feasible)
+    objective = checks.build_objective(fun, jac, order, start, feasible)
 
     def solve(objective: Objective, x: Array) -> OptimizeResult:
         step = (
@@ -202,118 +192,3 @@ def minimize_order_value(
     last = solve(objective, best.x)
     last.update(nfev=best.nfev + last.nfev, njev=best.njev + last.njev)
     return last
-
-
-def _check_start(x0: ArrayLike) -> Array:
-    start = np.atleast_1d(np.array(x0, dtype=float))
-    holds = start.ndim == 1 and start.size > 0 and np.isfinite(start).all()
-    arguments.require(holds, "x0", x0, "a vector of finite numbers")
-    return start
-
-
-def _check_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
-    """Also read one (low, high) pair a variable, where that is unambiguous."""
-    listed = isinstance(bounds, list | tuple | np.ndarray) and np.iterable(bounds)
-    pairs = listed and len(bounds) == size != 2
-    if pairs and all(np.shape(pair) == (2,) for pair in bounds):
-        bounds = tuple(zip(*bounds, strict=True))
-    return arguments.check_box(bounds, [f"x[{j}]" for j in range(size)])
-
-
-def _check_constraints(given: Any, size: int) -> tuple[Array, Array, Array] | None:
-    """Stack the constraints into one (matrix, lower, upper)."""
-    if given is None:
-        return None
-    blocks = []
-    for constraint in given if isinstance(given, list | tuple) else [given]:
-        if not isinstance(constraint, LinearConstraint):
-            raise TypeError(
-                f"`constraints` holds a {type(constraint).__name__}, but only linear "
-                "constraints are supported. Use scipy.optimize.LinearConstraint, or "
-                "move the condition into `fun` as a penalty."
-            )
-        matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A
-        matrix = np.asarray(matrix)
-        if matrix.shape[1] != size or not np.isfinite(matrix).all():
-            raise ValueError(
-                f"`constraints` holds a matrix of shape {matrix.shape}. Give one with "
-                f"finite entries and {size} columns, one for each variable."
-            )
-        lower, upper = constraint.lb, constraint.ub
-        if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-            raise ValueError(
-                f"The feasible set is empty: `constraints` has lb={lower} and "
-                f"ub={upper}. Give lb <= ub."
-            )
-        blocks.append(np.column_stack([matrix, lower, upper]))
-    if not blocks:
-        return None
-    table = np.vstack(blocks).astype(float)
-    return table[:, :size], table[:, size], table[:, size + 1]
-
-
-def _check_options(options: Any) -> dict[str, Any]:
-    """Return the changes to the step's own schedule."""
-    options = {} if options is None else options
-    arguments.require(isinstance(options, Mapping), "options", options, "a dict")
-    for name, value in options.items():
-        known = f"only the keys {', '.join(OPTION_RANGES)}"
-        arguments.require(name in OPTION_RANGES, "options", dict(options), known)
-        if name == "sigma_fraction" and value is None:
-            continue
-        low, high = OPTION_RANGES[name]
-        holds = arguments.is_number(value) and low < value < high
-        remedy = f"a number above {low:g} and below {high:g}"
-        arguments.require(holds, f"options[{name!r}]", value, remedy)
-    return dict(options)
-
-
-def _build_objective(
-    fun: Callable[[Array], ArrayLike],
-    jac: Callable[[Array], ArrayLike] | None,
-    order: int,
-    start: Array,
-    feasible: FeasibleSet,
-) -> Objective:
-    """Wrap the user's functions in checks of shape, and try them at the start."""
-    arguments.require(jac is None or callable(jac), "jac", jac, "a function or None")
-    with np.errstate(all="ignore"):
-        first = np.atleast_1d(np.array(fun(start.copy()), dtype=float))
-    count = first.size
-    _check_shape("fun", first, (count,))
-    holds = arguments.is_integer(order) and 1 <= order <= count
-    arguments.require(holds, "order", order, f"a whole number from 1 to {count}")
-    if not np.isfinite(np.sort(first)[order - 1]):
-        raise ValueError(
-            f"The order value is not finite at x0={start}. Start where at least "
-            f"{order} of the functions are finite."
-        )
-
-    unused = [first]
-
-    def values(x: Array) -> Array:
-        # The trial above serves as the descent's first evaluation.
-        if unused and np.array_equal(x, start):
-            return unused.pop()
-        return _check_shape("fun", np.atleast_1d(fun(x.copy())), (count,))
-
-    def stacked(points: Array) -> Array:
-        return np.array([values(point) for point in points])
-
-    def jacobian(x: Array, output: Array, rows: Array) -> Array:
-        if jac is None:
-            box = (feasible.lower, feasible.upper)
-            return difference_jacobian(stacked, x, output, box, rows)
-        return _check_shape("jac", np.atleast_2d(jac(x.copy())), (count, len(x)))
-
-    return Objective(values, jacobian, int(order), feasible)
-
-
-def _check_shape(name: str, returned: Array, shape: tuple[int, ...]) -> Array:
-    if returned.shape != shape:
-        raise ValueError(
-            f"`{name}` returned an array of shape {returned.shape}. Return shape "
-            f"{shape}, with one row for each function."
-        )
-    # A copy, in case the function writes its next answer into the same array.
-    return np.array(returned, dtype=float)

@@ -171,7 +171,7 @@ class ScaledStep(Step):
             if not self._add_violators(output, move, level):
                 break
         held = solution.weights > 0
-        self.support, self.pull = rows[held], (signs * solution.weights)[held]
+        self.support, self.signed_weights = rows[held], (signs * solution.weights)[held]
         trial = feasible.land(x, move, feasible.walls[solution.limit_weights > 0])
         length = np.linalg.norm(self.scales * move) / self.unit
         return Trial(trial, self.worth * length**2), level
@@ -227,8 +227,10 @@ class ScaledStep(Step):
             self.curvature = np.zeros_like(self.curvature)
             return
         old = self.jacobian[self.support]
-        change = self.pull @ (jacobian[self.support] - old)
-        noise = CURVATURE_NOISE * (np.abs(self.pull) @ np.abs(old)) @ np.abs(move)
+        change = self.signed_weights @ (jacobian[self.support] - old)
+        noise = (
+            CURVATURE_NOISE * (np.abs(self.signed_weights) @ np.abs(old)) @ np.abs(move)
+        )
         bend = change @ move
         if not noise < bend < np.inf:
             # Flat or concave here: what was learnt elsewhere would only hold us back.

@@ -57,11 +57,8 @@ def load_serology(
     _require(disease in _DISEASES, "disease", disease, f"one of {_DISEASES}")
     with files(__name__).joinpath("serology.csv").open() as file:
         table = np.genfromtxt(file, delimiter=",", names=True)
-    data, target, frame = (
-        table["age"].reshape(-1, 1).copy(),
-        table[disease].copy(),
-        None,
-    )
+    data, target = table["age"].reshape(-1, 1).copy(), table[disease].copy()
+    frame = None
     if contaminated:
         target[np.isin(table["age"], _PLANTED_AGES)] = _PLANTED_SHARE
     if as_frame:

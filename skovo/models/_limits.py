@@ -101,10 +101,8 @@ def biexponential(x: Array, y: Array, reach: float) -> list[Pair]:
 
 
 def gompertz(x: Array, y: Array, reach: float) -> list[Pair]:
-    top, steepest = (
-        _around(np.append(y, 0), reach * PLATEAU_RANGES),
-        _steepest(x, reach),
-    )
+    top = _around(np.append(y, 0), reach * PLATEAU_RANGES)
+    steepest = _steepest(x, reach)
     return [top, _around(x, reach / 2), (-steepest, steepest)]
 
 

@@ -72,9 +72,8 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
         if record.fingerprint == fingerprint(table.y):
             flagged, label = regressor.outlier_mask_[counted], "flagged"
         else:
-            reach = regressor._reach(table.X, at_every_x, NEW_ROW_CONFIDENCE, None)[
-                among
-            ]
+            spread = regressor._spread(table.X, at_every_x, None)[among]
+            reach = prediction.half_width(record, spread, NEW_ROW_CONFIDENCE)
             flagged = np.abs(residuals) > reach
             label = f"outside {NEW_ROW_CONFIDENCE:.1%} interval"
     if inner.transformers:

@@ -1,0 +1,75 @@
+"""The least order value at a given order, and least squares on its rows."""
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from skovo._fitting.local import LocalSolver
+from skovo._fitting.settings import Settings
+from skovo._problem.problem import Fit, Problem
+from skovo._problem.ranks import closest_rows
+from skovo._search import proof, search
+from skovo._search.workers import Workers
+from skovo._typing import Array
+
+# Restoring one category can expose another, but seldom twice.
+RESTORING_ROUNDS = 3
+# Sums of squares that agree to this share belong to equally good fits.
+SAME_SUM = 1e-7
+
+
+def best_starts(
+    problem: Problem, starts: Array, robust: Fit, orders: Array, settings: Settings
+) -> Array:
+    """Return the start of the solver for each order."""
+    if settings.n_starts == 1:
+        return starts
+    # On many rows the outlier test's fit is a better start than any sample can give.
+    thetas = np.vstack([starts, robust.theta])
+    return thetas[search.levels(problem, thetas, orders).argmin(axis=0)]
+
+
+def solve(
+    problem: Problem, start: Array, order: int, settings: Settings, proves: bool
+) -> OptimizeResult:
+    """Descend to a stationary point at which no category is left to a single row.
+
+    If it ``proves``, that point is the global minimum.
+    """
+    search.require_squares(problem, start, order)
+    if proves:
+        start = _global_minimum(problem, start, order, settings.workers)
+    result = settings.solver.solve(problem, problem.smoothest(start), order)
+    if settings.n_starts == 1:
+        return result
+    for _ in range(RESTORING_ROUNDS):
+        kept = closest_rows(problem.residuals(result.x), order)
+        theta = problem.recentred(result.x, kept)
+        if theta is None:
+            break
+        again = settings.solver.solve(problem, theta, order)
+        if not again.fun <= result.fun * (1 + SAME_SUM):
+            break
+        result = again
+    return result
+
+
+def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
+    """Return least squares on the ``order`` rows that ``raw`` fits best."""
+    kept = closest_rows(problem.residuals(raw), order)
+    fits = [problem.least_squares(s, kept) for s in problem.refit_starts(raw, robust)]
+    fits = [fit for fit in fits if np.array_equal(fit.mask, kept)]
+    least = min(fit.rss for fit in fits)
+    noise = order * np.square(problem.noise_floor(fits[-1]))
+    equals = [fit for fit in fits if fit.rss <= least * (1 + SAME_SUM) + noise]
+    return next((fit for fit in equals if fit.converged), equals[0])
+
+
+def _global_minimum(
+    problem: Problem, start: Array, order: int, workers: Workers
+) -> Array:
+    """Descend, and again from any better point, until none is proved to exist."""
+    better: Array | None = start
+    while better is not None:
+        theta = LocalSolver().solve(problem, better, order).x
+        better = proof.find_better(problem, theta, order, workers)
+    return theta

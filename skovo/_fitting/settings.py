@@ -1,0 +1,22 @@
+"""The checked settings of one fit."""
+
+from dataclasses import dataclass
+
+from skovo._fitting.local import LocalSolver
+from skovo._search.workers import Workers
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit. ``n_starts`` is None for the default effort."""
+
+    solver: LocalSolver
+    n_starts: int | None
+    refit: bool
+    level: float
+    noise: str
+    workers: Workers
+    # Whether the weights are to be taken at face value in the error bars.
+    trusts_weights: bool = False
+    # Whether the user has asked for a proof of the optimum.
+    is_exhaustive: bool = False
