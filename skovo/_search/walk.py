@@ -29,8 +29,6 @@ STANDSTILL, STANDSTILL_COST = 1e-3, 5.0
 FLAT = 1e-9
 # A chain whose best vertex holds under this share of p rows starts again.
 RESTART_SHARE = 0.5
-# Halfway along a path's walk, two chains in this many move to a neighbour's record.
-BORROWING_CYCLE = 3
 
 
 def walk(
@@ -46,8 +44,6 @@ def walk(
     """
     chains = _Chains(problem, thetas, orders)
     for step in range(steps):
-        if step == steps // 2 and len(orders) > 1:
-            chains.borrow()
         chains.settle()
         chains.tighten()
         chains.slide(step % problem.n_free, rng)
@@ -153,14 +149,6 @@ class _Chains:
         self.thetas = self.problem.clip(self.thetas + length[:, None] * direction)
         is_lost = ~(best > self.orders[self.goal] * RESTART_SHARE)
         self._restart(is_lost | ~np.isfinite(self.thetas).all(axis=1))
-
-    def borrow(self) -> None:
-        """Restart some chains from the records of the neighbouring orders."""
-        side = self.each % BORROWING_CYCLE
-        borrowing = side < 2
-        lenders = np.clip(self.goal + 2 * side - 1, 0, len(self.orders) - 1)
-        self.starts[borrowing] = self.best[lenders[borrowing]]
-        self._restart(borrowing)
 
     def _walls(self, direction: Array) -> tuple[Array, Array]:
         """Return where each line leaves the box, both ways, and by which variable."""
