@@ -5,7 +5,6 @@ they don't depend on the units of f.
 """
 
 import numpy as np
-from scipy.optimize import OptimizeResult
 
 from skovo._solver.descent import Objective, Point, Schedule, Status, Trial, descend
 from skovo._solver.first_order import FirstOrderStep
@@ -20,22 +19,10 @@ MOST_SWAPS = 4
 LEAST_OMITTED, MOST_OMITTED = 0.2, 0.75
 # Smoothing spans from this share of the functions beyond the order to all of them.
 NARROWEST_SMOOTHING = 0.1
-# A second pass, narrower by this factor, brings the detail back gradually.
-NARROWING = 3.0
 # The smoothed function has kinks, so only a rough stationarity is within reach.
 SMOOTHED_TOLERANCE = 1e-2
-
-
-def without_active(
-    objective: Objective, leader: OptimizeResult, x: Array, rng: np.random.Generator
-) -> Array:
-    """Give up some functions that hold the leader up, for the next ones above."""
-    holding = int(np.count_nonzero(leader.multipliers))
-    count = int(log_uniform(rng, 1, holding + 1))
-    # A race of exponential clocks draws in proportion to the multipliers.
-    lateness = rng.exponential(size=len(leader.active)) / leader.multipliers
-    omitted = leader.active[np.argsort(lateness)[:count]]
-    return _follow(_SubsetStep(objective, omitted), x)
+# Its steps are short, so it needs more of them.
+SMOOTHED_ITERATIONS = 10
 
 
 def on_subsample(
@@ -45,7 +32,8 @@ def on_subsample(
     share = log_uniform(rng, LEAST_OMITTED, MOST_OMITTED)
     omitted = rng.permutation(count)[: min(int(np.ceil(share * count)), count - 1)]
     order = max(1, round(objective.order * (1 - len(omitted) / count)))
-    return _follow(_SubsetStep(objective._replace(order=order), omitted), x)
+    step = _SubsetStep(objective._replace(order=order), omitted)
+    return _follow(step, x, DETOUR_ITERATIONS)
 
 
 def smoothed(
@@ -54,9 +42,7 @@ def smoothed(
     """Minimise a mean of the order values near the p-th, which has fewer dips."""
     widest = max(1, min(objective.order - 1, count - objective.order))
     width = widest * float(log_uniform(rng, NARROWEST_SMOOTHING, 1.0))
-    for ranks in (width, width / NARROWING):
-        x = _follow(_SmoothedStep(objective, count, ranks), x)
-    return x
+    return _follow(_SmoothedStep(objective, count, width), x, SMOOTHED_ITERATIONS)
 
 
 def swapping(objective: Objective, x: Array) -> Array:
@@ -114,9 +100,9 @@ class _SmoothedStep(FirstOrderStep):
         return None
 
 
-def _follow(step: FirstOrderStep, x: Array) -> Array:
+def _follow(step: FirstOrderStep, x: Array, iterations: int) -> Array:
     """Return where a short descent ends, or x if the changed problem has no floor."""
     if not np.isfinite(step.evaluate(x).value):
         return x
-    result = descend(step, x, DETOUR_ITERATIONS)
+    result = descend(step, x, iterations)
     return x if result.status == Status.UNBOUNDED else result.x

@@ -2,7 +2,7 @@
 
 The order-value function has a local minimum for almost every choice of the functions
 left above it, so random starts alone do badly beyond a few variables. They only open
-the search. Later starts come from a leader, by a hop or by one of the `detours`.
+the search. Later starts come from a leader, by one of the `detours`.
 
 Every decision compares values of f, so none depends on its units.
 """
@@ -22,18 +22,15 @@ LocalSolver = Callable[[Objective, Array], OptimizeResult]
 
 # The share of starts that are random, enough to seed the leaders in several basins.
 OPENING_SHARE = 0.15
-# The sources of later starts, in turn. Each was the best on some kind of problem.
-ROTATION = (
-    *("subsample", "release", "subsample", "smooth"),
-    *("subsample", "hop", "random", "smooth"),
-)
+# The sources of later starts, in turn.
+ROTATION = ("subsample", "smooth", "subsample", "random", "subsample", "smooth")
 # The leaders that later starts come from; they narrow to one as the search ends.
 LEADERS = 8
 # Screening this many points by value costs about as much as one descent.
 SCREENED = 50
-# A hop goes this share of the way to a random point: past a few dips, not all.
+# Smoothing starts this share of the way to a random point: past a few dips, not all.
 SHORTEST_HOP, LONGEST_HOP = 0.03, 0.5
-# A hop that parts the functions tied at a vertex, lest rounding choose among them.
+# A move that parts the functions tied at a vertex, lest rounding choose among them.
 NUDGE = 1e-3
 
 ENDS_SEARCH = (Status.CALLBACK, Status.UNBOUNDED)
@@ -101,22 +98,18 @@ class _Search:
         """Return a start from one of the first ``width`` leaders, if one is finite."""
         sampler, objective = self.sampler, self.objective
         leader = self.leaders[int(rng.random() * min(width, len(self.leaders)))]
-        hop = float(log_uniform(rng, SHORTEST_HOP, LONGEST_HOP))
         targets = sampler.anywhere(SCREENED, rng)
-        if source == "hop":
-            return self._lowest(sampler.towards(leader.x, targets, hop))
-        x = sampler.towards(leader.x, targets[0], hop if source == "smooth" else NUDGE)
         if source == "smooth":
+            hop = float(log_uniform(rng, SHORTEST_HOP, LONGEST_HOP))
+            x = sampler.towards(leader.x, targets[0], hop)
             x = detours.smoothed(objective, self.count, x, rng)
-        elif source == "release":
-            x = detours.without_active(objective, leader, x, rng)
-        elif source == "subsample":
-            x = detours.on_subsample(objective, self.count, x, rng)
-        elif (fresh := self._lowest(targets)) is not None:
-            x = detours.on_subsample(objective, self.count, fresh, rng)
+            return self._lowest(sampler.towards(x, targets[1:2], NUDGE))
+        fresh = self._lowest(targets) if source == "random" else None
+        x = sampler.towards(leader.x, targets[0], NUDGE) if fresh is None else fresh
+        x = detours.on_subsample(objective, self.count, x, rng)
         start = self._lowest(sampler.towards(x, targets[1:2], NUDGE))
-        if start is None or source == "smooth":
-            return start
+        if start is None:
+            return None
         x = detours.swapping(objective, start)
         return self._lowest(sampler.towards(x, targets[2:3], NUDGE))
 
