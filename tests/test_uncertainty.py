@@ -22,6 +22,15 @@ def test_untrimmed_errors_are_the_textbook_ones():
         assert_allclose(fit.predict_interval(new, confidence=0.9, kind=kind), expected)
 
 
+@pytest.mark.parametrize("last", [-1.4, -1.8])
+def test_a_slow_refit_goes_on_to_full_accuracy(last):
+    # Large residuals leave Gauss–Newton with a slow, linear rate.
+    x, y = np.array([1.0, 2, 3]), np.array([2, 4, last])
+    best = optimize.brentq(lambda b: (np.exp(b * x) - y) @ (x * np.exp(b * x)), -1, 1)
+    fit = OVORegressor(lambda x, b: np.exp(b * x), 0).fit(x[:, None], y)
+    assert abs(fit.params_[0] - best) < 2e-6 * fit.stderr_[0]
+
+
 @pytest.mark.parametrize("model", [decay, "exponential"])
 def test_band_of_a_curve_is_the_delta_method(model):
     x, y, _ = decay_data(bad=0)

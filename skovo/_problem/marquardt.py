@@ -20,7 +20,7 @@ from skovo._typing import Array
 ROUGH_TOLERANCE = 0.03
 TOLERANCE = 1e-6
 # A valley is flat if this many iterations gain under this many variances, or under
-# the square of the tolerance.
+# the square of the tolerance, while one step still promises more than they all gave.
 STALL, STALLED = 8, 3e-6
 # NIST's slowest problems take a few hundred from a poor start.
 ROUGH_ITERATIONS = 40
@@ -72,8 +72,9 @@ def marquardt(
         enough = model.rss * max(tolerance**2 / len(rows), 4 * EPS)
         sums.append(model.rss)
         progress = sums[-1 - STALL] - model.rss if iteration >= STALL else np.inf
-        is_stalled = progress < max(STALLED, tolerance**2) * model.rss / len(rows)
-        converged = model.gain(0.0) <= enough or is_stalled
+        little = max(STALLED, tolerance**2) * model.rss / len(rows)
+        promised = model.gain(0.0)
+        converged = promised <= enough or progress < min(little, promised)
         if converged or iteration == limit:
             break
         while model.gain(damping) > 4 * EPS * model.rss:
