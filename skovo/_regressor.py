@@ -50,8 +50,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         A count of rows, or a share in [0, 1) rounded to the nearest row. ``"auto"``
         finds the count with a test.
     delta : "auto" or float, default="auto"
-        Half-width of the band of near-active f_i = ½ w_i r_i² that shapes each step.
-        ``"auto"`` follows the order value, so the units of y don't matter.
+        A step of the solver heeds the rows whose loss, half the weighted squared
+        residual, is within this of the one being minimised. ``"auto"`` follows that
+        loss, so the units of y don't matter.
     p0 : sequence or dict, optional
         Starting values, in order or by name. The default is the model's guess, or
         ones moved inside the bounds.

@@ -68,6 +68,11 @@ def test_bad_arguments(options, message):
     assert vars(estimator).keys() == estimator.get_params(deep=False).keys()
 
 
+def test_a_function_that_indexes_one_column_is_told_its_shape():
+    with pytest.raises(IndexError, match=r"shape \(20,\).* as a vector"):
+        OVORegressor(lambda x, a: a * x[:, 0]).fit(X, Y)
+
+
 def spoil(values, entry):
     spoilt = values.copy()
     spoilt[3] = entry

@@ -117,6 +117,13 @@ def test_learned_noise_leaves_the_refit_plain_and_sets_a_sandwich():
     assert_allclose(fit.stderr_, np.linalg.norm(bread * 0.15 * x, axis=1), rtol=0.05)
     assert fit.scale_ == pytest.approx(0.15 * np.median(x), rel=0.05)
     assert list(fit.notes_) == ["uneven_noise"]
+    assert "noise='proportional'" in fit.notes_["uneven_noise"]
+
+
+def test_noise_that_falls_with_the_fit_is_not_called_proportional():
+    x = np.linspace(1, 20, 400)
+    y = np.random.default_rng(0).normal(3 * x, 0.15 * (22 - x))
+    assert "noise=" not in OVORegressor().fit(x[:, None], y).notes_["uneven_noise"]
 
 
 @pytest.mark.parametrize(

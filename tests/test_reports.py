@@ -74,6 +74,22 @@ def test_the_summary_has_numbers_and_only_the_digits_that_count():
         assert len(row[1].replace(".", "").strip("0")) <= 4
 
 
+def test_the_summary_keeps_two_digits_of_an_uncertain_number():
+    x = np.arange(4.0)
+    y = 128 + 5000 * np.array([1, -1, -1, 1])
+    summary = OVORegressor(n_outliers=0).fit(x[:, None], y).summary()
+    assert summary.table[0][1] == "130"
+
+
+@pytest.mark.parametrize("copies", [3, 200])
+def test_rows_outside_the_domain_are_not_flagged_silently(copies):
+    dose = np.repeat(np.geomspace(0.5, 200, 10), copies)
+    with pytest.warns(UserWarning, match="undefined at rows 0, 1, 2,.*'logistic'"):
+        fit = fitted(1 + 12 * dose / (8 + dose), x=np.log10(dose), noise=0.25, seed=7)
+    assert fit.outlier_mask_[dose < 1].all()
+    assert "undefined" in fit.notes_
+
+
 def test_the_summary_takes_the_names_of_a_pipeline():
     X, y, _ = plane(features=1)
     X = pd.DataFrame(X, columns=["t"])

@@ -195,7 +195,7 @@ def test_a_close_call_keeps_the_row_and_says_so():
         info = curve_fit(line, X[:, 0], moved, full_output=True)[2]
         outcomes.append((info["outlier_mask"][7], "close_call" in info["notes"]))
         if outcomes[-1][1]:
-            with pytest.warns(UserWarning, match="rows 7 .* are kept"):
+            with pytest.warns(UserWarning, match="keeps row 7 "):
                 curve_fit(line, X[:, 0], moved)
     assert outcomes == sorted(outcomes)
     assert set(outcomes) == {(False, False), (False, True), (True, False)}

@@ -195,6 +195,11 @@ def _try_out(function: BoundFunction, params: Array) -> None:
     try:
         with np.errstate(all="ignore"):
             function.try_out(params)
+    except IndexError as error:
+        raise IndexError(
+            f"{error}. `model` was given an x of shape {np.shape(function.x)}. An "
+            "estimator passes a plain array, and a single column of X as a vector."
+        ) from error
     except (TypeError, ValueError) as error:
         if not any(sign in str(error) for sign in SCALAR_ONLY):
             raise

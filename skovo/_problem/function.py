@@ -70,7 +70,8 @@ class BoundFunction:
             raise ValueError(
                 f"`model` returned shape {values.shape} for x of shape "
                 f"{np.shape(self.x)}. Return one value a row, of shape "
-                f"({self.n_rows},): the function must be vectorised over x."
+                f"({self.n_rows},): the function must take x first, and be "
+                "vectorised over it."
             )
         return values[self.rows]
 

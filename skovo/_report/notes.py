@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
+from skovo._outliers.noise import KINDS
 from skovo._report.curve_notes import curve_notes
 from skovo._report.outcome import Estimate
 from skovo._solver.descent import Status
@@ -20,7 +21,7 @@ SUSPECT_SHARE, SUSPECT_COUNT = 0.25, 3
 # More flags than this share of the rows deserve a look at the plot.
 MANY = 0.2
 # The notes that every caller is warned of, and those that cast doubt on the flags.
-ALWAYS_WARNED = ("too_few_rows", "exact_fit")
+ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit")
 DOUBTFUL_FLAGS = ("many_outliers", "close_call")
 # The notes that rest on the rows being independent observations.
 ON_ROWS = ("outliers_left", "rests_on_one_row", "uneven_noise", "misfit")
@@ -38,26 +39,34 @@ def collect(
     def rows(positions: Array) -> str:
         given = task.response.positions(positions)
         labels = None if index is None else index[given[:MOST_ROWS_NAMED]]
-        return list_rows(given, labels)
+        return ("row " if len(given) == 1 else "rows ") + list_rows(given, labels)
 
     notes = _on_parameters(task, solution, estimate)
     with np.errstate(all="ignore"):
         notes = curve_notes(task, solution, estimate) | notes
+    undefined = np.flatnonzero(np.isnan(solution.uncertainty.reference.residuals))
+    if len(undefined):
+        notes = {
+            "undefined": f"The model is undefined at {rows(undefined)}, so the flag "
+            "there says nothing about y. Check that x lies in the model's domain: for "
+            "a log dose, use 'logistic' and not 'hill'."
+        } | notes
     if is_auto:
         notes |= _on_the_count(task, solution)
     if is_auto and len(solution.verdict.doubtful):
         notes["close_call"] = (
-            f"A close call: rows {rows(solution.verdict.doubtful)} are kept, but are "
-            "about as likely to be outliers. Check them, or set n_outliers to a count."
+            f"A close call: the fit keeps {rows(solution.verdict.doubtful)}, but a "
+            "flag is about as likely to be right. Check there, or set n_outliers to a "
+            "count."
         )
     if len(solution.missed):
         notes["outliers_left"] = (
-            "The fixed count has left plain outliers in the fit: rows "
+            "The fixed count has left plain outliers in the fit: "
             f"{rows(solution.missed)}. Raise n_outliers, or use 'auto'."
         )
     if len(solution.lone):
         notes["rests_on_one_row"] = (
-            f"Part of the curve rests on one row: {rows(solution.lone)}. No other row "
+            f"Part of the curve rests on {rows(solution.lone)} alone. No other row "
             "can show whether it is right. Measure there again."
         )
     if failures := _failures(solution):
@@ -154,6 +163,11 @@ def _on_residuals(solution: Solution) -> dict[str, str]:
     notes, verdict = {}, solution.verdict
     if verdict.shape.trend != "constant" and not solution.is_weighted:
         where = "along X" if verdict.shape.trend == "step" else "with the fitted value"
+        remedy = (
+            "Set noise='proportional' or noise='poisson', or give weights."
+            if verdict.shape.trend in KINDS
+            else "Give weights, if you know the noise of each row."
+        )
         is_allowed_for = solution.uncertainty.shape.trend != "constant"
         notes["uneven_noise"] = (
             f"The noise changes size {where}. "
@@ -163,7 +177,7 @@ def _on_residuals(solution: Solution) -> dict[str, str]:
                 if is_allowed_for
                 else "These error bars take it as even, and are unreliable."
             )
-            + " Set noise='proportional' or noise='poisson', or give weights."
+            + f" {remedy}"
         )
     if verdict.misfit:
         notes["misfit"] = (

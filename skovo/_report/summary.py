@@ -153,7 +153,9 @@ def _rounded(value: float, error: float) -> str:
         return f"{value:.{PLAIN_DIGITS}g}"
     first = int(np.floor(np.log10(abs(value))))
     last = int(np.floor(np.log10(error))) - ERROR_DIGITS + 1
-    last = int(np.clip(last, first - MOST_DIGITS + 1, first))
+    # One digit would write 128 as 100, which looks exact.
+    coarsest = first - 1 if first > 0 else first
+    last = int(np.clip(last, first - MOST_DIGITS + 1, coarsest))
     if PLAIN_SIZES[0] <= abs(value) < PLAIN_SIZES[1]:
         return f"{round(value, -last):.{max(-last, 0)}f}"
     return f"{value:.{first - last}e}"

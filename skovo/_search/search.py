@@ -100,8 +100,8 @@ def _require_finite(problem: Problem, thetas: Array, order: int) -> None:
     if finite < order:
         raise ValueError(
             f"`model` is not finite at any start: at best on {finite} of "
-            f"{problem.n_rows} rows. Give a `p0` at which it is finite, or `bounds` "
-            "that keep it so, and check that x lies in the model's domain."
+            f"{problem.n_rows} rows. Check that x lies in the model's domain, or give "
+            "a `p0` at which it is finite, or `bounds` that keep it so."
         )
 
 
