@@ -91,6 +91,19 @@ def test_a_plane_does_not_tilt_to_a_clump_of_two_fifths():
     assert wronged <= 0.02
 
 
+def test_a_sigmoid_does_not_take_a_dense_clump_for_its_plateau():
+    bad, cases = np.arange(200) < 80, []
+    for seed, center in enumerate([0.7, 1.5, 7.5, 8.0, 8.5, 9.0] * 2):
+        rng = np.random.default_rng(seed)
+        x = np.append(rng.normal(center, 0.25, 80), rng.uniform(0, 10, 120))
+        noise = rng.normal(size=200)
+        y = CURVES["logistic"](x) + np.where(bad, 8 + np.abs(noise), noise)
+        cases.append((x[:, None], y, bad))
+    found, wronged = shares_flagged("logistic", cases)
+    assert found >= 0.98
+    assert wronged <= 0.01
+
+
 @pytest.mark.parametrize("first", [-10, 10])
 def test_a_curve_bends_to_neither_of_two_shifted_ends(first):
     x, shifts = np.linspace(0, 10, 60), np.repeat([first, 0, 10], [10, 40, 10])

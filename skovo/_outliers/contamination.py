@@ -114,7 +114,7 @@ class Contamination:
         return (beyond / OVERSHOOT) ** 2 + np.log(leverage)
 
     def _groups(self, flags: Array) -> Groups:
-        """Return the flags that may form one group: a cluster in X, or all the runs."""
+        """Return the flags that may form one group: a cluster, runs or a stretch."""
         total, each = self.problem.n_rows, np.arange(len(flags))
         found = [Groups(each[:0], flags[:0], np.zeros(0), each[:0])]
         for cluster in self.clusters:
@@ -124,13 +124,32 @@ class Contamination:
             found.append(Groups(each, members, costs, np.full(len(each), total - size)))
         if self.has_runs:
             runs = _long_runs(flags[:, self.order])
-            edges = np.count_nonzero(runs[:, 1:] != runs[:, :-1], axis=1)
-            costs = RUN_COST + edges * np.log(total) - gammaln(edges + 1)
-            members = runs[:, self.ranks]
-            found.append(Groups(each, members, costs, total - runs.sum(axis=1)))
+            members, outside = runs[:, self.ranks], total - runs.sum(axis=1)
+            found.append(Groups(each, members, _run_costs(runs), outside))
+            if runs.any():
+                found.append(self._stretches(flags, runs))
         groups = Groups(*map(np.concatenate, zip(*found, strict=True)))
         is_large = groups.members.sum(axis=1) >= SMALLEST_GROUP
         return Groups(*(field[is_large] for field in groups))
+
+    def _stretches(self, flags: Array, runs: Array) -> Groups:
+        """Return the flags from the first run to the last, if they are most rows there.
+
+        Good rows lie among those of a clump, and break it into many short runs.
+        """
+        has_begun = np.logical_or.accumulate(runs, axis=1)
+        stretch = has_begun & np.logical_or.accumulate(runs[:, ::-1], axis=1)[:, ::-1]
+        members = flags & stretch[:, self.ranks]
+        size, inside = stretch.sum(axis=1), members.sum(axis=1)
+        members &= ((size < 2 * inside) & (inside < size))[:, None]
+        costs = _run_costs(stretch) + beta_costs(inside, size, *CLUSTER_PRIOR)
+        return Groups(np.arange(len(flags)), members, costs, flags.shape[1] - size)
+
+
+def _run_costs(runs: Array) -> Array:
+    """Return the prior cost of each row of ``runs``, which must say where they end."""
+    edges = np.count_nonzero(runs[:, 1:] != runs[:, :-1], axis=1)
+    return RUN_COST + edges * np.log(runs.shape[1]) - gammaln(edges + 1)
 
 
 def _long_runs(flags: Array) -> Array:
