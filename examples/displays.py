@@ -25,7 +25,10 @@ left.legend(fontsize="small")
 left.set(title="FitDisplay", xlabel="age (years)", ylabel="share seropositive")
 
 ResidualDisplay.from_estimator(robust, X, y, ax=middle)
-middle.set(title="ResidualDisplay", xlabel="age (years)", ylabel="residual")
+# These data are noisier at low ages, so each residual is in units of its own noise.
+middle.set(
+    title="ResidualDisplay", xlabel="age (years)", ylabel="standardised residual"
+)
 
 OutlierPathDisplay.from_estimator(robust, X, y, ax=right)
 right.set(title="OutlierPathDisplay")
