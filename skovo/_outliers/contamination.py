@@ -13,7 +13,7 @@ from skovo._typing import Array
 
 # The share of outliers has this Beta law: mostly small, at times near a half.
 SHARE_PRIOR = (0.5, 2.0)
-# In a cluster of X it has this one: often, all of the cluster is bad.
+# In a cluster or a stretch of X it has this one: often, all of its rows are bad.
 CLUSTER_PRIOR = (2.0, 0.5)
 # The prior cost of outliers that come in runs, beyond saying where those end.
 RUN_COST = 3.0
@@ -118,10 +118,7 @@ class Contamination:
         total, each = self.problem.n_rows, np.arange(len(flags))
         found = [Groups(each[:0], flags[:0], np.zeros(0), each[:0])]
         for cluster in self.clusters:
-            size, inside = int(cluster.sum()), np.sum(flags & cluster, axis=1)
-            members = flags & cluster & (2 * inside > size)[:, None]
-            costs = beta_costs(inside, size, *CLUSTER_PRIOR)
-            found.append(Groups(each, members, costs, np.full(len(each), total - size)))
+            found.append(_most_of(flags, np.broadcast_to(cluster, flags.shape)))
         if self.has_runs:
             runs = _long_runs(flags[:, self.order])
             members, outside = runs[:, self.ranks], total - runs.sum(axis=1)
@@ -139,11 +136,22 @@ class Contamination:
         """
         has_begun = np.logical_or.accumulate(runs, axis=1)
         stretch = has_begun & np.logical_or.accumulate(runs[:, ::-1], axis=1)[:, ::-1]
-        members = flags & stretch[:, self.ranks]
-        size, inside = stretch.sum(axis=1), members.sum(axis=1)
-        members &= ((size < 2 * inside) & (inside < size))[:, None]
-        costs = _run_costs(stretch) + beta_costs(inside, size, *CLUSTER_PRIOR)
-        return Groups(np.arange(len(flags)), members, costs, flags.shape[1] - size)
+        regions = stretch[:, self.ranks]
+        groups = _most_of(flags, regions)
+        # A stretch without a good row is a run, and already counted.
+        is_broken = (regions & ~flags).any(axis=1, keepdims=True)
+        return groups._replace(
+            members=groups.members & is_broken, costs=groups.costs + _run_costs(stretch)
+        )
+
+
+def _most_of(flags: Array, regions: Array) -> Groups:
+    """Return each hypothesis's flags in its region, if they are most rows there."""
+    members = flags & regions
+    size, inside = regions.sum(axis=1), members.sum(axis=1)
+    members &= (2 * inside > size)[:, None]
+    costs = beta_costs(inside, size, *CLUSTER_PRIOR)
+    return Groups(np.arange(len(flags)), members, costs, flags.shape[1] - size)
 
 
 def _run_costs(runs: Array) -> Array:
