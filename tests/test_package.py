@@ -78,6 +78,7 @@ RECORD = (
 LAYERS = [
     ["_typing"],
     ["_arguments", "_numerics"],
+    ["_least_squares"],
     ["_solver", "models", "datasets"],
     ["_problem"],
     ["_search", "_outliers"],

@@ -9,8 +9,8 @@ from scipy.optimize import LinearConstraint, linprog, nnls
 from test_solver_constraints import assert_certified
 
 from skovo import minimize_order_value
+from skovo._least_squares.differences import difference_jacobian
 from skovo._solver.descent import Objective, Status, descend
-from skovo._solver.differences import difference_jacobian
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.gauss_newton import GaussNewtonStep
 from skovo._solver.subproblem import nearest_combination

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skovo._problem.problem import Fit, Problem
+from skovo._least_squares.fit import Fit
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 REACHES = (10.0, 1e2, 1e4, 1e8)

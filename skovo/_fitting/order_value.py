@@ -5,7 +5,8 @@ from scipy.optimize import OptimizeResult
 
 from skovo._fitting.local import LocalSolver
 from skovo._fitting.settings import Settings
-from skovo._problem.problem import Fit, Problem
+from skovo._least_squares.fit import Fit
+from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows
 from skovo._search import proof, search
 from skovo._search.workers import Workers

@@ -9,9 +9,10 @@ from skovo._fitting import limits, order_value, weighting
 from skovo._fitting.examination import examine
 from skovo._fitting.settings import Settings
 from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise
+from skovo._least_squares.fit import Fit
 from skovo._outliers.noise import Shape
 from skovo._outliers.verdict import Verdict
-from skovo._problem.problem import Fit, Problem
+from skovo._problem.problem import Problem
 from skovo._search import proof, search
 from skovo._search.strategies import strategy_for
 from skovo._typing import Array

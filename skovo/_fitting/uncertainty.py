@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._fitting.weighting import variances
+from skovo._least_squares.algebra import blocks, qr_triangle
+from skovo._least_squares.fit import Fit
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.evidence import Evidence
 from skovo._outliers.noise import Shape
-from skovo._problem.algebra import blocks, qr_triangle
-from skovo._problem.problem import Fit, Problem
+from skovo._problem.problem import Problem
 from skovo._problem.ranks import thin
 from skovo._typing import Array
 

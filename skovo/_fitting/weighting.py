@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from skovo._least_squares.fit import Fit
 from skovo._outliers.noise import Shape
-from skovo._problem.problem import Fit, Problem
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 NAMED = ("proportional", "poisson")

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.special import ndtr
 
+from skovo._least_squares.fit import Fit
 from skovo._outliers.contamination import level_costs, scatter_costs
 from skovo._outliers.distances import distance_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
 from skovo._outliers.noise import poisson_costs, tail_costs
-from skovo._problem.problem import Fit, Problem
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # Standardised residuals z are counted in bins this wide in log(1 + |z|), up to this z.

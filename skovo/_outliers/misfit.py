@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._least_squares.algebra import matvec
 from skovo._numerics import zero_non_finite
 from skovo._outliers.data_scales import DataScales
-from skovo._problem.algebra import matvec
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER
 from skovo._problem.problem import Problem
 from skovo._typing import Array

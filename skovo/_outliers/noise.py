@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from skovo._least_squares.algebra import matvec
 from skovo._outliers.data_scales import DataScales
-from skovo._problem.algebra import matvec
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER
 from skovo._problem.problem import Problem
 from skovo._typing import Array

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._least_squares.fit import Fit
 from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
 from skovo._outliers.extension import extend
 from skovo._outliers.noise import Shape
 from skovo._problem.batch import weighted_fits
-from skovo._problem.problem import Fit, Problem
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # Sums of squares that differ by this many variances are of one curve, and of a better.

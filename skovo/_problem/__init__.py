@@ -2,6 +2,6 @@
 
 Checked arrays go in, and a `Problem` comes out, which is all that later stages see.
 Start at `problem`. A line is `linear`, on a well-conditioned `design`; a curve is
-`curve`, which calls the user's `function` and fits by `marquardt`. `layout` says where
+`curve`, which calls the user's `function`. `layout` says where
 the rows lie before any fit, and `batch` fits many sets of rows at once.
 """

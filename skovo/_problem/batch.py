@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skovo._problem.algebra import grams, matvec, solve_normal
+from skovo._least_squares.algebra import grams, matvec, solve_normal
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skovo._least_squares.accurate import ITERATIONS, ROUGH_ITERATIONS, marquardt
+from skovo._least_squares.algebra import column_lengths
+from skovo._least_squares.differences import difference_jacobian
+from skovo._least_squares.fit import Fit
+from skovo._least_squares.slopes import ForwardDifferences
 from skovo._numerics import EPS
-from skovo._problem.algebra import column_lengths
 from skovo._problem.aliases import smoothest
 from skovo._problem.function import BoundFunction
 from skovo._problem.layout import CurveLayout
-from skovo._problem.marquardt import ITERATIONS, ROUGH_ITERATIONS, marquardt
-from skovo._problem.problem import Coordinates, Fit, Problem
+from skovo._problem.problem import SIZING_ROWS, Coordinates, Problem
 from skovo._problem.ranks import thin
-from skovo._problem.slopes import ForwardDifferences
-from skovo._solver.differences import difference_jacobian
 from skovo._typing import Array
 
 # Limits need the range and the spacing of the data, not every row of it.
@@ -111,6 +112,7 @@ class CurveProblem(Problem):
         if self.jac is None:
             # Differences of residuals would drown in y while the fit is far off.
             values, box = self.predictions(theta), (self.lower, self.upper)
+            rows = thin(rows, SIZING_ROWS)
             return difference_jacobian(
                 self.predictions, theta, values, box, rows, self.options.precision
             )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._problem.algebra import blocks, qr_triangle
+from skovo._least_squares.algebra import blocks, qr_triangle
 from skovo._problem.problem import ROUNDING, Coordinates
 from skovo._problem.ranks import thin
 from skovo._problem.sentinels import ordinary_limits

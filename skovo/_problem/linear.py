@@ -6,11 +6,17 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import OptimizeResult, lsq_linear
 
-from skovo._problem.algebra import blocks, column_lengths, qr_triangle, split_directions
+from skovo._least_squares.algebra import (
+    blocks,
+    column_lengths,
+    qr_triangle,
+    split_directions,
+)
+from skovo._least_squares.fit import Fit
 from skovo._problem.design import Design
 from skovo._problem.layout import LinearLayout
 from skovo._problem.majorities import may_lack_rows, restore_majorities
-from skovo._problem.problem import SIZING_ROWS, Fit, Problem
+from skovo._problem.problem import SIZING_ROWS, Problem
 from skovo._problem.ranks import thin
 from skovo._solver.subproblem import PIVOTS_PER_COLUMN
 from skovo._typing import Array

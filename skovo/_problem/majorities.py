@@ -8,7 +8,8 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
-from skovo._problem.problem import Fit, Problem
+from skovo._least_squares.fit import Fit
+from skovo._problem.problem import Problem
 from skovo._problem.ranks import thin
 from skovo._typing import Array
 

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from skovo._least_squares.fit import Fit
 from skovo._numerics import EPS
-from skovo._problem.algebra import blocks
 from skovo._problem.layout import Layout
 from skovo._problem.ranks import thin
 from skovo._typing import Array
@@ -39,51 +39,6 @@ class Coordinates(NamedTuple):
 
     def from_params(self, params: Array) -> Array:
         return (params - self.offset) @ self.inverse.T
-
-
-class Fit(NamedTuple):
-    """A least-squares fit to the rows in ``mask``.
-
-    With J the Jacobian on those rows, ``root @ root.T`` is the pseudo-inverse of JᵀJ,
-    and the columns of ``null`` are the directions that those rows leave open.
-    """
-
-    theta: Array
-    mask: Array
-    residuals: Array
-    jacobian: Array
-    root: Array
-    null: Array
-    rss: float
-    converged: bool = True
-
-    @property
-    def dof(self) -> int:
-        return int(np.count_nonzero(self.mask)) - self.root.shape[1]
-
-    def leverages(self, rows: Array | None = None) -> Array:
-        """Return the variance of the fitted value at ``rows``, in units of noise."""
-        chosen = np.arange(len(self.mask)) if rows is None else rows
-        leverages = np.empty(len(chosen))
-        for block in blocks(len(chosen), len(self.root)):
-            spread = self.jacobian.take(chosen[block], axis=0) @ self.root
-            leverages[block] = np.einsum("ij,ij->i", spread, spread)
-        return leverages
-
-    def sample_by_leverage(self, size: int) -> tuple[Array, Array]:
-        """Return up to ``size`` of the rows, and how many rows each stands for.
-
-        An even sample would miss the few rows on a narrow peak.
-        """
-        rows = np.flatnonzero(self.mask)
-        if len(rows) <= size:
-            return rows, np.ones(len(rows))
-        chances = np.nan_to_num(self.leverages(rows))
-        chances += chances.mean() or 1.0
-        chances *= size / chances.sum()
-        marks = np.searchsorted(np.cumsum(chances), np.arange(size) + 0.5)
-        picks, counts = np.unique(marks, return_counts=True)
-        return rows[picks], counts / chances[picks]
 
 
 class Problem(ABC):

@@ -8,8 +8,8 @@ from scipy.special import stdtrit
 
 from skovo._inputs.parameters import as_model, is_linear
 from skovo._inputs.problems import bind_to_columns
+from skovo._least_squares.algebra import blocks
 from skovo._outliers.noise import Shape
-from skovo._problem.algebra import blocks
 from skovo._problem.curve import CurveProblem
 from skovo._problem.function import REFUSALS, BoundFunction
 from skovo._report.record import Record

@@ -10,8 +10,8 @@ import numpy as np
 
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
-from skovo._problem.algebra import column_lengths, split_directions
-from skovo._problem.marquardt import RANK_TOLERANCE
+from skovo._least_squares.accurate import RANK_TOLERANCE
+from skovo._least_squares.algebra import column_lengths, split_directions
 from skovo._report.notes import MOST_ROWS_NAMED
 from skovo._report.outcome import Estimate
 from skovo._typing import Array

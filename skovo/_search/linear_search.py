@@ -7,7 +7,7 @@ few starts are built instead, from the rows that are central in y and in X.
 
 import numpy as np
 
-from skovo._problem.algebra import grams, invert, matvec, solve_normal
+from skovo._least_squares.algebra import grams, invert, matvec, solve_normal
 from skovo._problem.linear import LinearProblem
 from skovo._problem.ranks import (
     closest_rows,

@@ -15,7 +15,7 @@ from math import comb
 
 import numpy as np
 
-from skovo._problem.algebra import invert
+from skovo._least_squares.algebra import invert
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import magnitudes, order_statistic
 from skovo._search.sweep import band_intervals

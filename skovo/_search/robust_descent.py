@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._problem.algebra import matvec, solve_normal
+from skovo._least_squares.algebra import matvec, solve_normal
 from skovo._problem.batch import hold_at_bounds
 from skovo._problem.curve import CurveProblem
 from skovo._problem.problem import ROUNDING

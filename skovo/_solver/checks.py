@@ -9,8 +9,8 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse import issparse
 
 from skovo import _arguments as arguments
+from skovo._least_squares.differences import difference_jacobian
 from skovo._solver.descent import Objective
-from skovo._solver.differences import difference_jacobian
 from skovo._solver.feasible import FeasibleSet
 from skovo._typing import Array
 

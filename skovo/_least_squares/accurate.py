@@ -10,10 +10,14 @@ from typing import Protocol
 
 import numpy as np
 
+from skovo._least_squares.algebra import (
+    blocks,
+    column_lengths,
+    qr_triangle,
+    split_directions,
+)
+from skovo._least_squares.fit import Fit
 from skovo._numerics import EPS
-from skovo._problem.algebra import blocks, column_lengths, qr_triangle, split_directions
-from skovo._problem.problem import SIZING_ROWS, Fit
-from skovo._problem.ranks import thin
 from skovo._typing import Array
 
 # Stop when the step left is this many standard errors long: rough, and in full.
@@ -66,7 +70,7 @@ def marquardt(
     for iteration in range(limit + 1):
         if report is not None:
             report(theta, residuals[rows])
-        jacobian = problem.jacobian(theta, thin(rows, SIZING_ROWS))
+        jacobian = problem.jacobian(theta, rows)
         model = _LocalModel(problem, theta, residuals, jacobian, rows, scales)
         scales = model.scales
         enough = model.rss * max(tolerance**2 / len(rows), 4 * EPS)
