@@ -40,12 +40,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     model : str, skovo.models.Model or callable, default="linear"
-        ``"linear"``, ``"biexponential"``, ``"exponential"``, ``"farrington"``,
-        ``"gaussian"``, ``"gompertz"``, ``"hill"``, ``"logistic"``, ``"lorentzian"``,
-        ``"michaelis_menten"``, ``"power"``, ``"sine"``, or a function
-        ``f(x, *params)`` as for `scipy.optimize.curve_fit`. The function gets float64
-        ``x``: a vector when X has one column, else (rows, features). Its signature
-        names the parameters.
+        ``"linear"``, a built-in curve such as ``"exponential"``, ``"gaussian"`` or
+        ``"hill"``, or a function ``f(x, *params)`` as for `scipy.optimize.curve_fit`.
+        The manual lists the built-in curves, as does the error for an unknown name.
+        A function gets float64 ``x``: a vector when X has one column, else (rows,
+        features). Its signature names the parameters.
     n_outliers : "auto", int or float, default="auto"
         A count of rows, or a share in [0, 1) rounded to the nearest row. ``"auto"``
         finds the count with a test.

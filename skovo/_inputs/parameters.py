@@ -32,7 +32,7 @@ def as_model(model: Any) -> Model:
         )
     if callable(model):
         return Model(model)
-    known = ", ".join(map(repr, ["linear", *BUILT_IN]))
+    known = ", ".join(map(repr, ["linear", *sorted(map(str, BUILT_IN))]))
     holds = isinstance(model, str) and model in BUILT_IN
     require(holds, "model", model, f"a function f(x, *params) or one of {known}")
     return BUILT_IN[model]

@@ -19,7 +19,7 @@ from skovo._problem.problem import Problem
 from skovo._problem.ranks import thin
 from skovo._typing import Array
 from skovo.models import Model
-from skovo.models._builtin import TRAITS, Traits
+from skovo.models._traits import Traits
 
 # A guess needs the shape of the data, not every row of it.
 GUESS_ROWS = 5000
@@ -35,7 +35,7 @@ class Task(NamedTuple):
     names: list[str]
     # The parameters that X leaves open, whatever y is.
     open_params: Array
-    traits: Traits | None = None
+    traits: Traits = Traits()
 
 
 def check_model(estimator: Any, X: Any, y: Any) -> None:
@@ -81,7 +81,7 @@ def _curve_of(estimator: Any) -> Model | None:
 
 
 def _require_one_column(model: Model | None, n_columns: int) -> None:
-    if model in TRAITS and n_columns != 1:
+    if model and model._traits.is_built_in and n_columns != 1:
         raise ValueError(
             f"model={model.name!r} is a curve in one variable, but X has "
             f"{n_columns} columns. Select one, or give your own function."
@@ -119,7 +119,9 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
 def bind_to_columns(model: Model, X: Array) -> BoundFunction:
     """Return the curve on the rows of X. It gets a single column as a vector."""
     x = X[:, 0] if X.shape[1] == 1 else X
-    return BoundFunction(model.function, x, len(X), 0, is_built_in=model in TRAITS)
+    return BoundFunction(
+        model.function, x, len(X), 0, is_built_in=model._traits.is_built_in
+    )
 
 
 def curve_task(
@@ -142,7 +144,8 @@ def curve_task(
         starts = starts[:1]
     _try_out(function, starts[0])
     options = options._replace(is_unguided=p0 is None and guess is None)
-    if traits := TRAITS.get(model):
+    traits = model._traits
+    if traits.limits:
         # Swapping the plateaus makes up for a wrong sign, unless bounds forbid it.
         signs = np.sign(starts[0]) * (not np.isfinite(box).any())
         limits = partial(parameters.limited_box, traits.limits, box, given, signs)
@@ -183,7 +186,7 @@ def _guess(model: Model, function: BoundFunction, response: Response) -> Any:
         return None
     x, rows = function.x, np.arange(len(response.y))
     if function.axis is not None:
-        rows = thin(rows, GUESS_ROWS) if model in TRAITS else rows
+        rows = thin(rows, GUESS_ROWS) if model._traits.is_built_in else rows
         places = np.arange(function.n_rows)[function.rows][rows]
         x = np.take(function.numbers, places, axis=function.axis)
     with np.errstate(all="ignore"):

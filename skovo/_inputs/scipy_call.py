@@ -18,7 +18,6 @@ from skovo._problem.curve import CurveOptions, CurveProblem
 from skovo._problem.function import BoundFunction
 from skovo._typing import Array
 from skovo.models import Model
-from skovo.models._builtin import TRAITS
 
 # These only steer how SciPy's optimisers reach the optimum, which we reach regardless.
 SCIPY_TUNING = frozenset(
@@ -98,7 +97,7 @@ def build_task(
         function.keep(data.response.rows)
         return curve_task(model, function, data.response, p0, bounds, *options)
 
-    if model in TRAITS and numbers is not None:
+    if model._traits.is_built_in and numbers is not None:
         x = numbers
     try:
         task = task_on(Inputs(x, numbers))

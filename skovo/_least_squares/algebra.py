@@ -22,6 +22,13 @@ def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
     return (slice(top, top + height) for top in range(0, n_rows, height))
 
 
+def take_rows(matrix: Array, rows: Array) -> Array:
+    """Return ``matrix[rows]``. `take` is quicker, but copies any other layout whole."""
+    if matrix.flags.f_contiguous:
+        return matrix.T.take(rows, axis=1).T
+    return matrix.take(rows, axis=0) if matrix.flags.c_contiguous else matrix[rows]
+
+
 def qr_triangle(parts: Iterable[Array]) -> Array:
     """Return the R of the QR factorisation of the stacked ``parts``."""
     factors: list[Array] = []

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.algebra import blocks
+from skovo._least_squares.algebra import blocks, take_rows
 from skovo._typing import Array
 
 
@@ -33,7 +33,7 @@ class Fit(NamedTuple):
         chosen = np.arange(len(self.mask)) if rows is None else rows
         leverages = np.empty(len(chosen))
         for block in blocks(len(chosen), len(self.root)):
-            spread = self.jacobian.take(chosen[block], axis=0) @ self.root
+            spread = take_rows(self.jacobian, chosen[block]) @ self.root
             leverages[block] = np.einsum("ij,ij->i", spread, spread)
         return leverages
 

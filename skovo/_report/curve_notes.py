@@ -11,7 +11,7 @@ from skovo._problem.problem import Problem
 from skovo._problem.ranks import thin
 from skovo._report.outcome import Estimate
 from skovo._typing import Array
-from skovo.models._parts import CurveParts
+from skovo.models._traits import CurveParts
 
 # A response counts if noise alone would give as much with this chance.
 RESPONSE_LEVEL = 0.01
@@ -28,7 +28,11 @@ GENTLER = 3.0
 def curve_notes(task: Task, solution: Solution, estimate: Estimate) -> dict[str, str]:
     """Return the notes ``no_response``, ``beyond_range`` and ``too_steep``."""
     problem, kept = task.problem, solution.inliers
-    if task.traits is None or problem.positions is None or solution.uncertainty.dof < 1:
+    if (
+        not task.traits.is_built_in
+        or problem.positions is None
+        or solution.uncertainty.dof < 1
+    ):
         return {}
     parts, x = task.traits.parts, np.unique(problem.positions[kept])
     if _is_flat(problem, solution, max(parts.chances_per_x * len(x), 1)):

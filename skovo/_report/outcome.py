@@ -30,11 +30,10 @@ def reported(task: Task, theta: Array) -> tuple[Array, Form]:
     """Return the parameters, in the model's one form unless the bounds forbid that."""
     coordinates = task.problem.coordinates
     params = coordinates.to_params(theta)
-    if task.traits is not None:
-        form = task.traits.form(params)
-        turned = form.of(params)
-        if np.all((coordinates.lower <= turned) & (turned <= coordinates.upper)):
-            return turned, form
+    form = task.traits.form(params)
+    turned = form.of(params)
+    if np.all((coordinates.lower <= turned) & (turned <= coordinates.upper)):
+        return turned, form
     return params, as_given(params)
 
 

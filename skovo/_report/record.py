@@ -102,7 +102,7 @@ def _profile_design(
         noise = estimate.stderr / estimate.form.reorder(unit_errors)
     noise[~np.isfinite(noise)] = np.sqrt(reference.rss / max(reference.dof, 1))
     box = np.array([problem.coordinates.lower, problem.coordinates.upper])
-    if task.traits and task.traits.parts.is_mirrored and "no_response" not in notes:
+    if task.traits.parts.is_mirrored and "no_response" not in notes:
         # Beyond a slope of 0 lie the same curves again, with top and bottom swapped.
         j = task.traits.parts.steepness
         side = (0.0, np.inf) if estimate.params[j] > 0 else (-np.inf, 0.0)

@@ -1,8 +1,7 @@
 """Curves to fit: a formula, with what is known about it.
 
-A `Model` holds a function, and optionally its guess, Jacobian and bounds. Start at
-`_builtin`, which gathers each named curve from `_formulas`, `_guesses`, `_limits`,
-`_forms` and `_parts`.
+A `Model` holds a function, and optionally its guess, Jacobian and bounds. A built-in
+one also has `_traits`, and stands whole in the file of its family, such as `_peaks`.
 """
 
 from skovo.models._model import Model

@@ -27,18 +27,3 @@ class Form(NamedTuple):
 
 def as_given(params: Array) -> Form:
     return Form(np.eye(len(params)))
-
-
-def top_above_bottom(params: Array) -> Form:
-    if params[0] <= params[1]:
-        return as_given(params)
-    return Form(np.diag([1.0, 1.0, 1.0, -1.0])[[1, 0, 2, 3]])
-
-
-def faster_first(params: Array) -> Form:
-    return Form(np.eye(4)[[2, 3, 0, 1]]) if params[1] < params[3] else as_given(params)
-
-
-def least_phase(params: Array) -> Form:
-    turns = np.round(params[2] / (2 * np.pi))
-    return Form(np.eye(4), np.array([0, 0, -2 * np.pi * turns, 0]))

@@ -2,7 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skovo._typing import Array
+from skovo.models._traits import Traits
+
+# The derivative in each parameter.
+Slopes = list[Array | float]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,6 +56,8 @@ class Model:
     jac: Callable[..., Any] | None = None
     bounds: Any = None
     name: str | None = None
+    # Private, so that it can change. `built_in` gives an instance its own.
+    _traits: ClassVar[Traits] = Traits()
 
     def __post_init__(self) -> None:
         for field in ("function", "guess", "jac"):
@@ -63,3 +74,26 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.name})"
+
+
+def built_in(
+    formula: Callable[..., Array],
+    slopes: Callable[..., Slopes],
+    guess: Callable[[Array, Array], Array],
+    traits: Traits,
+    not_negative: tuple[str, ...] = (),
+) -> Model:
+    """Return a curve whose formula and slopes broadcast over its parameters."""
+    bounds = dict.fromkeys(not_negative, (0.0, np.inf))
+    model = Model(formula, guess=guess, jac=partial(_stacked, slopes), bounds=bounds)
+    object.__setattr__(model, "_traits", traits)
+    return model
+
+
+def _stacked(slopes: Callable[..., Slopes], x: Array, *params: Any) -> Array:
+    """Return the Jacobian, or one for each entry of parameters given as columns."""
+    columns = slopes(x, *params)
+    stack = np.empty((*np.shape(params[0])[:-1], len(columns), len(x)))
+    for j, column in enumerate(columns):
+        stack[..., j, :] = column
+    return stack.swapaxes(-1, -2)

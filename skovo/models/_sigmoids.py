@@ -1,0 +1,201 @@
+"""Curves that pass from one level to another."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit
+
+from skovo._typing import Array
+from skovo.models._forms import Form, as_given
+from skovo.models._guesses import bulk, places_and_widths, positive, table, trend
+from skovo.models._limits import (
+    OPEN,
+    PLATEAU_RANGES,
+    Pair,
+    Size,
+    around,
+    half_way,
+    log_doses,
+    steepest_rate,
+)
+from skovo.models._model import Slopes, built_in
+from skovo.models._traits import (
+    HEIGHT,
+    LENGTH,
+    LEVEL,
+    NUMBER,
+    PLACE,
+    RATE,
+    CurveParts,
+    Traits,
+)
+
+# Beyond this a Gompertz curve is 0, and its lag would soon overflow.
+LARGEST_LOG_LAG = 10.0
+
+
+def logistic(
+    x: Array, bottom: float, top: float, midpoint: float, width: float
+) -> Array:
+    return bottom + (top - bottom) * expit((x - midpoint) / width)
+
+
+def _logistic_slopes(
+    x: Array, bottom: float, top: float, midpoint: float, width: float
+) -> Slopes:
+    z = (x - midpoint) / width
+    share, rest = expit(z), expit(-z)
+    by_midpoint = (bottom - top) * share * rest / width
+    return [rest, share, by_midpoint, by_midpoint * z]
+
+
+def _logistic_guess(x: Array, y: Array) -> Array:
+    places, widths = places_and_widths(x, spacing=3.0)
+    return table(*bulk(y), places, trend(x, y) * widths)
+
+
+def _logistic_limits(x: Array, y: Array, reach: float) -> list[Pair]:
+    plateau, widest = around(y, reach * PLATEAU_RANGES), 2 * reach * np.ptp(x)
+    width = Size(1 / steepest_rate(x, reach), widest)
+    return [plateau, plateau, around(x, reach / 2), width]
+
+
+def _log_ratio(x: Array, ec50: float) -> Array:
+    """Return log(x / ec50), with a dose of 0 at a finite but endless distance."""
+    if np.count_nonzero(x) == x.size:
+        return np.log(x) - np.log(ec50 + 1e-308)
+    return _log_ratio(x + (x == 0), ec50) - 1e100 * (x == 0)
+
+
+def hill(x: Array, bottom: float, top: float, ec50: float, slope: float) -> Array:
+    return bottom + (top - bottom) * expit(slope * _log_ratio(x, ec50))
+
+
+def _hill_slopes(
+    x: Array, bottom: float, top: float, ec50: float, slope: float
+) -> Slopes:
+    log_ratio = _log_ratio(x, ec50)
+    share, rest = expit(slope * log_ratio), expit(-slope * log_ratio)
+    steepness = (top - bottom) * share * rest
+    by_ec50 = -steepness * slope / ec50
+    return [rest, share, by_ec50, steepness * log_ratio]
+
+
+def _hill_guess(x: Array, y: Array) -> Array:
+    places, widths = places_and_widths(np.log(positive(x)), spacing=3.0)
+    return table(*bulk(y), np.exp(places), trend(x, y) / widths)
+
+
+def _hill_limits(x: Array, y: Array, reach: float) -> list[Pair]:
+    plateau = around(y, reach * PLATEAU_RANGES)
+    steepest = steepest_rate(log_doses(x), reach)
+    return [plateau, plateau, half_way(x, reach), (-steepest, steepest)]
+
+
+def _gompertz_lag(x: Array, midpoint: float, rate: float) -> Array:
+    return np.exp(np.minimum(-rate * (x - midpoint), LARGEST_LOG_LAG))
+
+
+def gompertz(x: Array, top: float, midpoint: float, rate: float) -> Array:
+    return top * np.exp(-_gompertz_lag(x, midpoint, rate))
+
+
+def _gompertz_slopes(x: Array, top: float, midpoint: float, rate: float) -> Slopes:
+    lag = _gompertz_lag(x, midpoint, rate)
+    share = np.exp(-lag)
+    steepness = top * share * lag
+    return [share, -steepness * rate, steepness * (x - midpoint)]
+
+
+def _gompertz_guess(x: Array, y: Array) -> Array:
+    places, widths = places_and_widths(x, spacing=3.0)
+    return table(max(bulk(y), key=abs), places, trend(x, np.abs(y)) / widths)
+
+
+def _gompertz_limits(x: Array, y: Array, reach: float) -> list[Pair]:
+    top = around(np.append(y, 0), reach * PLATEAU_RANGES)
+    steepest = steepest_rate(x, reach)
+    return [top, around(x, reach / 2), (-steepest, steepest)]
+
+
+def michaelis_menten(x: Array, vmax: float, km: float) -> Array:
+    return vmax * (x / (km + x))
+
+
+def _michaelis_menten_slopes(x: Array, vmax: float, km: float) -> Slopes:
+    share = x / (km + x)
+    return [share, -vmax * share / (km + x)]
+
+
+def _michaelis_menten_guess(x: Array, y: Array) -> Array:
+    low, high = bulk(positive(x))
+    return table(np.median(y), np.geomspace(low / 10, high * 10, 24))
+
+
+def _michaelis_menten_limits(x: Array, y: Array, reach: float) -> list[Pair]:
+    return [OPEN, half_way(x, reach)]
+
+
+def _top_above_bottom(params: Array) -> Form:
+    if params[0] <= params[1]:
+        return as_given(params)
+    return Form(np.diag([1.0, 1.0, 1.0, -1.0])[[1, 0, 2, 3]])
+
+
+def _two_plateaus(formula: Callable[..., Array], has_width: bool) -> CurveParts:
+    return CurveParts(
+        lambda x, p: formula(x, 0, 1, *p[2:]),
+        (0, 1),
+        2,
+        3,
+        has_width=has_width,
+        is_mirrored=True,
+    )
+
+
+CURVES = [
+    built_in(
+        logistic,
+        _logistic_slopes,
+        _logistic_guess,
+        Traits(
+            roles=(LEVEL, LEVEL, PLACE, LENGTH),
+            limits=_logistic_limits,
+            parts=_two_plateaus(logistic, has_width=True),
+            form=_top_above_bottom,
+        ),
+    ),
+    built_in(
+        hill,
+        _hill_slopes,
+        _hill_guess,
+        Traits(
+            roles=(LEVEL, LEVEL, LENGTH, NUMBER),
+            limits=_hill_limits,
+            parts=_two_plateaus(hill, has_width=False),
+            form=_top_above_bottom,
+        ),
+        not_negative=("ec50",),
+    ),
+    built_in(
+        gompertz,
+        _gompertz_slopes,
+        _gompertz_guess,
+        Traits(
+            roles=(HEIGHT, PLACE, RATE),
+            limits=_gompertz_limits,
+            parts=CurveParts(lambda x, p: gompertz(x, 1, *p[1:]), (None, 0), 1, 2),
+        ),
+    ),
+    built_in(
+        michaelis_menten,
+        _michaelis_menten_slopes,
+        _michaelis_menten_guess,
+        Traits(
+            roles=(HEIGHT, LENGTH),
+            limits=_michaelis_menten_limits,
+            parts=CurveParts(lambda x, p: x / (p[1] + x), (None, 0), place=1),
+        ),
+        not_negative=("km",),
+    ),
+]
