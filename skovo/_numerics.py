@@ -5,8 +5,16 @@ import numpy as np
 from skovo._typing import Array
 
 EPS = float(np.finfo(float).eps)
+# A formula and its fit each lose a few bits; this covers both with room to spare.
+ROUNDING = 32 * EPS
 
 
 def zero_non_finite(values: Array) -> Array:
     """Return the values with 0 in place of each NaN or infinity."""
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def magnitudes(residuals: Array) -> Array:
+    """Return |r|, with NaN ranked last as infinity."""
+    sizes = np.abs(residuals)
+    return np.fmin(sizes, np.inf, out=sizes)

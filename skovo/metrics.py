@@ -10,8 +10,7 @@ from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from skovo._inputs.data import as_floats, check_weights
 from skovo._inputs.missing import usable_rows
-from skovo._problem.problem import ROUNDING
-from skovo._problem.ranks import magnitudes
+from skovo._numerics import ROUNDING, magnitudes
 from skovo._typing import Array
 
 __all__ = ["robust_r2_score"]

@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, linprog, nnls
 from test_solver_constraints import assert_certified
 
 from skovo import minimize_order_value
-from skovo._least_squares.differences import difference_jacobian
+from skovo._least_squares.differences import Differences
 from skovo._solver.descent import Objective, Status, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.gauss_newton import GaussNewtonStep
@@ -152,9 +152,9 @@ def gauss_newton(residuals, x0, order, lower):
     box = (np.full(len(x0), lower), np.full(len(x0), np.inf))
 
     def jac(x, output, rows):
-        return difference_jacobian(
-            lambda points: np.array([residuals(p) for p in points]), x, output, box
-        )
+        return Differences(
+            lambda points: np.array([residuals(p) for p in points]), box
+        ).jacobian(x, output)
 
     objective = Objective(residuals, jac, order, FeasibleSet(*box))
     return descend(GaussNewtonStep(objective, None, None), np.array(x0))

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from skovo._numerics import magnitudes
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import magnitudes, order_statistic, thin
+from skovo._problem.ranks import order_statistic, thin
 from skovo._solver.descent import Callback, Objective, Step, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep

@@ -8,8 +8,9 @@ from scipy.optimize import OptimizeResult
 from skovo._fitting import order_value, stages
 from skovo._fitting.examination import examine
 from skovo._fitting.settings import Settings
+from skovo._numerics import magnitudes
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import closest_rows, magnitudes
+from skovo._problem.ranks import closest_rows
 from skovo._search import proof, search
 from skovo._solver.descent import Status
 from skovo._typing import Array

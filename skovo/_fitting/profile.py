@@ -9,7 +9,6 @@ import numpy as np
 
 from skovo._problem.batch import weighted_fits
 from skovo._problem.curve import CurveProblem
-from skovo._search.projection import basis_at, linear_parameters
 from skovo._typing import Array
 
 MOST_ROUNDS, ITERATIONS = 24, 15
@@ -56,7 +55,8 @@ def profile_ends(
     ``t * noise[j]``. ``factor`` is a root of the covariance.
     """
     size, stderr = len(theta), np.hypot.reduce(factor, axis=1, initial=0.0)
-    linear = linear_parameters(problem, theta[None])
+    # An amplitude may have to change by many factors, which no step would manage.
+    problem = problem.with_linear(theta[None])
     axes = _Axes(problem, theta, stderr)
     held = np.tile(np.eye(size, dtype=bool), (2, 1))
     sides, radii = np.repeat([-1.0, 1.0], size), np.tile(t * noise, 2)
@@ -80,7 +80,7 @@ def profile_ends(
         trials = problem.clip(axes.to_theta(start + steps[live, None] * headings[live]))
         # Where the heading is far off, it is safer to move one variable alone.
         plain = np.where(own, trials, problem.clip(axes.to_theta(start)))
-        trials, lengths = _nearest(problem, linear, trials, plain, own)
+        trials, lengths = _nearest(problem, trials, plain, own)
         there, distances = axes.from_theta(trials), lengths / radii[live]
         moves = np.abs(there - start)[own]
         shares = (1 - reached[live]) / (distances - reached[live])
@@ -105,20 +105,11 @@ def profile_ends(
 
 
 def _nearest(
-    problem: CurveProblem, linear: Array, first: Array, second: Array, held: Array
+    problem: CurveProblem, first: Array, second: Array, held: Array
 ) -> tuple[Array, Array]:
     """Descend from both starts; return the better θ and its residuals' length."""
     starts, held = np.vstack([first, second]), np.vstack([held, held])
     weights = np.ones((len(starts), problem.n_rows))
-    if len(linear):
-        # An amplitude may have to change by many factors, which no step would manage.
-        basis, is_held = basis_at(problem, starts, linear), held[:, linear]
-        given = is_held * (starts[:, linear] - basis.origin) / basis.units
-        rest = basis._replace(
-            base=basis.values(given), columns=basis.columns * ~is_held[:, :, None]
-        )
-        solved = basis.origin + basis.units * rest.solve(problem.target, weights)
-        starts[:, linear] = np.where(is_held, starts[:, linear], solved)
     thetas, residuals, _ = weighted_fits(
         problem, problem.clip(starts), weights, ITERATIONS, held
     )

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from skovo._arguments import check_box, require
-from skovo._typing import Array
+from skovo._typing import Array, Box
 from skovo.models import Model
 from skovo.models._builtin import BUILT_IN
 from skovo.models._limits import Size
-
-Box = tuple[Array, Array]
 
 
 def is_linear(model: Any) -> bool:

@@ -1,104 +1,181 @@
-"""Second-order finite differences that stay in the box and find their own step."""
+"""Finite differences that stay in the box and find their own step.
+
+A first step is a share of its variable. It is too long for a time stamp, and too short
+for a variable that happens to be near 0. So each slope gets an estimate of its error,
+from rounding and from curvature, and a poor one is tried again with the step that
+balances the two. Nothing is remembered between calls.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from skovo._numerics import EPS
-from skovo._typing import Array, VectorFunction
+from skovo._numerics import EPS, zero_non_finite
+from skovo._typing import Array, Box, VectorFunction
 
-# A column whose estimated relative error is above this is tried with another step.
-WANTED_ERROR = 1e-8
+# A slope is tried again if its relative error is above this: accurate, and rough.
+WANTED_ERROR, ROUGH_ERROR = 1e-8, 1e-3
 # A retry that is worse than this has only found some distant effect of the variable.
 USELESS_ERROR = 0.1
 # Three retries of this factor span twelve orders of magnitude either way.
 RETRIES = 3
 LARGEST_RESCALING = 1e4
+# A rough step is within these shares of its variable, taken as at least this large.
+ROUGH_SHARES, LEAST_SIZE = (1e-7, 0.1), 1e-3
 
 
-def difference_jacobian(
-    evaluate: VectorFunction,
-    x: Array,
-    values: Array,
-    box: tuple[Array, Array],
-    rows: Array | slice = slice(None),
-    precision: float = EPS,
-) -> Array:
-    """Return the (m, n) Jacobian at x, where the function has ``values``.
+class _Probe(NamedTuple):
+    """Slopes, their relative errors, and the factors that would mend their steps."""
 
-    ``evaluate`` maps a stack of points to a stack of values. Steps start relative
-    to each variable. They grow where rounding hides the change and shrink where
-    curvature spoils it, as judged on ``rows``. ``precision`` is the relative error of
-    the function's values.
+    slopes: Array
+    errors: Array
+    factors: Array
+
+
+class Differences(NamedTuple):
+    """The derivatives of ``evaluate``, which maps a stack of points to their values.
+
+    ``precision`` is the relative error of those values.
     """
-    columns = np.zeros((len(x), len(values)))
-    errors = np.full(len(x), np.inf)
-    # Balances rounding against truncation when a variable's size is also its scale.
-    share = precision ** (1 / 3)
-    rounding = precision * np.abs(values[rows]).max()
-    steps = share * np.where(x == 0, 1.0, np.abs(x))
-    pending = np.flatnonzero(box[0] < box[1])
-    for attempt in range(RETRIES + 1):
-        if not len(pending):
-            break
-        slopes, error, factor = _probe(
-            evaluate, x, values, box, rows, pending, steps, rounding
+
+    evaluate: VectorFunction
+    box: Box
+    precision: float = EPS
+
+    def jacobian(
+        self, x: Array, values: Array, rows: Array | slice = slice(None)
+    ) -> Array:
+        """Return the (m, n) Jacobian at x to second order, as judged on ``rows``."""
+        free = np.flatnonzero(self.box[0] < self.box[1])
+        rounding = self.precision * np.abs(values[rows]).max()
+        # Balances rounding against curvature when a variable's size is also its scale.
+        share = self.precision ** (1 / 3)
+
+        def probe(which: Array, steps: Array) -> _Probe:
+            found = self._two_sided(x, values, rows, free[which], steps, rounding)
+            # A variable at 1e-30 may well be one of size 1 that has come close to 0.
+            unseen = np.isinf(found.errors) & (found.factors > 1)
+            found.factors[unseen] = np.maximum(found.factors, share / steps)[unseen]
+            return found
+
+        columns = np.zeros((len(x), len(values)))
+        if len(free):
+            steps = share * np.where(x == 0, 1.0, np.abs(x))[free]
+            columns[free] = _refined(probe, steps, WANTED_ERROR)
+        return columns.T
+
+    def rough(self, points: Array, values: Array, variables: Array) -> Array:
+        """Return first-order slopes, of shape (points, variables, m), with 0 for NaN.
+
+        The curvature is not measured. A step counts as too long if it changes the
+        values by much of their range.
+        """
+        owners = np.repeat(np.arange(len(points)), len(variables))
+        moved = np.tile(variables, len(points))
+        top, bottom = np.fmax.reduce(values, axis=1), np.fmin.reduce(values, axis=1)
+        rounding = self.precision * np.maximum(top, -bottom)
+        spread = np.where(top > bottom, top - bottom, np.nan)
+        shares = np.fmin(
+            np.fmax(np.sqrt(rounding / spread), ROUGH_SHARES[0]), ROUGH_SHARES[1]
         )
-        better = error < np.minimum(errors[pending], USELESS_ERROR)
-        keep = better | (attempt == 0)
-        columns[pending[keep]], errors[pending[keep]] = slopes[keep], error[keep]
-        grown = steps[pending] * factor
-        # A variable at 1e-30 may well be one of size 1 that has come close to zero.
-        unseen = np.isinf(error) & (factor > 1)
-        steps[pending] = np.where(unseen, np.maximum(grown, share), grown)
-        worthwhile = (error > WANTED_ERROR) & (np.abs(np.log(factor)) > 1)
-        pending = pending[worthwhile]
-    return columns.T
+        sizes = np.abs(points[owners, moved])
+
+        def probe(which: Array, steps: Array) -> _Probe:
+            owner = owners[which]
+            offsets, changes = self._changes(points[owner], moved[which], steps, 1)
+            changes = changes[0] - values[owner]
+            largest = np.fmax.reduce(np.abs(changes), axis=1)
+            curvature = largest / spread[owner]
+            # A variable that moves nothing is far more often idle than too small.
+            hidden = np.where(sizes[which] < LEAST_SIZE, rounding[owner] / largest, 0.0)
+            factors = _limited(shares[owner] / curvature)
+            return _Probe(changes / offsets[0], curvature + hidden, factors)
+
+        steps = shares[owners] * np.maximum(sizes, LEAST_SIZE)
+        wanted = np.maximum(ROUGH_ERROR, 10 * shares[owners])
+        slopes = zero_non_finite(_refined(probe, steps, wanted))
+        return slopes.reshape(len(points), len(variables), -1)
+
+    def _two_sided(
+        self,
+        x: Array,
+        values: Array,
+        rows: Array | slice,
+        variables: Array,
+        steps: Array,
+        value_error: float,
+    ) -> _Probe:
+        points = np.broadcast_to(x, (len(variables), len(x)))
+        offsets, nearby = self._changes(points, variables, steps, 2)
+        (near, far), (first, second) = offsets, (nearby - values) / offsets
+        slopes = (first * far - second * near) / (far - near)
+
+        # The two sides cancel if the step is wider than a peak, so each counts alone.
+        signal = np.maximum(np.abs(first[:, rows]), np.abs(second[:, rows])).max(axis=1)
+        noise = value_error / np.abs(near[:, 0])
+        bend = np.abs(first[:, rows] - second[:, rows]).max(axis=1)
+        rounding = noise / signal
+        curvature = (np.maximum(bend - 4 * noise, 0.0) / signal) ** 2
+        factors = np.where(signal == 0, np.inf, np.cbrt(rounding / (2 * curvature)))
+        if (broken := ~np.isfinite(signal)).any():
+            # At the edge of the function's domain, one side may still be finite.
+            one_sided = np.where(np.isfinite(first), first, second)
+            slopes = np.where(np.isfinite(slopes), slopes, one_sided)
+            factors[broken] = 0.0
+        errors = rounding + curvature
+        return _Probe(
+            slopes, np.where(np.isnan(errors), np.inf, errors), _limited(factors)
+        )
+
+    def _changes(
+        self, points: Array, variables: Array, steps: Array, count: int
+    ) -> tuple[Array, Array]:
+        """Move one variable of each point ``count`` times; return moves and values.
+
+        Two moves go to either side, or both away from a bound.
+        """
+        each = np.arange(len(points))
+        x, (lower, upper) = (
+            points[each, variables],
+            (side[variables] for side in self.box),
+        )
+        steps = np.maximum(steps, 16 * EPS * np.abs(x))
+        below, above = x - lower, upper - x
+        room = np.minimum(steps, np.maximum(below, above) / 2)
+        moves = np.where(above >= below, room, -room)[None]
+        if count == 2:
+            is_central = np.minimum(below, above) >= steps
+            moves = np.where(is_central, [steps, -steps], [moves[0], 2 * moves[0]])
+        nodes = np.repeat(points[None], count, axis=0)
+        nodes[:, each, variables] = there = np.minimum(
+            np.maximum(x + moves, lower), upper
+        )
+        values = self.evaluate(nodes.reshape(-1, points.shape[1]))
+        return (there - x)[..., None], values.reshape(count, len(points), -1)
 
 
-def _probe(
-    evaluate: VectorFunction,
-    x: Array,
-    values: Array,
-    box: tuple[Array, Array],
-    rows: Array | slice,
-    variables: Array,
-    steps: Array,
-    value_error: float,
-) -> tuple[Array, Array, Array]:
-    """Return the slopes, their relative errors and the factors for better steps."""
-    count = len(variables)
-    nodes = _nodes(x[variables], steps[variables], box[0][variables], box[1][variables])
-    points = np.tile(x, (2, count, 1))
-    points[:, np.arange(count), variables] = nodes
-    near, far = offsets = (nodes - x[variables])[:, :, None]
-    changes = evaluate(points.reshape(2 * count, -1)).reshape(2, count, -1) - values
-    first, second = changes / offsets
-    slopes = (first * far - second * near) / (far - near)
-
-    signal = np.abs(slopes[:, rows]).max(axis=1)
-    noise = value_error / np.abs(near[:, 0])
-    bend = np.abs(first[:, rows] - second[:, rows]).max(axis=1)
-    rounding = noise / signal
-    truncation = (np.maximum(bend - 4 * noise, 0.0) / signal) ** 2
-    factor = np.cbrt(rounding / (2 * truncation))
-    factor[signal == 0] = LARGEST_RESCALING
-    factor = np.clip(factor, 1 / LARGEST_RESCALING, LARGEST_RESCALING)
-    broken = ~np.isfinite(signal)
-    if broken.any():
-        # At the edge of the function's domain, one side may still be finite.
-        one_sided = np.where(np.isfinite(first), first, second)
-        slopes = np.where(np.isfinite(slopes), slopes, one_sided)
-        factor[broken] = 1 / LARGEST_RESCALING
-    error = rounding + truncation
-    return slopes, np.where(np.isnan(error), np.inf, error), factor
+def _refined(
+    probe: Callable[[Array, Array], _Probe], steps: Array, wanted: Array | float
+) -> Array:
+    """Return the best slopes that ``probe(which, steps)`` gives over a few retries."""
+    pending = np.arange(len(steps))
+    slopes, least, factors = probe(pending, steps)
+    is_poor = least > wanted
+    for _ in range(RETRIES):
+        if not is_poor.any():
+            break
+        # A step that is already about right can't be bettered.
+        is_poor &= np.abs(np.log(factors)) > 1
+        if not len(pending := pending[is_poor]):
+            break
+        steps = (steps * factors)[is_poor]
+        found, errors, factors = probe(pending, steps)
+        better = errors < np.minimum(least[pending], USELESS_ERROR)
+        slopes[pending[better]], least[pending[better]] = found[better], errors[better]
+        is_poor = errors > np.broadcast_to(wanted, least.shape)[pending]
+    return slopes
 
 
-def _nodes(x: Array, steps: Array, lower: Array, upper: Array) -> Array:
-    """Return two points a variable: either side of it, or both away from a bound."""
-    steps = np.maximum(steps, 16 * EPS * np.abs(x))
-    below, above = x - lower, upper - x
-    central = np.minimum(below, above) >= steps
-    inward = np.where(
-        above >= below, np.minimum(steps, above / 2), -np.minimum(steps, below / 2)
-    )
-    offsets = np.where(central, [steps, -steps], [inward, 2 * inward])
-    return np.clip(x + offsets, lower, upper)
+def _limited(factors: Array) -> Array:
+    return np.clip(factors, 1 / LARGEST_RESCALING, LARGEST_RESCALING)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skovo._problem.problem import ROUNDING, Problem
+from skovo._numerics import ROUNDING
+from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows
 from skovo._typing import Array
 

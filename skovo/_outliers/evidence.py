@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._numerics import magnitudes
 from skovo._outliers.contamination import Contamination
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.misfit import Misfit
@@ -17,7 +18,6 @@ from skovo._outliers.regression import (
 )
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import magnitudes
 from skovo._typing import Array
 
 # Rounds of fitting the curve and then the shape of the noise, and steps in each fit.

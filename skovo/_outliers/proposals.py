@@ -6,11 +6,10 @@ import numpy as np
 from scipy.ndimage import median_filter, rank_filter
 from scipy.special import ndtri
 
-from skovo._numerics import zero_non_finite
+from skovo._numerics import magnitudes, zero_non_finite
 from skovo._outliers.contamination import scatter_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import magnitudes
 from skovo._typing import Array
 
 # Each fit proposes the rows within this many deviations, and these shares of all rows.

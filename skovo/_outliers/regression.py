@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import grams, invert, matvec
-from skovo._numerics import zero_non_finite
+from skovo._numerics import ROUNDING, zero_non_finite
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.misfit import SIZES, Misfit, MisfitEstimate
-from skovo._problem.problem import ROUNDING
 from skovo._typing import Array
 
 # The prior deviation of the curve at any row, as a share of the range of y.

@@ -1,6 +1,7 @@
 """A nonlinear model as a `Problem`."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from skovo._least_squares.accurate import ITERATIONS, ROUGH_ITERATIONS, marquardt
 from skovo._least_squares.algebra import column_lengths
-from skovo._least_squares.differences import difference_jacobian
+from skovo._least_squares.differences import Differences
 from skovo._least_squares.fit import Fit
-from skovo._least_squares.slopes import ForwardDifferences
-from skovo._numerics import EPS
+from skovo._least_squares.projection import linear_variables
+from skovo._numerics import EPS, zero_non_finite
 from skovo._problem.aliases import smoothest
 from skovo._problem.function import BoundFunction
 from skovo._problem.layout import CurveLayout
@@ -85,7 +86,6 @@ class CurveProblem(Problem):
         self.starts = starts[:, self.free]
         self.typical = np.median(np.abs(self.starts), axis=0)
         self.typical[self.typical == 0] = 1.0
-        self.differences = ForwardDifferences(self.typical, options.precision)
         is_vector = np.shape(function.numbers) == (function.n_rows,)
         self.positions = function.numbers[function.rows] if is_vector else None
         self.inputs = (
@@ -105,35 +105,31 @@ class CurveProblem(Problem):
             values = self.function.many(params)
         return values if self.root_weights is None else values * self.root_weights
 
-    def residuals(self, theta: Array) -> Array:
-        return self.predictions(theta) - self.target
-
     def jacobian(self, theta: Array, rows: Array) -> Array:
         if self.jac is None:
             # Differences of residuals would drown in y while the fit is far off.
-            values, box = self.predictions(theta), (self.lower, self.upper)
-            rows = thin(rows, SIZING_ROWS)
-            return difference_jacobian(
-                self.predictions, theta, values, box, rows, self.options.precision
-            )
+            values, rows = self.predictions(theta), thin(rows, SIZING_ROWS)
+            return self._differences().jacobian(theta, values, rows)
         matrix = self.function.derivatives(self.jac, self._params(theta))[:, self.free]
         if self.root_weights is not None:
             matrix *= self.root_weights[:, None]
         return matrix
 
-    def linearise(self, thetas: Array) -> tuple[Array, Array]:
-        box = self.lower, self.upper
-        values, slopes = self.differences.linearise(self.predictions, box, thetas)
-        return values - self.target, slopes.transpose(0, 2, 1)
-
     def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
-        """Return rough slopes in ``variables``, given the predictions at ``thetas``."""
-        box = self.lower, self.upper
-        return self.differences.slopes(self.predictions, box, thetas, values, variables)
+        if not self.function.is_trusted or self.jac is None:
+            return self._differences().rough(thetas, values, variables)
+        stack = self.function.many_derivatives(self.jac, self._params(thetas))
+        slopes = zero_non_finite(stack.swapaxes(1, 2)[:, self.free[variables]])
+        return slopes if self.root_weights is None else slopes * self.root_weights
 
-    def tune_steps(self, theta: Array) -> None:
-        """Let the differences find the steps that suit the function near θ."""
-        self.differences.tune(self.predictions, (self.lower, self.upper), theta)
+    def _differences(self) -> Differences:
+        return Differences(self.predictions, self.box, self.options.precision)
+
+    def with_linear(self, probes: Array) -> "CurveProblem":
+        """Return the problem, knowing the variables that are linear at ``probes``."""
+        twin = copy(self)
+        twin.linear = linear_variables(self.predictions, self.box, probes)
+        return twin
 
     def smoothest(self, theta: Array) -> Array:
         return smoothest(self, theta) if self.options.is_unguided else theta

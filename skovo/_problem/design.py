@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import blocks, qr_triangle
-from skovo._problem.problem import ROUNDING, Coordinates
+from skovo._numerics import ROUNDING
+from skovo._problem.problem import Coordinates
 from skovo._problem.ranks import thin
 from skovo._problem.sentinels import ordinary_limits
 from skovo._typing import Array

@@ -90,6 +90,10 @@ class BoundFunction:
             )
         return matrix[self.rows]
 
+    def many_derivatives(self, jac: Callable[..., Array], table: Array) -> Array:
+        """Evaluate a built-in curve's Jacobian at each row of ``table``."""
+        return jac(self.x, *table.T[:, :, None])[:, self.rows]
+
     def one(self, params: Array, exploring: bool = True) -> Array:
         """Evaluate at one parameter vector; outside the domain the result is NaN.
 

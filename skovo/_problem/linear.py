@@ -58,8 +58,6 @@ class LinearProblem(Problem):
         self.lower, self.upper = design.lower, design.upper
         self.resolution = resolution
         self.starts = self.coordinates.from_params(starts)
-        if not self.is_bounded:
-            self.dampings = np.zeros(1)
 
     @cached_property
     def layout(self) -> LinearLayout:
@@ -92,16 +90,15 @@ class LinearProblem(Problem):
         remainder = gradient + result.upper_multipliers - result.lower_multipliers
         return float(np.linalg.norm(remainder @ self.coordinates.inverse))
 
-    def residuals(self, theta: Array) -> Array:
-        residuals = theta @ self.matrix.T
-        residuals -= self.target
-        return residuals
+    def predictions(self, theta: Array) -> Array:
+        return theta @ self.matrix.T
 
     def jacobian(self, theta: Array, rows: Array) -> Array:
         return self.matrix
 
-    def linearise(self, thetas: Array) -> tuple[Array, Array]:
-        return self.residuals(thetas), self.matrix
+    def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
+        is_all = len(variables) == self.n_free
+        return self.matrix.T if is_all else self.matrix.T[variables]
 
     def subset(self, rows: Array) -> "LinearProblem":
         part = self.uncached_copy()

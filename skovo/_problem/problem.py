@@ -9,13 +9,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._least_squares.fit import Fit
-from skovo._numerics import EPS
+from skovo._numerics import ROUNDING
 from skovo._problem.layout import Layout
 from skovo._problem.ranks import thin
-from skovo._typing import Array
+from skovo._typing import Array, Box
 
-# A formula and its fit each lose a few bits; this covers both with room to spare.
-ROUNDING = 32 * EPS
 # Enough rows to tell the size of a typical one.
 SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
@@ -49,9 +47,8 @@ class Problem(ABC):
 
     # Whether least squares on given rows can end in different places, by its start.
     has_local_minima: bool
-    # The dampings that a batch of Gauss–Newton steps tries side by side. Only 0 means
-    # that one step is exact.
-    dampings = np.array([0.0, 1e-5, 1e-3, 3e-2, 1.0, 30.0])
+    # The variables that a descent should solve for at each point, not step in.
+    linear = np.empty(0, dtype=int)
     coordinates: Coordinates
     lower: Array
     upper: Array
@@ -85,9 +82,19 @@ class Problem(ABC):
         clean = max(round(self.clean_share * self.n_rows), self.n_free + 1)
         return min(half, clean, self.n_rows)
 
+    @property
+    def box(self) -> Box:
+        return self.lower, self.upper
+
     @cached_property
     def is_bounded(self) -> bool:
         return bool(np.isfinite([self.lower, self.upper]).any())
+
+    @cached_property
+    def least_residual(self) -> float:
+        """The rounding error of a typical row, before any fit, and never 0."""
+        usual = np.median(np.abs(thin(self.target, SIZING_ROWS)))
+        return float(ROUNDING * usual + np.finfo(float).tiny ** 0.5)
 
     @property
     def has_many_rows(self) -> bool:
@@ -99,16 +106,19 @@ class Problem(ABC):
         """Where the rows lie, before any fit."""
 
     @abstractmethod
-    def residuals(self, theta: Array) -> Array:
-        """Return the residuals at θ, or a row of them for each row of θ."""
+    def predictions(self, theta: Array) -> Array:
+        """Return a new array of √w f at θ, or a row of them for each row of θ."""
 
     @abstractmethod
     def jacobian(self, theta: Array, rows: Array) -> Array:
         """Return the Jacobian of all the residuals, accurate at least on ``rows``."""
 
     @abstractmethod
-    def linearise(self, thetas: Array) -> tuple[Array, Array]:
-        """Return the residuals at each θ, and a rough Jacobian for each or for all."""
+    def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
+        """Return rough slopes in ``variables``, given the predictions at ``thetas``.
+
+        Their shape is (θ, variables, rows), or (variables, rows) if θ doesn't matter.
+        """
 
     @abstractmethod
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
@@ -121,6 +131,18 @@ class Problem(ABC):
     @abstractmethod
     def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "Problem":
         """Return the problem whose residuals are ``factors`` × (these + ``shift``)."""
+
+    def residuals(self, theta: Array) -> Array:
+        """Return the residuals at θ, or a row of them for each row of θ."""
+        residuals = self.predictions(theta)
+        residuals -= self.target
+        return residuals
+
+    def linearise(self, thetas: Array) -> tuple[Array, Array]:
+        """Return the residuals at each θ, and a rough Jacobian for each or for all."""
+        values = self.predictions(thetas)
+        slopes = self.slopes(thetas, values, np.arange(self.n_free))
+        return values - self.target, slopes.swapaxes(-1, -2)
 
     def is_convex_at(self, order: int) -> bool:
         """Say whether the order value is convex, so that any descent will do."""

@@ -2,18 +2,13 @@
 
 import numpy as np
 
+from skovo._numerics import magnitudes
 from skovo._typing import Array
 
 
 def thin(rows: Array, count: int) -> Array:
     """Return at most ``count`` evenly spaced entries of ``rows``."""
     return rows[:: -(-len(rows) // count) or 1]
-
-
-def magnitudes(residuals: Array) -> Array:
-    """Return |r|, with NaN ranked last as infinity."""
-    sizes = np.abs(residuals)
-    return np.fmin(sizes, np.inf, out=sizes)
 
 
 def order_statistic(sizes: Array, order: int) -> Array:

@@ -33,7 +33,6 @@ def parameter_intervals(
         # Differences can't resolve a distance near the rounding error of the curve.
         if not t * noise[free].min() > EXACT * np.abs(problem.target).max():
             return ends.T
-        problem.tune_steps(params[free])
         factor = record.covariance_factor[free]
         ends[:, free] = profile_ends(problem, params[free], factor, t, noise[free])
     return ends.T

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from skovo._numerics import magnitudes
 from skovo._problem.curve import CurveProblem
-from skovo._problem.ranks import distinct_best, magnitudes, order_statistic
+from skovo._problem.ranks import distinct_best, order_statistic
 from skovo._search.curve_draws import draw
-from skovo._search.projection import linear_parameters
 from skovo._search.robust_descent import SETTLED, TIE, RobustDescent, Scored
 from skovo._search.workers import Workers
 from skovo._typing import Array
@@ -50,7 +50,7 @@ def explore(
         return starts, starts
     probes = draw(problem, starts, PROBES, rng, focus)
     probes[0] = starts[len(starts) // 2]
-    descent = RobustDescent(problem, linear_parameters(problem, probes), focus)
+    descent = RobustDescent(problem.with_linear(probes), focus)
     if n_starts == 1:
         screened = descent.screen(starts, rng)
         guess = screened.thetas[[screened.losses.argmin()]]
@@ -115,7 +115,6 @@ def _first_round(
     draws = max(DRAWS_PER_DESCENT * count - len(starts), 1)
     pool = np.vstack([starts, draw(problem, starts, draws, rng, descent.focus)])
     thetas, losses = descent.screen(pool, rng)
-    problem.tune_steps(thetas[losses.argmin()])
     chosen = np.append(0, distinct_best(losses, count - 1, 0.0))
     return descent.refine(thetas[chosen], FIRST_ITERATIONS, quorum)
 
@@ -164,7 +163,10 @@ def _far_equivalents(descent: RobustDescent, thetas: Array) -> Array:
     """Return the fits that draw the first one's curve, but far from any start."""
     problem = descent.problem
     residuals = problem.residuals(thetas)
-    noise = order_statistic(magnitudes(residuals[0]), problem.majority) + descent.floor
+    noise = (
+        order_statistic(magnitudes(residuals[0]), problem.majority)
+        + problem.least_residual
+    )
     gaps = np.nan_to_num(np.abs(residuals - residuals[0])).mean(axis=1)
     equivalents = np.flatnonzero(gaps <= noise / 2)
     if len(equivalents) < 2:

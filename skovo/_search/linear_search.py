@@ -8,13 +8,9 @@ few starts are built instead, from the rows that are central in y and in X.
 import numpy as np
 
 from skovo._least_squares.algebra import grams, invert, matvec, solve_normal
+from skovo._numerics import magnitudes
 from skovo._problem.linear import LinearProblem
-from skovo._problem.ranks import (
-    closest_rows,
-    distinct_best,
-    magnitudes,
-    order_statistic,
-)
+from skovo._problem.ranks import closest_rows, distinct_best, order_statistic
 from skovo._typing import Array
 
 # Random exact fits drawn for each candidate kept; they cost about one refit together.

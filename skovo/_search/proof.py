@@ -16,8 +16,9 @@ from math import comb
 import numpy as np
 
 from skovo._least_squares.algebra import invert
+from skovo._numerics import magnitudes
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import magnitudes, order_statistic
+from skovo._problem.ranks import order_statistic
 from skovo._search.sweep import band_intervals
 from skovo._search.workers import Workers
 from skovo._typing import Array

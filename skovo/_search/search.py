@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._numerics import magnitudes
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import magnitudes, order_statistic, thin
+from skovo._problem.ranks import order_statistic, thin
 from skovo._search.strategies import strategy_for
 from skovo._search.walk import walk
 from skovo._search.workers import Workers

@@ -14,8 +14,8 @@ the true residuals. All chains move together, in one batch.
 import numpy as np
 
 from skovo._least_squares.algebra import invert, matvec
+from skovo._numerics import magnitudes
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import magnitudes
 from skovo._search.sweep import band_intervals
 from skovo._typing import Array
 

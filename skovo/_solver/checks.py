@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse import issparse
 
 from skovo import _arguments as arguments
-from skovo._least_squares.differences import difference_jacobian
+from skovo._least_squares.differences import Differences
 from skovo._solver.descent import Objective
 from skovo._solver.feasible import FeasibleSet
 from skovo._typing import Array
@@ -122,7 +122,7 @@ def build_objective(
     def jacobian(x: Array, output: Array, rows: Array) -> Array:
         if jac is None:
             box = (feasible.lower, feasible.upper)
-            return difference_jacobian(stacked, x, output, box, rows)
+            return Differences(stacked, box).jacobian(x, output, rows)
         return _check_shape("jac", np.atleast_2d(jac(x.copy())), (count, len(x)))
 
     return Objective(values, jacobian, int(order), feasible)

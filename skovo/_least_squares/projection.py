@@ -1,4 +1,4 @@
-"""Variable projection: solve for the parameters in which a curve is linear.
+"""Variable projection: solve for the variables in which a function is linear.
 
 Amplitudes and offsets then never need a good start, whatever the units of y, and the
 narrow valleys that they form with rates and widths open up (Golub and Pereyra, 1973).
@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import matvec, solve_normal
-from skovo._problem.curve import CurveProblem
-from skovo._problem.problem import ROUNDING
-from skovo._typing import Array
+from skovo._numerics import ROUNDING
+from skovo._typing import Array, Box, VectorFunction
 
 # A curve that bends by less than this share of its change is taken as straight.
 STRAIGHT = 1e-8
+# A variable has an effect if it changes the curve by this many rounding errors.
+VISIBLE = 1e4
 
 
 class Basis(NamedTuple):
@@ -34,15 +35,17 @@ class Basis(NamedTuple):
     def values(self, coefficients: Array) -> Array:
         return self.base + (coefficients[:, None] @ self.columns)[:, 0]
 
+    def variables(self, coefficients: Array) -> Array:
+        return self.origin + self.units * coefficients
 
-def linear_parameters(problem: CurveProblem, probes: Array) -> Array:
-    """Return the variables in which the curve is jointly linear at all ``probes``."""
-    size = problem.n_free
-    moves = np.eye(size) * _steps(problem, probes, probes, slice(None))[:, None] / 2
+
+def linear_variables(evaluate: VectorFunction, box: Box, probes: Array) -> Array:
+    """Return the variables in which the function is jointly linear at ``probes``."""
+    size = probes.shape[1]
+    moves = np.eye(size) * _steps(probes, probes, box)[:, None] / 2
     first, second = np.triu_indices(size)
     offsets = np.hstack([0 * moves[:, :1], moves, moves[:, first] + moves[:, second]])
-    points = np.clip(probes[:, None] + offsets, problem.lower, problem.upper)
-    values = problem.predictions(points.reshape(-1, size))
+    values = evaluate(np.clip(probes[:, None] + offsets, *box).reshape(-1, size))
     values = values.reshape(*offsets.shape[:2], -1)
     here, singles, pairs = np.split(values, [1, size + 1], axis=1)
     changes = singles - here
@@ -56,22 +59,32 @@ def linear_parameters(problem: CurveProblem, probes: Array) -> Array:
     broken = np.isfinite(here) & ~np.isfinite(pairs) & (first == second)[:, None]
     bent = np.zeros((size, size), dtype=bool)
     bent[first, second] = ((np.abs(bends) > allowed) | broken).any(axis=(0, 2))
-    alive = (np.abs(changes) > np.sqrt(ROUNDING) * np.abs(here)).any(axis=(0, 2))
+    # A change near the rounding error would hide any bend.
+    alive = (np.abs(changes) > VISIBLE * ROUNDING * np.abs(here)).any(axis=(0, 2))
     chosen: list[int] = []
     for j in np.flatnonzero(alive).tolist():
         if not bent[[*chosen, j], j].any():
             chosen.append(j)
-    return np.array(chosen, dtype=int)
+    linear = np.array(chosen, dtype=int)
+    if not chosen:
+        return linear
+    # A basis is built from the origin, which a function may refuse.
+    origins = np.where(np.eye(size, dtype=bool)[linear], np.clip(0.0, *box), probes[0])
+    return linear[(np.isfinite(evaluate(origins)) >= np.isfinite(here[0])).all(axis=1)]
 
 
-def basis_at(problem: CurveProblem, thetas: Array, linear: Array) -> Basis:
-    """Return the basis of the ``linear`` variables at each θ, with 0 for NaN."""
-    origin = np.minimum(np.maximum(problem.lower[linear], 0.0), problem.upper[linear])
-    units = _steps(problem, thetas[:, linear], origin, linear)
+def basis_at(evaluate: VectorFunction, box: Box, thetas: Array, linear: Array) -> Basis:
+    """Return the basis of the ``linear`` variables at each θ, with 0 for NaN.
+
+    The box may differ between the θ. A variable that it fixes has a column of zeros.
+    """
+    lower, upper = (side[..., linear] for side in box)
+    origin = np.minimum(np.maximum(lower, 0.0), upper)
+    units = _steps(thetas[:, linear], origin, (lower, upper))
     points = np.repeat(thetas[:, None], len(linear) + 1, axis=1)
-    points[:, :, linear] = origin
+    points[:, :, linear] = origin[..., None, :]
     points[:, 1 + np.arange(len(linear)), linear] += units
-    values = problem.predictions(points.reshape(-1, problem.n_free))
+    values = evaluate(points.reshape(-1, thetas.shape[1]))
     values = values.reshape(*points.shape[:2], -1)
     base, columns = values[:, 0], values[:, 1:] - values[:, :1]
     if not np.isfinite(columns).all():
@@ -81,12 +94,12 @@ def basis_at(problem: CurveProblem, thetas: Array, linear: Array) -> Basis:
     return Basis(base, columns, origin, units)
 
 
-def _steps(
-    problem: CurveProblem, values: Array, start: Array, variables: Array | slice
-) -> Array:
-    """Return a move from ``start`` as large as ``values`` that stays in the box."""
-    sizes = np.where(values == 0, problem.typical[variables], np.abs(values))
-    below, above = start - problem.lower[variables], problem.upper[variables] - start
-    return np.where(
-        above >= below, np.minimum(sizes, above / 2), -np.minimum(sizes, below / 2)
-    )
+def _steps(values: Array, start: Array, box: Box) -> Array:
+    """Return a move from ``start`` as large as ``values`` that stays in the box.
+
+    Where there is room, it has their sign.
+    """
+    moves = np.where(values == 0, 1.0, values)
+    below, above = (box[0] - start) / 2, (box[1] - start) / 2
+    options = np.minimum(np.maximum([moves, -moves], below), above)
+    return np.where(np.abs(options[0]) >= np.abs(options[1]), *options)

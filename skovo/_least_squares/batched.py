@@ -1,0 +1,230 @@
+"""Rough Levenberg–Marquardt descents, many in one batch.
+
+Each descent lowers Σ w ρ(r), with its own target, weights w, box and loss ρ, and ends
+on its own, so its result doesn't depend on the others in the batch. ρ is the square, or
+the Cauchy loss log(1 + (r / s)²), whose scale s follows an order statistic of the |r|.
+
+A step solves the normal equations with the weights w ρ′(r) / r, damped in the variables
+that aren't linear. Those that are linear are then solved for at the new point.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._least_squares.algebra import grams, matvec, solve_normal
+from skovo._least_squares.projection import basis_at
+from skovo._numerics import magnitudes
+from skovo._typing import Array, Box, VectorFunction
+
+# A residual this many scales out costs no more, be it a sentinel or NaN.
+FARTHEST = 1e6
+# The Cauchy scale is this many times its order statistic, which converges sooner.
+WIDTH = 1.5
+# The damping for a start that is far off. A step with less is near a full one.
+CAUTIOUS = 1e-2
+# The damping after a first failure, and that at which steps are negligible.
+LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e4
+RAISE, LOWER = 10.0, 8.0
+
+
+class Curves(NamedTuple):
+    """A function of many θ at once."""
+
+    # Maps θ of shape (n, k) to values of shape (n, m).
+    values: VectorFunction
+    # Given θ, their values and some variables, it returns slopes of shape
+    # (n, variables, m), or (variables, m) if they are the same at every θ.
+    slopes: Callable[[Array, Array, Array], Array]
+    # The variables to solve for at each point, since the function is linear in them.
+    linear: Array = np.empty(0, dtype=int)
+
+
+class Descents:
+    """The state of a batch, with a row for each descent.
+
+    ``target``, ``weights`` and each side of ``box`` have a row for each descent, or one
+    for all. So has ``orders``: the order statistic behind a Cauchy loss, or 0 for
+    squares. Residuals below ``floor`` are rounding error. A descent ends at a step that
+    changes the log-likelihood by under ``settled``.
+    """
+
+    def __init__(
+        self,
+        curves: Curves,
+        thetas: Array,
+        target: Array,
+        weights: Array,
+        box: Box,
+        *,
+        settled: float,
+        orders: Array | int = 0,
+        floor: float = 0.0,
+        damping: float = 0.0,
+    ) -> None:
+        count, self.curves, self.settled = len(thetas), curves, settled
+        self.target, self.weights, self.box = target, weights, box
+        self.is_bounded = bool(np.isfinite(box).any())
+        self.orders, self.floor = np.full(count, orders), floor
+        self.is_curved = np.ones(thetas.shape[1], dtype=bool)
+        self.is_curved[curves.linear] = False
+        self.dampings, self.going = np.full(count, damping), np.ones(count, dtype=bool)
+        # Minus the log-likelihood after the last step, and what that step gained.
+        self.losses, self.gains = np.full(count, np.inf), np.zeros(count)
+        # Under a Cauchy loss the weights are not known before the first residuals.
+        first = (
+            None
+            if self.orders.any()
+            else np.broadcast_to(weights, (count, target.shape[-1]))
+        )
+        self.thetas, self.values, self.columns = self._visit(
+            thetas.copy(), slice(None), first
+        )
+        # Those from which each descent took its last step.
+        self.slopes = np.empty(0)
+
+    def run(self, iterations: int) -> "Descents":
+        """Step until every descent has ended, or for this many iterations."""
+        for _ in range(iterations):
+            if not self.going.any():
+                break
+            self.step()
+        return self
+
+    def step(self) -> None:
+        """Try one step of each descent that is still going."""
+        (live,) = self.going.nonzero()
+        target, damping = _own(self.target, live), self.dampings[live]
+        errors = self.values[live] - target
+        loss = _Loss(errors, _own(self.weights, live), self.orders[live], self.floor)
+        trials = self._trials(live, errors, loss.weights, damping)
+        thetas, values, columns = self._visit(trials, live, loss.weights)
+        after = loss.cost(values - target)
+        gains = loss.gain(after)
+        is_better = gains > 0
+        moved = live[is_better]
+        self.thetas[moved], self.values[moved] = thetas[is_better], values[is_better]
+        self.columns[moved] = columns[is_better]
+        self.losses[live], self.gains[live] = loss.total(after), np.fmax(gains, 0.0)
+        is_settled = (np.abs(gains) < self.settled) & (damping < CAUTIOUS)
+        self.going[live] = ~is_settled & (damping < MOST_DAMPING)
+        raised = np.maximum(damping * RAISE, LEAST_DAMPING)
+        self.dampings[live] = np.where(is_better, damping / LOWER, raised)
+
+    def _trials(
+        self, live: Array, errors: Array, weights: Array, damping: Array
+    ) -> Array:
+        """Return the point that each damped Gauss–Newton step leads to."""
+        thetas, slopes = self.thetas[live], self._slopes(live)
+        gram = grams(slopes.swapaxes(-1, -2), weights)
+        gradient = matvec(slopes, np.where(weights > 0, weights * errors, 0.0))
+        if self.is_bounded:
+            # A variable that is pushed against its bound drops out of the equations.
+            lower, upper = (_own(side, live) for side in self.box)
+            free = np.where(gradient > 0, thetas > lower, thetas < upper)
+            gram, gradient = gram * (free[:, None] & free[:, :, None]), gradient * free
+        steps = solve_normal(gram, gradient, damping[:, None] * self.is_curved)
+        return self._clip(thetas - steps, live)
+
+    def _slopes(self, live: Array) -> Array:
+        (curved,), linear = self.is_curved.nonzero(), self.curves.linear
+        if not len(linear):
+            slopes = self.curves.slopes(self.thetas[live], self.values[live], curved)
+        else:
+            slopes = np.empty((len(live), len(self.is_curved), self.values.shape[1]))
+            slopes[:, linear] = self.columns[live]
+            if len(curved):
+                slopes[:, curved] = self.curves.slopes(
+                    self.thetas[live], self.values[live], curved
+                )
+        if slopes.ndim == 2 or len(live) == len(self.thetas):
+            self.slopes = slopes
+        else:
+            self.slopes[live] = slopes
+        return slopes
+
+    def _visit(
+        self, thetas: Array, live: Array | slice, weights: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Return θ, its values, and its slopes in the linear variables.
+
+        Given weights, those variables are solved for first.
+        """
+        evaluate, linear = self.curves.values, self.curves.linear
+        if not len(linear):
+            return thetas, evaluate(thetas), np.empty((len(thetas), 0))
+        box = _own(self.box[0], live), _own(self.box[1], live)
+        basis = basis_at(evaluate, box, thetas, linear)
+        if weights is not None:
+            solved = basis.solve(_own(self.target, live), weights)
+            thetas[:, linear] = basis.variables(solved)
+            thetas = self._clip(thetas, live)
+        units = np.where(basis.units == 0, 1.0, basis.units)
+        return thetas, evaluate(thetas), basis.columns / units[:, :, None]
+
+    def _clip(self, thetas: Array, live: Array | slice) -> Array:
+        if not self.is_bounded:
+            return thetas
+        lower, upper = (_own(side, live) for side in self.box)
+        return np.minimum(np.maximum(thetas, lower), upper)
+
+
+class _Loss:
+    """The losses of some descents, with the scales that their ``errors`` set."""
+
+    def __init__(
+        self, errors: Array, given: Array, orders: Array, floor: float
+    ) -> None:
+        self.given, self.is_cauchy, self.floor = given, orders > 0, floor
+        self.weights, self.scales = np.broadcast_to(given, errors.shape), None
+        if self.is_cauchy.any():
+            sizes = magnitudes(errors)
+            edges = np.sort(sizes)[np.arange(len(sizes)), orders - 1, None]
+            self.scales = WIDTH * np.maximum(edges, floor)
+            shares = cauchy_weights(sizes, self.scales)
+            self.weights = given * np.where(self.is_cauchy[:, None], shares, 1.0)
+        self.before = self.cost(errors)
+
+    def cost(self, errors: Array) -> Array:
+        """Return Σ w ρ(r)."""
+        if self.scales is None:
+            terms = errors * errors + self.floor**2
+        else:
+            terms = cauchy_terms(np.abs(errors), self.scales)
+            if not self.is_cauchy.all():
+                terms = np.where(
+                    self.is_cauchy[:, None], terms, errors**2 + self.floor**2
+                )
+        return np.add.reduce(self.given * terms, axis=1, where=self.given > 0)
+
+    def gain(self, after: Array) -> Array:
+        """Return the rise in log-likelihood at a point that has this cost."""
+        ratios = np.where(self.before == after, 1.0, self.before / after)
+        of_squares = self.weights.shape[1] / 2 * np.log(ratios)
+        return np.where(self.is_cauchy, self.before - after, of_squares)
+
+    def total(self, after: Array) -> Array:
+        """Return minus the log-likelihood of the better of the two points."""
+        least, count = np.fmin(self.before, after), self.weights.shape[1]
+        if self.scales is None:
+            return count / 2 * np.log(least)
+        of_cauchy = least + count * np.log(self.scales[:, 0])
+        return np.where(self.is_cauchy, of_cauchy, count / 2 * np.log(least))
+
+
+def cauchy_weights(sizes: Array, scales: Array | float) -> Array:
+    """Return the weights with which least squares lowers the Cauchy loss."""
+    ratios = sizes / scales
+    return np.where(ratios < FARTHEST, 1 / (1 + ratios * ratios), 0.0)
+
+
+def cauchy_terms(sizes: Array, scales: Array) -> Array:
+    """Return each row's Cauchy loss."""
+    ratios = np.fmin(sizes / scales, FARTHEST)
+    return np.log(1 + ratios * ratios)
+
+
+def _own(values: Array, live: Array | slice) -> Array:
+    """Return the rows of these descents, or the one row that all share."""
+    return values if values.ndim == 1 else values[live]
