@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr
 from scipy.optimize import OptimizeWarning
 
+from skovo import _bounded
 from skovo._fitting import stages
 from skovo._fitting.weighting import NAMED
 from skovo._inputs import scipy_call, scipy_data, settings
@@ -148,13 +149,11 @@ def curve_fit(
             "weak."
         )
     task, counted = scipy_call.build_task(model, data, p0, bounds, options)
-    problem = task.problem
-    count = settings.outlier_count(n_outliers, problem)
-    solution = stages.fit(
-        problem, count, replace(how, trusts_weights=bool(absolute_sigma))
-    )
+    count = settings.outlier_count(n_outliers, task.problem)
+    how = replace(how, trusts_weights=bool(absolute_sigma))
+    task, solution = _bounded.solve(task, count, how)
     if not solution.refit_converged:
-        limit = options.curve.most_iterations(problem.n_free)
+        limit = options.curve.most_iterations(task.problem.n_free)
         raise RuntimeError(
             "Optimal parameters not found: least squares on the inliers did not "
             f"converge in {limit} iterations. Raise `maxfev`, give "
@@ -184,19 +183,22 @@ def _details(task: Task, solution: stages.Solution, present: Array) -> dict[str,
     outliers[present] = response.outlier_mask(solution.inliers)
     with np.errstate(all="ignore"):
         residuals = problem.residuals(solution.theta)
-    fvec[response.positions(np.arange(problem.n_rows))] = residuals
+    fvec[response.positions(np.arange(problem.n_rows))] = residuals * problem.unit
     return {"outlier_mask": outliers, "fvec": fvec} | _minpack_factors(task, solution)
 
 
 def _minpack_factors(task: Task, solution: stages.Solution) -> dict[str, Any]:
     """Return the pivoted QR factorisation of the Jacobian, as MINPACK lays it out."""
     problem, rows = task.problem, np.flatnonzero(solution.inliers)
+    rows = rows[np.argsort(task.response.positions(rows))]
     with np.errstate(all="ignore"):
-        residuals = problem.residuals(solution.theta)[rows]
+        residuals = problem.residuals(solution.theta)[rows] * problem.unit
         slopes = np.nan_to_num(problem.jacobian(solution.theta, rows)[rows])
     _, form = outcome.reported(task, solution.theta)
     q, r, pivots = qr(
-        slopes @ problem.coordinates.inverse @ form.matrix.T,
+        slopes
+        @ (problem.coordinates.inverse_at(solution.theta) * problem.unit)
+        @ form.matrix.T,
         mode="economic",
         pivoting=True,
     )

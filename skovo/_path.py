@@ -10,12 +10,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from skovo._arguments import is_auto, require
+from skovo._bounded import within_bounds
 from skovo._fitting import path
 from skovo._inputs import settings
 from skovo._inputs.problems import estimator_task
 from skovo._inputs.wrappers import fit_wrappers
 from skovo._regressor import OVORegressor
-from skovo._report.outcome import reported
+from skovo._report.outcome import reported, squared_units
 
 
 def outlier_path(
@@ -80,7 +81,11 @@ def outlier_path(
         counts = np.unique(
             [settings.outlier_count(level, task.problem) for level in levels]
         )
-    found = path.trace(task.problem, counts, how)
+    task, found = within_bounds(
+        task,
+        lambda problem: path.trace(problem, counts, how),
+        lambda found: [*found.thetas, *found.raw_thetas],
+    )
     if len(found.unfinished):
         warnings.warn(
             f"The solver did not converge for n_outliers in {found.unfinished}, and "
@@ -90,7 +95,7 @@ def outlier_path(
         )
     return Bunch(
         n_outliers=found.counts,
-        order_values=found.order_values,
+        order_values=squared_units(found.order_values, task.problem),
         params=np.array([reported(task, theta)[0] for theta in found.thetas]),
         outlier_masks=np.array(
             [task.response.outlier_mask(kept) for kept in found.inliers]

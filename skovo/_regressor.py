@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skovo import _bounded
 from skovo._arguments import is_auto, is_number, require
 from skovo._fitting import stages
 from skovo._inputs import parameters, settings
@@ -68,7 +69,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     n_starts : "auto", "exhaustive" or int, default="auto"
         Effort of the global search. 1 is a single local solve from ``p0`` or the
         model's guess. ``"exhaustive"`` proves the optimum of a small linear problem
-        without bounds, as the default does where that is quick.
+        without active bounds, as the default does where that is quick.
     refit : bool, default=True
         End with least squares on the inliers. False keeps the order-value solution.
     false_discovery_rate : float, default=0.01
@@ -227,7 +228,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             how = settings.estimator_settings(self)
             task = estimator_task(self, X, y, sample_weight)
             count = settings.outlier_count(self.n_outliers, task.problem)
-            solution = stages.fit(task.problem, count, how)
+            task, solution = _bounded.solve(task, count, how)
             self._store(task, solution, row_labels(X, y))
             notes.warn(self.notes_, solution, notes.ALWAYS_WARNED)
         return self
@@ -471,7 +472,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.order_value_ = float(self.result_.fun)
         self.proved_optimal_ = bool(solution.is_proved)
         self.n_iter_ = max(self.result_.nit, 1)
-        self.scale_ = solution.uncertainty.scale / task.response.median_root_weight()
+        self.scale_ = outcome.noise_of(task, solution)
         self.covariance_ = estimate.covariance
         self.stderr_ = estimate.stderr
         auto = is_auto(self.n_outliers)

@@ -42,7 +42,7 @@ def test_each_group_is_as_if_fitted_alone(fits):
         rows = name == NAMES
         alone = OVORegressor("hill").fit(X[rows], Y[rows], WEIGHTS[rows])
         found = row[["ec50", "ec50_stderr", "ec50_lower", "ec50_upper"]]
-        assert list(found) == list(alone.summary().to_frame().loc["ec50"])
+        assert_array_equal(list(found), alone.summary().to_frame().loc["ec50"])
         assert (row.n_rows, row.n_outliers, row.scale) == (
             20,
             alone.n_outliers_,

@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from simulate import decay, decay_data, lstsq, plane
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -379,8 +380,10 @@ def test_function_that_refuses_far_parameters():
 
     x, y, bad = decay_data()
     assert_array_equal(OVORegressor(bounded).fit(x[:, None], y).outlier_mask_, bad)
-    with pytest.raises(ValueError, match="outside the table"):
+    with pytest.warns(ConvergenceWarning, match="stopped where the model fails"):
         OVORegressor(bounded).fit(x[:, None] * 5, y)
+    with pytest.raises(ValueError, match="outside the table"):
+        OVORegressor(bounded, p0=[5, 3, 1]).fit(x[:, None], y)
 
 
 @pytest.mark.parametrize(

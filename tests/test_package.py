@@ -85,6 +85,7 @@ LAYERS = [
     ["_fitting"],
     ["_inputs"],
     ["_report", "metrics"],
+    ["_bounded"],
     ["_regressor", "_curve_fit"],
     ["_path", "_groups"],
     ["plot"],

@@ -99,7 +99,8 @@ def test_the_path_is_proved_too():
     [
         (20, {}, True),
         (20, {"n_starts": 50}, False),
-        (20, {"bounds": (-9, 9)}, False),
+        (20, {"bounds": (-9, 9)}, True),
+        (20, {"bounds": (-9, 0.5)}, False),
         (20, {"model": lambda x, a: a * x[:, 0]}, False),
         (500, {}, False),
         (500, {"n_outliers": 0, "bounds": (-9, 9)}, True),
@@ -116,7 +117,7 @@ def test_only_a_proof_or_convexity_counts(rows, settings, is_proved):
     ("rows", "settings", "message"),
     [
         (20, {"model": lambda x, a: a * x[:, 0]}, "needs the linear model"),
-        (20, {"bounds": (0, 9)}, "without bounds"),
+        (20, {"bounds": (2, 9)}, "without bounds"),
         (5000, {}, "too long on 5,000 rows and 3 parameters.*n_starts='auto'"),
     ],
 )

@@ -129,7 +129,7 @@ def test_prediction_intervals_cover_at_every_weight():
 
 def test_summary_says_when_the_noise_is_uneven():
     needless = []
-    for seed in range(40):
+    for seed in range(120):
         X, y, sigma = calibration(seed)
         assert "noise changes size" in words(OVORegressor().fit(X, y))
         needless.append(bool(OVORegressor().fit(X, y, sigma**-2).notes_))

@@ -7,8 +7,10 @@ import numpy as np
 from skovo._fitting import limits, weighting
 from skovo._fitting.settings import Settings
 from skovo._outliers.verdict import Verdict, judge
+from skovo._problem.finiteness import require_squares
 from skovo._problem.problem import Problem
 from skovo._search import search
+from skovo._typing import Array
 
 
 class Findings(NamedTuple):
@@ -16,35 +18,42 @@ class Findings(NamedTuple):
 
     # The problem inside the model's limits.
     limited: Problem
-    # The same, with the weights by which rows are ranked.
+    # The problem as it was searched, with the weights by which rows are ranked.
     weighted: Problem
     found: search.SearchResult
     verdict: Verdict
 
 
 def examine(problem: Problem, settings: Settings) -> Findings:
-    """Search and test inside the model's limits, and again if they prove too narrow."""
+    """Search and test in a narrow box, and again if it proves too narrow."""
     limited = problem.within_limits(1.0)
-    found = search.robust_fits(limited, settings.n_starts, settings.workers)
-    verdict = _find_verdict(limited, found, settings)
-    wider, fit = limits.widened(problem, limited, verdict.fit)
-    if wider is not limited:
-        limited = wider
-        found = search.robust_fits(limited, settings.n_starts, settings.workers)
-        found = found._replace(test_starts=np.vstack([fit.theta, found.test_starts]))
-        verdict = _find_verdict(limited, found, settings)
+    if settings.n_starts != 1:
+        limited = limited.near_start()
+    found, verdict = _search_and_test(limited, settings)
+    widen = limits.beyond_start if limited.is_near_start else limits.widened
+    for is_last in (False, True):
+        wider, fit = widen(problem, limited, verdict.fit)
+        if wider is limited:
+            break
+        # A fit that leaves its neighbourhood twice may lie anywhere.
+        limited = problem if is_last else wider
+        found, verdict = _search_and_test(limited, settings, fit.theta)
+        if not limited.is_near_start:
+            break
     weighted = limited
     if settings.noise in weighting.NAMED:
         variances = weighting.variances(limited, verdict.fit.theta, verdict.shape)
         weighted = limited.reweighted(np.sqrt(np.median(variances) / variances))
         found = search.robust_fits(weighted, settings.n_starts, settings.workers)
-    return Findings(limited, weighted, found, verdict)
+    return Findings(limited.released(), weighted, found, verdict)
 
 
-def _find_verdict(
-    problem: Problem, found: search.SearchResult, settings: Settings
-) -> Verdict:
-    """Run the outlier test; search again if its flags cast doubt on the search."""
+def _search_and_test(
+    problem: Problem, settings: Settings, *earlier: Array
+) -> tuple[search.SearchResult, Verdict]:
+    """Test from new fits and ``earlier`` ones; search again if the flags cast doubt."""
+    found = search.robust_fits(problem, settings.n_starts, settings.workers)
+    found = found._replace(test_starts=np.vstack([*earlier, found.test_starts]))
     verdicts = [_test(problem, found, settings)]
     if settings.n_starts != 1:
         flags, workers = ~verdicts[0].fit.mask, settings.workers
@@ -52,10 +61,10 @@ def _find_verdict(
             problem, found, flags, settings.n_starts, workers
         )
         verdicts += [_test(problem, again, settings) for again in more]
-    return min(verdicts, key=lambda verdict: verdict.cost)
+    return found, min(verdicts, key=lambda verdict: verdict.cost)
 
 
 def _test(problem: Problem, found: search.SearchResult, settings: Settings) -> Verdict:
     sample, starts = found.sample, found.test_starts
-    search.require_squares(sample, starts[0], sample.majority)
+    require_squares(sample, starts[0], sample.majority)
     return judge(sample, problem, starts, settings.noise, settings.level)

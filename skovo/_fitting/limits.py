@@ -1,9 +1,14 @@
-"""Widen the limits of a built-in curve as far as the data ask."""
+"""Widen the box of a curve as far as the data ask.
+
+A built-in curve is first fitted inside its limits, and a function near its start.
+"""
 
 import numpy as np
 
 from skovo._least_squares.fit import Fit
+from skovo._problem.adequacy import is_poor
 from skovo._problem.problem import Problem
+from skovo._problem.sampling import thin
 from skovo._typing import Array
 
 REACHES = (10.0, 1e2, 1e4, 1e8)
@@ -11,6 +16,8 @@ REACHES = (10.0, 1e2, 1e4, 1e8)
 SIGNIFICANT = 4.0
 # They decide a parameter whose standard error is below this share of its size.
 DECIDED = 0.25
+# Enough rows to judge a fit by, even that of a narrow peak.
+JUDGED_ROWS = 20_000
 
 
 def at_limit(problem: Problem, limited: Problem, theta: Array) -> Array:
@@ -25,7 +32,7 @@ def widened(problem: Problem, limited: Problem, fit: Fit) -> tuple[Problem, Fit]
         held = at_limit(problem, limited, fit.theta)
         if not held.any():
             break
-        variance = fit.rss / max(fit.dof, 1) + limited.noise_floor(fit) ** 2
+        variance = fit.rss / max(fit.dof, 1) + limited.floor_of(fit) ** 2
         slopes = np.nan_to_num(fit.jacobian[fit.mask])
         step_in_errors = fit.residuals[fit.mask] @ slopes @ fit.root
         stderr = np.sqrt(variance) * np.linalg.norm(fit.root, axis=1)
@@ -42,3 +49,18 @@ def widened(problem: Problem, limited: Problem, fit: Fit) -> tuple[Problem, Fit]
             break
         limited, fit = wider, trial
     return limited, fit
+
+
+def beyond_start(problem: Problem, near: Problem, fit: Fit) -> tuple[Problem, Fit]:
+    """Return ``near`` if a fit near the user's start will do, or a wider problem."""
+    rows = thin(np.flatnonzero(fit.mask), JUDGED_ROWS)
+    part = problem.subset(rows)
+    free = part.least_squares(fit.theta, fit.mask[rows], rough=True)
+    if not free.converged or is_poor(part, free):
+        return problem, free
+    held = fit.residuals[rows]
+    variance = free.rss / max(free.dof, 1) + part.floor_of(free) ** 2
+    has_left = at_limit(problem, near, free.theta).any()
+    if has_left and held @ held - free.rss > SIGNIFICANT * variance:
+        return problem.near_start(free.theta), free
+    return near, free

@@ -6,8 +6,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._numerics import magnitudes
+from skovo._problem.finiteness import require_squares
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import order_statistic, thin
+from skovo._problem.ranks import order_statistic
+from skovo._problem.sampling import thin
 from skovo._solver.descent import Callback, Objective, Step, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
@@ -32,7 +34,7 @@ EXACT_MODEL_SIGMA = 1e-6
 
 @dataclass(frozen=True)
 class LocalSolver:
-    """The method and its settings, with ``delta`` in the problem's own units."""
+    """The method and its settings, with ``delta`` in the user's units."""
 
     method: str = "gauss-newton"
     delta: float | None = None
@@ -41,30 +43,40 @@ class LocalSolver:
     callback: Callback | None = None
 
     @property
+    def is_published(self) -> bool:
+        """Whether this is Algorithm 2.1 exactly as published."""
+        return self.method == "first-order" and self.delta is not None
+
+    @property
     def is_tight(self) -> bool:
         """Whether convergence means a minimum to the default accuracy or better."""
-        is_published = self.method == "first-order" and self.delta is not None
-        return not is_published and (self.tol or 0.0) <= DEFAULT_TOLERANCE
+        return not self.is_published and (self.tol or 0.0) <= DEFAULT_TOLERANCE
 
     def solve(self, problem: Problem, theta: Array, order: int) -> OptimizeResult:
         """Descend from θ; the result is in θ too."""
-        if self.method == "first-order" and self.delta is not None:
-            return self._published(problem, theta, order)
         width = max(BOUNDARY_ROWS, BOUNDARY_ROWS_PER_PARAM * problem.n_free)
-        results: list[OptimizeResult] = []
-        if problem.n_rows > WIDENING * width:
-            theta, results = self._near_boundary(problem, theta, order, width)
-        result = self._descend(problem, theta, order, sum(r.nit for r in results))
+        known, results = None, list[OptimizeResult]()
+        if problem.n_rows > WIDENING * width and not self.is_published:
+            theta, known, results = self._near_boundary(problem, theta, order, width)
+        else:
+            require_squares(problem, theta, order)
+        if self.is_published:
+            return self._published(problem, theta, order)
+        result = self._descend(
+            problem, theta, order, sum(r.nit for r in results), known
+        )
         for count in ("nit", "nfev", "njev"):
             result[count] += sum(earlier[count] for earlier in results)
         return result
 
     def _near_boundary(
         self, problem: Problem, theta: Array, order: int, width: int
-    ) -> tuple[Array, list[OptimizeResult]]:
+    ) -> tuple[Array, Array, list[OptimizeResult]]:
         """Descend on the rows near the order value, until no other row crosses it."""
         residuals, results = problem.residuals(theta), list[OptimizeResult]()
         level = float(order_statistic(magnitudes(residuals), order))
+        if not np.isfinite(level * level):
+            require_squares(problem, theta, order)
         # Without its rows, the coefficient of a rare category would drift.
         rare = thin(problem.rare_rows(), width)
         while WIDENING * width < problem.n_rows and len(results) < MOST_ROUNDS:
@@ -86,22 +98,33 @@ class LocalSolver:
             if is_done:
                 break
             width *= 1 if theta is result.x else WIDENING
-        return theta, results
+        return theta, residuals, results
 
     def _descend(
-        self, problem: Problem, theta: Array, order: int, spent: int
+        self,
+        problem: Problem,
+        theta: Array,
+        order: int,
+        spent: int,
+        known: Array | None = None,
     ) -> OptimizeResult:
+        """Descend on all rows. ``known`` are the residuals at θ, if at hand."""
         feasible = FeasibleSet(problem.lower, problem.upper)
         step: Step
         if self.method == "gauss-newton":
             objective = Objective(
-                problem.residuals,
+                lambda x: (
+                    known if x is theta and known is not None else problem.residuals(x)
+                ),
                 lambda x, _, rows: problem.jacobian(x, rows),
                 order,
                 feasible,
             )
             step = GaussNewtonStep(
-                objective, self.delta, self.tol, problem.rounding_error
+                objective,
+                self.delta and self.delta / problem.unit / problem.unit,
+                self.tol,
+                problem.rounding_error,
             )
             if not problem.has_local_minima:
                 step.schedule = replace(step.schedule, sigma_min=EXACT_MODEL_SIGMA)
@@ -116,18 +139,24 @@ class LocalSolver:
         coordinates = problem.coordinates
         box = (coordinates.lower, coordinates.upper)
         inner = _squares(problem, order, FeasibleSet(*box))
+        square = problem.unit * problem.unit
+
+        def gradients(params: Array, *rest: Array) -> Array:
+            theta = coordinates.from_params(params)
+            return square * inner.jac(theta, *rest) @ coordinates.inverse_at(theta)
+
         objective = inner._replace(
-            fun=lambda x: inner.fun(coordinates.from_params(x)),
-            jac=lambda x, *rest: (
-                inner.jac(coordinates.from_params(x), *rest) @ coordinates.inverse
-            ),
+            fun=lambda params: square * inner.fun(coordinates.from_params(params)),
+            jac=gradients,
         )
         step = PublishedStep(objective, self.delta, self.tol)
         start = coordinates.to_params(theta)
         result = descend(step, start, self.max_iter, self.callback)
-        result.x = coordinates.from_params(result.x)
+        result.x = problem.clip(coordinates.from_params(result.x))
         for side in ("lower_multipliers", "upper_multipliers"):
-            result[side] = result[side] @ coordinates.matrix
+            result[side] = result[side] @ coordinates.matrix_at(result.x) / square
+        for name in ("fun", "delta", "optimality"):
+            result[name] /= square
         return result
 
 

@@ -8,12 +8,19 @@ from skovo._fitting.settings import Settings
 from skovo._least_squares.fit import Fit
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows
+from skovo._problem.sampling import thin
 from skovo._search import proof, search
 from skovo._search.workers import Workers
+from skovo._solver.descent import Status
 from skovo._typing import Array
 
 # Restoring one category can expose another, but seldom twice.
 RESTORING_ROUNDS = 3
+# Each better fit that a proof finds starts it again. It seldom finds ten.
+MOST_RECORDS = 200
+UNPROVED = "The proof kept finding better fits, and gave up. Raise `n_starts` instead."
+# Enough rows to tell the better of two starts.
+RANKING_ROWS = 30_000
 # Sums of squares that agree to this share belong to equally good fits.
 SAME_SUM = 1e-7
 
@@ -26,6 +33,9 @@ def best_starts(
         return starts
     # On many rows the outlier test's fit is a better start than any sample can give.
     thetas = np.vstack([starts, robust.theta])
+    if problem.n_rows > RANKING_ROWS:
+        orders = np.maximum(orders * RANKING_ROWS // problem.n_rows, 1)
+        problem = problem.subset(thin(np.arange(problem.n_rows), RANKING_ROWS))
     return thetas[search.levels(problem, thetas, orders).argmin(axis=0)]
 
 
@@ -34,23 +44,23 @@ def solve(
 ) -> OptimizeResult:
     """Descend to a stationary point at which no category is left to a single row.
 
-    If it ``proves``, that point is the global minimum.
+    If it ``proves``, that point is the global minimum, or else the result says that it
+    is unfinished.
     """
-    search.require_squares(problem, start, order)
+    is_finished = True
     if proves:
-        start = _global_minimum(problem, start, order, settings.workers)
+        start, is_finished = _global_minimum(problem, start, order, settings.workers)
     result = settings.solver.solve(problem, problem.smoothest(start), order)
-    if settings.n_starts == 1:
-        return result
-    for _ in range(RESTORING_ROUNDS):
-        kept = closest_rows(problem.residuals(result.x), order)
-        theta = problem.recentred(result.x, kept)
+    for _ in range(0 if settings.n_starts == 1 else RESTORING_ROUNDS):
+        theta = problem.recentred_at(result.x, order)
         if theta is None:
             break
         again = settings.solver.solve(problem, theta, order)
         if not again.fun <= result.fun * (1 + SAME_SUM):
             break
         result = again
+    if not is_finished:
+        result.update(success=False, status=int(Status.MAX_ITER), message=UNPROVED)
     return result
 
 
@@ -60,17 +70,19 @@ def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
     fits = [problem.least_squares(s, kept) for s in problem.refit_starts(raw, robust)]
     fits = [fit for fit in fits if np.array_equal(fit.mask, kept)]
     least = min(fit.rss for fit in fits)
-    noise = order * np.square(problem.noise_floor(fits[-1]))
+    noise = order * np.square(problem.floor_of(fits[-1]))
     equals = [fit for fit in fits if fit.rss <= least * (1 + SAME_SUM) + noise]
     return next((fit for fit in equals if fit.converged), equals[0])
 
 
 def _global_minimum(
     problem: Problem, start: Array, order: int, workers: Workers
-) -> Array:
-    """Descend, and again from any better point, until none is proved to exist."""
-    better: Array | None = start
-    while better is not None:
-        theta = LocalSolver().solve(problem, better, order).x
+) -> tuple[Array, bool]:
+    """Descend, and again from any better point; say if none was proved to be left."""
+    for _ in range(MOST_RECORDS):
+        theta = LocalSolver().solve(problem, start, order).x
         better = proof.find_better(problem, theta, order, workers)
-    return theta
+        if better is None:
+            return theta, True
+        start = better
+    return start, False

@@ -25,6 +25,7 @@ class Path(NamedTuple):
     counts: Array
     order_values: Array
     thetas: Array
+    raw_thetas: list[Array]
     inliers: list[Array]
     largest_drop: int
     # The counts at which the solver ran out of iterations.
@@ -55,7 +56,9 @@ def trace(problem: Problem, counts: Array | None, settings: Settings) -> Path:
         with progress.stage("refit"):
             thetas = [result.x for result in results]
             for j, order in enumerate(orders if settings.refit else []):
-                fit = order_value.refit(weighted, thetas[j], order, robust.theta)
+                fit = order_value.refit(
+                    weighted.released(), thetas[j], order, robust.theta
+                )
                 _, fit = stages.finish(problem, limited, fit, verdict, settings)
                 thetas[j] = fit.theta
         inliers = [
@@ -63,7 +66,7 @@ def trace(problem: Problem, counts: Array | None, settings: Settings) -> Path:
             for result, order in zip(results, orders, strict=True)
         ]
         values = np.array([result.fun for result in results])
-        drops = _drops(values, problem.noise_floor(robust))
+        drops = _drops(values, problem.floor_of(robust))
         # The default counts stand in for all, so a wide step gets no credit for width.
         drops[1:] /= np.diff(counts) if is_default else 1
     unfinished = counts[[result.status == Status.MAX_ITER for result in results]]
@@ -71,6 +74,7 @@ def trace(problem: Problem, counts: Array | None, settings: Settings) -> Path:
         counts,
         values,
         np.array(thetas),
+        [result.x for result in results],
         inliers,
         int(counts[drops.argmax()]),
         unfinished.tolist(),

@@ -32,7 +32,7 @@ class _Axes:
         self.has_floor = np.isfinite(self.lower) & (theta > self.lower)
         self.height = np.where(self.has_floor, theta - self.lower, 1.0)
         is_known = np.isfinite(stderr) & (stderr > 0)
-        self.unit = np.where(is_known, stderr, problem.typical)
+        self.unit = np.where(is_known, stderr, np.where(theta == 0, 1.0, np.abs(theta)))
 
     def to_theta(self, u: Array) -> Array:
         above_floor = self.lower + self.height * np.exp(u)

@@ -30,6 +30,8 @@ class Solution(NamedTuple):
     result: OptimizeResult
     uncertainty: Uncertainty
     refit_converged: bool
+    # Whether the refit was stopped by the edge of the model's domain.
+    is_blocked: bool
     # Rows that fail the outlier test but that a fixed count kept.
     missed: Array
     # Whether the inliers have no noise beyond rounding error.
@@ -72,11 +74,13 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             if count is None:
                 final = limited.polish(verdict.fit)
             else:
-                final = order_value.refit(weighted, result.x, order, verdict.fit.theta)
+                final = order_value.refit(
+                    weighted.released(), result.x, order, verdict.fit.theta
+                )
             limited, final = finish(problem, limited, final, verdict, settings)
             theta = final.theta if settings.refit else result.x
             uncertainty = _uncertainty(limited, theta, final, verdict, count, settings)
-            floor, lone = limited.noise_floor(final), limited.lone_rows(final)
+            floor, lone = limited.floor_of(final), limited.lone_rows(final)
     return Solution(
         theta,
         final.mask,
@@ -84,13 +88,15 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         result,
         uncertainty,
         refit_converged=final.converged or not settings.refit,
+        is_blocked=final.is_blocked,
         missed=np.flatnonzero(final.mask & ~verdict.fit.mask),
         is_exact=final.rss <= final.dof * floor * floor,
         verdict=verdict,
         at_limit=limits.at_limit(problem, limited, theta),
         lone=lone,
         is_weighted=settings.noise in weighting.NAMED,
-        is_proved=proves or (is_convex and result.success and settings.solver.is_tight),
+        is_proved=(proves and result.message != order_value.UNPROVED)
+        or (is_convex and result.success and settings.solver.is_tight),
     )
 
 

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._fitting.weighting import variances
-from skovo._least_squares.algebra import blocks, qr_triangle
+from skovo._least_squares.algebra import blocks, column_lengths, qr_triangle
 from skovo._least_squares.fit import Fit
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.evidence import Evidence
 from skovo._outliers.noise import Shape
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import thin
+from skovo._problem.sampling import thin
 from skovo._typing import Array
 
 # A parameter is open if it makes up this share of a direction that no row decides.
@@ -46,13 +46,13 @@ class Uncertainty(NamedTuple):
     reference: Fit
     root_weights: Array
 
-    def factor(self, is_absolute: bool = False) -> Array:
+    def factor(self, problem: Problem, is_absolute: bool) -> Array:
         """Return L with L Lᵀ the covariance, for weights at face value if absolute."""
         scale = self.scale
         if is_absolute:
-            largest = max(abs(self.shape.low), abs(self.shape.high))
+            largest = max(abs(self.shape.low), abs(self.shape.high)) * problem.y_unit
             power = {"proportional": 2, "poisson": 1}.get(self.shape.trend, 0)
-            scale = np.sqrt(self.typical * largest**power)
+            scale = np.sqrt(self.typical) * largest ** (power / 2) / problem.unit
         return np.column_stack([scale * self.root, self.gap])
 
 
@@ -64,7 +64,7 @@ def assess(problem: Problem, theta: Array, reference: Fit, shape: Shape) -> Unce
         spread = variances(problem, reference.theta, shape)
         typical, roots = np.median(spread[reference.mask]), roots / np.sqrt(spread)
     scale = np.sqrt(typical * reference.rss / dof) if dof > 0 else np.nan
-    matrix = problem.coordinates.matrix
+    matrix = problem.coordinates.matrix_at(theta)
     root = matrix @ reference.root / np.sqrt(typical)
     gap = matrix @ (theta - reference.theta)
     is_open = _open_params(problem, reference)
@@ -112,11 +112,12 @@ def learn_noise(
 
 
 def _open_params(problem: Problem, fit: Fit) -> Array:
-    matrix = problem.coordinates.matrix
+    matrix = problem.coordinates.matrix_at(fit.theta)
     if not fit.null.size:
         return np.zeros(len(matrix), dtype=bool)
     units = problem.column_sizes(fit)
     # Both in coordinates where every column of the Jacobian has about the same size.
     matrix, null = matrix / units, fit.null * units[:, None]
+    matrix /= column_lengths(matrix.T)[:, None]
     overlap = np.linalg.norm(matrix @ (null / np.linalg.norm(null, axis=0)), axis=1)
     return overlap > OPEN_SHARE * np.linalg.norm(matrix, axis=1)

@@ -23,7 +23,9 @@ def named_shape(problem: Problem, fit: Fit, noise: str) -> Shape:
 
 def variances(problem: Problem, theta: Array, shape: Shape) -> Array:
     """Return the variance that a shape gives each row at θ."""
-    return shape.variance(problem.fitted(problem.residuals(theta)), problem.inputs)
+    return shape.variance(
+        problem.fitted(problem.residuals(theta)), problem.columns.column
+    )
 
 
 def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
@@ -32,7 +34,7 @@ def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
     The fixed point solves the quasi-likelihood equations, which for Poisson noise are
     those of maximum likelihood. The result's residuals and Jacobian are weighted.
     """
-    _require_sizes(problem.y[fit.mask], noise)
+    _require_sizes(problem.y[fit.mask] * problem.y_unit, noise)
     used, share, last = variances(problem, fit.theta, shape), 1.0, np.inf
     for _ in range(MOST_ROUNDS):
         before, weighted = fit.theta, problem.reweighted(used**-0.5)
@@ -44,7 +46,7 @@ def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
         move = float(np.linalg.norm(step_in_errors))
         scale = np.sqrt(fit.rss / max(fit.dof, 1))
         is_alike = np.abs(np.log(used / wanted)[kept]).max() < 1e-3
-        if is_alike and move <= TOLERANCE * scale + weighted.noise_floor(fit):
+        if is_alike and move <= TOLERANCE * scale + weighted.floor_of(fit):
             return fit
         # Shorter steps end the swings that a curve near zero sets off.
         share, last = (share / 2 if move > last else min(1.2 * share, 1.0)), move

@@ -13,21 +13,22 @@ from sklearn.utils.validation import (
 )
 
 from skovo._arguments import require
-from skovo._inputs.dtypes import refuse_text_and_dates, resolution_of
+from skovo._inputs.dtypes import refuse_text_and_dates, refuse_unresolved, resolution_of
 from skovo._inputs.missing import POLICIES, row_labels, usable_rows
 from skovo._inputs.sizes import refuse_too_large_when_dense
+from skovo._problem.sampling import canonical_order
 from skovo._typing import Array
 
 LOOSE = {"dtype": np.float64, "ensure_all_finite": False}
 
 
 class Response(NamedTuple):
-    """The y of the rows that count, and which rows those are."""
+    """The y of the rows that count, in a problem's order, and which rows those are."""
 
     y: Array
     root_weights: Array | None
-    # The rows that count, or None if that is all of them.
-    rows: Array | None
+    # Where they stand in the data as given.
+    rows: Array
     n_given: int
     # The relative error of y that is due to the types in which X and y came.
     resolution: float
@@ -36,7 +37,7 @@ class Response(NamedTuple):
 
     def positions(self, indices: Array) -> Array:
         """Return where rows of the problem stand in the data as given."""
-        return indices if self.rows is None else self.rows[indices]
+        return self.rows[indices]
 
     def median_root_weight(self) -> float:
         """Return √w of a typical row."""
@@ -45,7 +46,7 @@ class Response(NamedTuple):
     def outlier_mask(self, inliers: Array) -> Array:
         """Return a flag for every row given; one that is left out is never flagged."""
         mask = np.zeros(self.n_given, dtype=bool)
-        mask[slice(None) if self.rows is None else self.rows] = ~inliers
+        mask[self.rows.compress(~inliers)] = True
         return mask
 
 
@@ -135,14 +136,30 @@ def check_weights(
 
 
 def response_of(
-    given_X: Any, given_y: Any, y: Array, weights: Array | None, counted: Array
+    given_X: Any,
+    given_y: Any,
+    y: Array,
+    root_weights: Array | None,
+    counted: Array,
+    columns: Array | None,
 ) -> Response:
-    """Keep the ``counted`` rows of y, which the user passed as ``given_y``."""
-    rows = None if counted.all() else np.flatnonzero(counted)
-    kept = slice(None) if rows is None else rows
-    roots = None if weights is None else np.sqrt(weights[kept])
+    """Keep the ``counted`` rows of y, which the user passed as ``given_y``.
+
+    ``columns`` has the x of those rows. If it is None, they keep their order.
+    """
+    kept = slice(None) if counted.all() else np.flatnonzero(counted)
+    rows = np.arange(len(y))[kept]
+    roots = None if root_weights is None else root_weights[kept]
     resolution = resolution_of(given_X, given_y, y[kept])
-    return Response(y[kept], roots, rows, len(y), resolution, fingerprint(y))
+    if columns is not None:
+        order = canonical_order(
+            y[kept], [*columns.T, *([] if roots is None else [roots])]
+        )
+        rows = order if len(rows) == len(y) else rows[order]
+        refuse_unresolved("y", y[:, None], rows)
+        refuse_unresolved("X", columns, order)
+    roots = None if root_weights is None else root_weights[rows]
+    return Response(y.take(rows), roots, rows, len(y), resolution, fingerprint(y))
 
 
 def fingerprint(y: Array) -> tuple[int, int]:

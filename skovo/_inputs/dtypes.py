@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
+from skovo._numerics import ROUNDING
 from skovo._typing import Array
 
 # Parts of the names that NumPy, pandas, polars and Arrow give to types, with a remedy.
@@ -25,6 +26,11 @@ NOT_NUMBERS = (
         "OneHotEncoder.",
     ),
 )
+# A smaller constant that varies in its last bits is a computed one, such as a sum of
+# shares, and stands for itself.
+LARGE_OFFSET = 1e6
+# Rows that show at once that most columns vary.
+FIRST_ROWS = 20
 COARSE_FLOATS = (
     (("float16", "halffloat"), np.float16),
     (("float32", "float[pyarrow]"), np.float32),
@@ -50,6 +56,24 @@ def refuse_text_and_dates(name: str, data: Any) -> None:
         for parts, message in NOT_NUMBERS:
             if any(part in kind.lower() for part in parts):
                 raise ValueError(f"{label} {message.format(kind)}")
+
+
+def refuse_unresolved(name: str, columns: Array, order: Array) -> None:
+    """Refuse a column whose offset has left it only a few distinct floats."""
+    first = columns[order[0]]
+    for j in np.flatnonzero(np.abs(first) > LARGE_OFFSET):
+        least = ROUNDING * abs(first[j])
+        for rows in (order[:FIRST_ROWS], order):
+            with np.errstate(over="ignore"):
+                if (spread := np.ptp(columns[rows, j])) > least:
+                    break
+        if 0 < spread <= least:
+            label = name if columns.shape[1] == 1 else f"Column {j} of {name}"
+            raise ValueError(
+                f"{label} lies near {first[j]:g} but varies by only {spread:g}, which "
+                "float64 can't resolve. Subtract the offset before the values are "
+                "stored as floats."
+            )
 
 
 def resolution_of(given_X: Any, given_y: Any, y: Array) -> float:

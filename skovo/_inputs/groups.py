@@ -81,7 +81,7 @@ def _as_columns(X: Any) -> Any:
     X = _as_rows(X)
     if len(np.shape(X)) != 1:
         return X
-    return X.to_frame() if hasattr(X, "to_frame") else X[:, None]
+    return X.to_frame() if hasattr(X, "to_frame") else np.asanyarray(X)[:, None]
 
 
 def _take(data: Any, rows: Array) -> Any:

@@ -10,7 +10,7 @@ from skovo._arguments import check_box, require
 from skovo._typing import Array, Box
 from skovo.models import Model
 from skovo.models._builtin import BUILT_IN
-from skovo.models._limits import Size
+from skovo.models._signature import entries_of, keywords_of
 
 
 def is_linear(model: Any) -> bool:
@@ -41,48 +41,48 @@ def parameter_names(function: Callable[..., Any], p0: Any, guess: Any) -> list[s
 
     A wrapper goes by the names of the function inside, unless it takes others.
     """
-    inner, outer = (_signature(function, follow) for follow in (True, False))
+    inner, outer = (entries_of(function, follow) for follow in (True, False))
+    keywords = keywords_of(function)
     takes_any = any(entry.kind is entry.VAR_POSITIONAL for entry in outer)
     if not takes_any and len(outer) != len(inner):
-        return _names(outer, p0, guess)
+        return _names(outer, keywords, p0, guess)
     try:
-        return _names(inner, p0, guess)
+        return _names(inner, keywords, p0, guess)
     except ValueError:
         if p0 is None:
             raise
-    return _names(outer, p0, guess)
+    return _names(outer, keywords, p0, guess)
 
 
-def _signature(function: Callable[..., Any], follow: bool) -> list[inspect.Parameter]:
-    try:
-        signature = inspect.signature(function, follow_wrapped=follow)
-    except (TypeError, ValueError):
-        return [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
-    return list(signature.parameters.values())
-
-
-def _names(entries: list[inspect.Parameter], p0: Any, guess: Any) -> list[str]:
+def _names(
+    entries: list[inspect.Parameter], keywords: list[str], p0: Any, guess: Any
+) -> list[str]:
     named = [e for e in entries if e.kind <= e.POSITIONAL_OR_KEYWORD][1:]
     rest = next((e.name for e in entries if e.kind is e.VAR_POSITIONAL), None)
     names = [entry.name for entry in named]
     if p0 is not None and not isinstance(p0, Mapping):
-        count = np.size(p0)
+        total = np.size(p0)
     elif rest and guess is not None and not isinstance(guess, Mapping):
-        count = np.atleast_1d(guess).shape[-1]
-    elif names:
-        return names
+        total = np.atleast_1d(guess).shape[-1]
+    elif names or keywords:
+        return names + keywords
     else:
         raise ValueError(
             "The signature of `model` doesn't say how many parameters it has. "
             "Name them, as in f(x, a, b), or give `p0` as a sequence."
         )
-    needed = sum(entry.default is entry.empty for entry in named)
-    if count < max(needed, 1) or (count > len(names) and not rest):
+    count, needed = (
+        total - len(keywords),
+        sum(entry.default is entry.empty for entry in named),
+    )
+    if count < needed or not total or (count > len(names) and not rest):
         raise ValueError(
-            f"`p0` has {count} values, but the model has the parameters {names}. "
-            "Give one value for each."
+            f"`p0` has {total} values, but the model has the parameters "
+            f"{names + keywords}. Give one value for each."
         )
-    return names[:count] + [f"{rest}[{j}]" for j in range(count - len(names))]
+    return (
+        names[:count] + [f"{rest}[{j}]" for j in range(count - len(names))] + keywords
+    )
 
 
 def _parameter_box(bounds: Any, names: list[str], natural: Any = None) -> Box:
@@ -117,29 +117,13 @@ def box_and_start(
     return box, _given_start(p0, names, box)
 
 
-def limited_box(
-    limits: Callable[..., Any],
-    box: Box,
-    given: Array,
-    signs: Array,
-    x: Array,
-    y: Array,
-    reach: float,
-) -> Array:
-    """Return the bounds narrowed to a model's limits, which yield to a given start.
-
-    A limit on a size holds on the side of zero that ``signs`` has, or on both for 0.
-    """
-    pairs = limits(x, y, reach)
-    low, high = np.transpose(pairs)
-    is_size = np.array([isinstance(pair, Size) for pair in pairs])
-    low, high = (
-        np.where(is_size & (signs <= 0), -high, low),
-        np.where(is_size & (signs < 0), -low, high),
-    )
-    low = np.fmax(np.fmin(low, given), box[0])
-    high = np.fmin(np.fmax(high, given), box[1])
-    return np.where(low < high, [low, high], box)
+def without_bounds(box: Box, names: list[str], natural: Any = None) -> Box | None:
+    """Return the box of the fixed values and natural bounds alone, if that is wider."""
+    lower, upper = _parameter_box(None, names, natural)
+    is_fixed = box[0] == box[1]
+    lower = np.where(is_fixed, box[0], np.minimum(lower, box[0]))
+    upper = np.where(is_fixed, box[1], np.maximum(upper, box[1]))
+    return None if np.array_equal((lower, upper), box) else (lower, upper)
 
 
 def _given_start(p0: Any, names: list[str], box: Box) -> Array:

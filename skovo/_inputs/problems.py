@@ -1,28 +1,26 @@
 """Join a model and checked data into a `Problem`."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skovo._arguments import is_bool, require
 from skovo._inputs import parameters
+from skovo._inputs.curves import bind_to_columns, columns_of, curve_problem
 from skovo._inputs.data import Response, check_table, omits, response_of
 from skovo._inputs.dtypes import refuse_text_and_dates
 from skovo._inputs.sizes import refuse_too_many_params
-from skovo._problem.curve import DEFAULT_OPTIONS, CurveOptions, CurveProblem
+from skovo._problem.curve import DEFAULT_OPTIONS, CurveOptions
 from skovo._problem.design import build_design
 from skovo._problem.function import BoundFunction
 from skovo._problem.linear import LinearProblem
+from skovo._problem.observations import Columns, Observations
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import thin
-from skovo._typing import Array
+from skovo._typing import Array, Box
 from skovo.models import Model
 from skovo.models._traits import Traits
 
-# A guess needs the shape of the data, not every row of it.
-GUESS_ROWS = 5000
 # What NumPy says when scalar code is handed an array.
 SCALAR_ONLY = ("converted to Python scalar", "truth value of an array")
 
@@ -33,9 +31,14 @@ class Task(NamedTuple):
     problem: Problem
     response: Response
     names: list[str]
+    bounds: Box
     # The parameters that X leaves open, whatever y is.
     open_params: Array
     traits: Traits = Traits()
+    # If the problem leaves out the user's bounds, this builds the task that has them.
+    bounded: "Callable[[], Task] | None" = None
+    # Whether the user has fixed a parameter, or the problem has the user's bounds.
+    is_constrained: bool = False
 
 
 def check_model(estimator: Any, X: Any, y: Any) -> None:
@@ -100,28 +103,27 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
     if model is None and len(getattr(X, "shape", ())) == 2:
         refuse_too_many_params(X.shape[1] + intercept)
     table = check_table(estimator, X, y, sample_weight, reset=True, dense=True)
-    X, response = table.X, response_of(X, y, table.y, table.weights, table.counted)
     counted = table.counted[table.has_x]
-    rows = None if counted.all() else np.flatnonzero(counted)
+    given, X = X, table.X
+    used = X if counted.all() else X[counted]
+    roots = None if table.weights is None else np.sqrt(table.weights)
+    response = response_of(given, y, table.y, roots, table.counted, used)
     if model is None:
-        columns = getattr(estimator, "feature_names_in_", None)
-        names = _linear_names(columns, X.shape[1], intercept)
-        X = X if rows is None else X[rows]
+        names = _linear_names(
+            getattr(estimator, "feature_names_in_", None), X.shape[1], intercept
+        )
+        columns = Columns(used, _places(response.rows, table.counted))
         return _linear_task(
-            X, response, names, bool(intercept), estimator.p0, estimator.bounds
+            columns, response, names, bool(intercept), estimator.p0, estimator.bounds
         )
     _require_one_column(model, X.shape[1])
-    function = bind_to_columns(model, X)
-    function.keep(rows)
+    function = bind_to_columns(model, X).subset(_places(response.rows, table.has_x))
     return curve_task(model, function, response, estimator.p0, estimator.bounds, jac)
 
 
-def bind_to_columns(model: Model, X: Array) -> BoundFunction:
-    """Return the curve on the rows of X. It gets a single column as a vector."""
-    x = X[:, 0] if X.shape[1] == 1 else X
-    return BoundFunction(
-        model.function, x, len(X), 0, is_built_in=model._traits.is_built_in
-    )
+def _places(rows: Array, mask: Array) -> Array:
+    """Return where these rows stand among those in the mask."""
+    return rows if mask.all() else (np.cumsum(mask) - 1)[rows]
 
 
 def curve_task(
@@ -134,37 +136,63 @@ def curve_task(
     options: CurveOptions = DEFAULT_OPTIONS,
 ) -> Task:
     """Return the task of fitting ``function``, which is ``model`` bound to x."""
-    listed = p0 is not None and not isinstance(p0, Mapping)
-    guess = None if listed else _guess(model, function, response)
+    is_listed, traits = p0 is not None and not isinstance(p0, Mapping), model._traits
+    guess = (
+        None
+        if is_listed or traits.is_built_in
+        else _own_guess(model, function, response)
+    )
     names = parameters.parameter_names(model.function, p0, guess)
     refuse_too_many_params(len(names))
     box, given = parameters.box_and_start(p0, bounds, names, model.bounds)
-    starts = parameters.curve_starts(given, guess, names, box)
-    if not np.isnan(given).any():
-        starts = starts[:1]
-    _try_out(function, starts[0])
-    options = options._replace(is_unguided=p0 is None and guess is None)
-    traits = model._traits
-    if traits.limits:
-        # Swapping the plateaus makes up for a wrong sign, unless bounds forbid it.
-        signs = np.sign(starts[0]) * (not np.isfinite(box).any())
-        limits = partial(parameters.limited_box, traits.limits, box, given, signs)
-        options = options._replace(limits=limits)
-    problem = CurveProblem(
-        function,
-        jac or model.jac,
-        response.y,
-        response.root_weights,
-        response.resolution,
-        starts,
-        box,
-        options,
+    data = Observations(
+        response.y, response.root_weights, response.resolution, columns_of(function)
     )
-    return Task(problem, response, names, np.empty(0, dtype=int), traits)
+
+    def task_within(inner: Box) -> Task:
+        starts = (
+            None
+            if traits.is_built_in
+            else parameters.curve_starts(given, guess, names, inner)
+        )
+        problem = curve_problem(
+            model,
+            function,
+            jac,
+            data,
+            inner,
+            given if starts is None else starts,
+            ~np.isnan(given),
+            options,
+        )
+        _try_out(problem.formula.function)
+        return Task(problem, response, names, box, np.empty(0, dtype=int), traits)
+
+    # A user's function may be undefined beyond its bounds.
+    return _unbounded_first(
+        task_within,
+        box,
+        parameters.without_bounds(box, names, model.bounds)
+        if traits.is_built_in
+        else None,
+    )
+
+
+def _unbounded_first(
+    task_within: Callable[[Box], Task], box: Box, wider: Box | None
+) -> Task:
+    """Return the task in the ``wider`` box, so that an idle bound changes nothing."""
+    has_fixed = bool(np.any(box[0] == box[1]))
+    if wider is None:
+        return task_within(box)._replace(is_constrained=has_fixed)
+    return task_within(wider)._replace(
+        bounded=lambda: task_within(box)._replace(is_constrained=True),
+        is_constrained=has_fixed,
+    )
 
 
 def _linear_task(
-    X: Array,
+    columns: Columns,
     response: Response,
     names: list[str],
     intercept: bool,
@@ -173,31 +201,34 @@ def _linear_task(
 ) -> Task:
     refuse_too_many_params(len(names))
     box, given = parameters.box_and_start(p0, bounds, names)
-    starts = np.clip(np.nan_to_num(given), *box)[None][: p0 is not None]
-    design = build_design(X, intercept, *box)
-    problem = LinearProblem(
-        X, design, response.y, response.root_weights, response.resolution, starts
-    )
-    return Task(problem, response, names, design.open_params)
+    data = Observations(response.y, response.root_weights, response.resolution, columns)
+
+    def task_within(inner: Box) -> Task:
+        starts = np.clip(np.nan_to_num(given), *inner)[None][: p0 is not None]
+        with np.errstate(all="ignore"):
+            design = build_design(data, intercept, *inner)
+            problem = LinearProblem(data, design, starts)
+        return Task(problem, response, names, box, design.open_params)
+
+    return _unbounded_first(task_within, box, parameters.without_bounds(box, names))
 
 
-def _guess(model: Model, function: BoundFunction, response: Response) -> Any:
+def _own_guess(model: Model, function: BoundFunction, response: Response) -> Any:
+    """Return the guess of a user's Model, which sees the rows in the user's order."""
     if model.guess is None:
         return None
-    x, rows = function.x, np.arange(len(response.y))
-    if function.axis is not None:
-        rows = thin(rows, GUESS_ROWS) if model._traits.is_built_in else rows
-        places = np.arange(function.n_rows)[function.rows][rows]
-        x = np.take(function.numbers, places, axis=function.axis)
+    x, as_given = function.x, np.argsort(response.rows)
+    if function.axis is not None and function.rows is not None:
+        x = np.take(function.numbers, function.rows[as_given], axis=function.axis)
     with np.errstate(all="ignore"):
-        return model.guess(x, response.y[rows])
+        return model.guess(x, response.y[as_given])
 
 
-def _try_out(function: BoundFunction, params: Array) -> None:
+def _try_out(function: BoundFunction) -> None:
     """Call the curve once, so that its faults show before any long work."""
     try:
         with np.errstate(all="ignore"):
-            function.try_out(params)
+            function.try_out()
     except IndexError as error:
         raise IndexError(
             f"{error}. `model` was given an x of shape {np.shape(function.x)}. An "

@@ -11,13 +11,17 @@ from scipy.optimize import OptimizeResult
 
 from skovo._arguments import is_number, require
 from skovo._inputs import parameters
+from skovo._inputs.curves import columns_of, curve_problem
 from skovo._inputs.problems import Task, curve_task
 from skovo._inputs.scipy_data import Data, Inputs
 from skovo._numerics import EPS
 from skovo._problem.curve import CurveOptions, CurveProblem
 from skovo._problem.function import BoundFunction
+from skovo._problem.observations import Observations
 from skovo._typing import Array
 from skovo.models import Model
+from skovo.models._signature import by_position
+from skovo.models._traits import Traits
 
 # These only steer how SciPy's optimisers reach the optimum, which we reach regardless.
 SCIPY_TUNING = frozenset(
@@ -36,14 +40,14 @@ class Options(NamedTuple):
 class Counted:
     """Counts the calls of f, and spreads a constant over the points as SciPy does."""
 
-    def __init__(self, function: Callable[..., Any], size: int) -> None:
+    def __init__(self, function: Callable[..., Any], size: int | None) -> None:
         self.function, self.size, self.calls = function, size, 0
 
     def __call__(self, x: Any, *params: Any) -> Any:
         self.calls += 1
         values = self.function(x, *params)
         constant = np.isscalar(values) or np.shape(values) == (1,)
-        return np.broadcast_to(values, self.size) if constant else values
+        return np.broadcast_to(values, self.size) if constant and self.size else values
 
 
 def check_options(method: Any, jac: Any, maxfev: Any, given: dict[str, Any]) -> Options:
@@ -81,7 +85,7 @@ def spread_ydata(model: Model, x: Any, ydata: Any, p0: Any, bounds: Any) -> Any:
     box, given = parameters.box_and_start(p0, bounds, names, model.bounds)
     (start,) = parameters.curve_starts(given, None, names, box)
     with np.errstate(all="ignore"):
-        size = np.size(BoundFunction(model, x, 1, None).call(model.function, start))
+        size = np.size(BoundFunction(model, x, 1).call(model, start))
     return np.broadcast_to(np.ravel(ydata), size)
 
 
@@ -90,14 +94,27 @@ def build_task(
 ) -> tuple[Task, Counted]:
     """Return the task, and the counter of the calls of f."""
     size, (x, numbers) = data.response.n_given, data.inputs
-    counted, axis = Counted(model.function, size), data.inputs.axis(size)
+    is_built_in, axis = model._traits.is_built_in, data.inputs.axis(size)
+    counted = Counted(by_position(model.function), None if is_built_in else size)
 
     def task_on(inputs: Inputs) -> Task:
-        function = BoundFunction(counted, inputs.x, size, axis, inputs.numbers)
-        function.keep(data.response.rows)
-        return curve_task(model, function, data.response, p0, bounds, *options)
+        function = BoundFunction(
+            counted, inputs.x, size, inputs.numbers, axis, is_trusted=is_built_in
+        )
+        function = function.subset(data.response.rows)
+        task = curve_task(model, function, data.response, p0, bounds, *options)
+        if data.covariance is None:
+            return task
+        task = task.bounded() if task.bounded else task
+        problem = _decorrelated(model, function, task, data.covariance, options)
+        return task._replace(problem=problem, traits=Traits(form=task.traits.form))
 
-    if model._traits.is_built_in and numbers is not None:
+    if is_built_in:
+        if numbers is None or numbers.shape != (size,):
+            raise ValueError(
+                f"f={model.name!r} is a curve in one variable, but `xdata` has shape "
+                f"{np.shape(x)}. Give one number for each of the {size} points."
+            )
         x = numbers
     try:
         task = task_on(Inputs(x, numbers))
@@ -109,13 +126,12 @@ def build_task(
             task = task_on(Inputs(numbers, numbers))
         except Exception:
             raise error from None
-    if data.covariance is None:
-        return task, counted
-    problem = _decorrelated(cast(CurveProblem, task.problem), data.covariance)
-    return task._replace(problem=problem), counted
+    return task, counted
 
 
-def _decorrelated(problem: CurveProblem, covariance: Array) -> CurveProblem:
+def _decorrelated(
+    model: Model, inner: BoundFunction, task: Task, covariance: Array, options: Options
+) -> CurveProblem:
     """Return the problem whose residuals are independent, with variance 1."""
     try:
         root = cholesky(covariance, lower=True)
@@ -123,26 +139,34 @@ def _decorrelated(problem: CurveProblem, covariance: Array) -> CurveProblem:
         raise ValueError(
             "`sigma` is not positive definite. Give the covariance matrix of ydata."
         ) from None
-    inner = problem.function
     whiten = partial(solve_triangular, root, lower=True, check_finite=False)
-    function = BoundFunction(
-        lambda _, *params: whiten(inner.strict(np.array(params))), None, len(root), None
-    )
+    slopes, plain = options.jac or model.jac, cast(CurveProblem, task.problem)
+
+    def values(_: None, *params: float) -> Array:
+        return whiten(inner.strict(np.array(params)))
 
     def jac(_: None, *params: float) -> Array:
-        assert problem.jac is not None
-        return whiten(inner.derivatives(problem.jac, np.array(params)))
+        assert slopes is not None
+        return whiten(inner.derivatives(by_position(slopes), np.array(params)))
 
-    coordinates = problem.coordinates
-    return CurveProblem(
+    function, is_given = (
+        BoundFunction(values, None, len(root)),
+        np.zeros(len(task.names), dtype=bool),
+    )
+    is_given[plain.formula.free] = plain.given
+    data = Observations(
+        whiten(task.response.y), None, plain.resolution, columns_of(function)
+    )
+    starts = plain.coordinates.to_params(plain.starts)
+    return curve_problem(
+        Model(values),
         function,
-        jac if problem.jac else None,
-        whiten(problem.y),
-        None,
-        problem.resolution,
-        coordinates.to_params(problem.starts),
-        (coordinates.lower, coordinates.upper),
-        problem.options,
+        jac if slopes else None,
+        data,
+        task.bounds,
+        starts,
+        is_given,
+        options.curve,
     )
 
 

@@ -49,7 +49,8 @@ def read_inputs(xdata: Any) -> Inputs:
 
 
 def read_floats(name: str, data: Any) -> Array:
-    """Return a float array, or say why there is none."""
+    """Return a float array, without any units, or say why there is none."""
+    data = getattr(data, "magnitude", data)
     if np.iscomplexobj(data):
         raise ValueError(
             f"`{name}` is complex. Fit its real and imaginary parts, stacked."
@@ -73,7 +74,15 @@ def check_data(
             f"`ydata` has shape {y.shape}. Give a vector that is not empty."
         )
     omit = policy == "omit" and not check_finite
-    weights, covariance = _read_sigma(sigma, len(y))
+    if hasattr(sigma, "magnitude"):
+        # A covariance has the square of the unit of y.
+        unit = getattr(ydata, "units", None)
+        sigma = (
+            sigma.magnitude
+            if unit is None
+            else sigma.m_as(unit ** max(np.ndim(sigma), 1))
+        )
+    roots, covariance = _read_sigma(sigma, len(y))
     how: dict[str, Any] = {"omit": omit, "remedy": REMEDY}
     usable = usable_rows("ydata", ydata, y, labels=row_labels(xdata), **how)
     if np.ma.is_masked(sigma) and np.ndim(sigma) == 1:
@@ -93,21 +102,28 @@ def check_data(
         usable_rows("xdata", None, inputs.numbers.ravel(), remedy="Drop those points.")
     if not usable.any():
         raise ValueError("Every point holds NaN or is masked. Check xdata and ydata.")
-    if weights is not None:
-        if not (np.isfinite(weights[usable]).all() and weights[usable].any()):
+    if roots is not None:
+        if not (np.isfinite(roots[usable]).all() and roots[usable].any()):
             raise ValueError(
                 "`sigma` holds 0 or NaN, or only infinities. Give values above 0."
             )
-        weights = np.where(usable, weights, 0.0)
-    counted = usable if weights is None else weights > 0
+        roots = np.where(usable, roots, 0.0)
+    counted = usable if roots is None else roots > 0
     # Where x can't be cut, f is given all of it and the points are left out after.
     present = np.ones(len(y), dtype=bool) if axis is None else usable
     if axis is not None and not present.all():
         inputs = _cut(inputs, present, axis)
-    weights = None if weights is None else weights[present]
-    response = response_of(xdata, ydata, y[present], weights, counted[present])
+    roots = None if roots is None else roots[present]
+    columns = None
     if covariance is not None:
+        # Points that are correlated keep their order.
         covariance = covariance[np.ix_(counted, counted)]
+    elif axis is None:
+        columns = np.empty((np.count_nonzero(counted), 0))
+    else:
+        columns = np.moveaxis(np.asarray(inputs.numbers), axis, 0)[counted[present]]
+        columns = columns.reshape(len(columns), -1)
+    response = response_of(xdata, ydata, y[present], roots, counted[present], columns)
     return Data(inputs, response, present, covariance)
 
 
@@ -122,17 +138,19 @@ def _cut(inputs: Inputs, present: Array, axis: int) -> Inputs:
 
 
 def _read_sigma(sigma: Any, size: int) -> tuple[Array | None, Array | None]:
-    """Return the weights, and the covariance if it has more to say than they do."""
+    """Return 1 / sigma, and the covariance if it has more to say than that."""
     if sigma is None:
         return None, None
     sigma, covariance = as_floats(sigma), None
     if sigma.size == 1 or sigma.shape == (size,):
-        variances = np.broadcast_to(sigma.ravel() ** 2, size)
+        deviations = np.broadcast_to(np.abs(sigma.ravel()), size)
     elif sigma.shape != (size, size):
         raise ValueError(
             f"`sigma` has shape {sigma.shape}. Give a number or shape ({size},)."
         )
-    elif np.count_nonzero(sigma) > np.count_nonzero(variances := np.diag(sigma)):
-        covariance = sigma
+    else:
+        deviations = np.sqrt(np.maximum(np.diag(sigma), 0.0))
+        if np.count_nonzero(sigma) > np.count_nonzero(np.diag(sigma)):
+            covariance = sigma
     with np.errstate(divide="ignore"):
-        return 1 / np.maximum(variances, 0.0), covariance
+        return 1 / deviations, covariance

@@ -36,8 +36,12 @@ RANK_TOLERANCE = 1e-10
 # Damping rises quickly after a failure and falls more slowly after a success.
 FIRST_DAMPING = 1e-6
 RAISE, LOWER = 8.0, 5.0
+# Twice as many rises as take the weakest direction down to rounding error.
+MOST_DAMPINGS = 100
 # A step is poor if it gains less than this share of what it promised.
 POOR_GAIN = 0.25
+# A fit is blocked if a step promises this many variances, yet this share of it fails.
+BLOCKED, SHORT_STEP = 4.0, 1e-3
 # A second-order correction longer than this share of its step is not to be trusted.
 LONGEST_CORRECTION = 0.75
 
@@ -81,21 +85,24 @@ def marquardt(
         converged = promised <= enough or progress < min(little, promised)
         if converged or iteration == limit:
             break
-        while model.gain(damping) > 4 * EPS * model.rss:
-            if moved := model.attempt(damping):
-                theta, residuals = moved
-                # Large residuals make full steps overshoot, and zigzag for ever.
-                gain = model.rss - residuals[rows] @ residuals[rows]
-                is_poor = gain < POOR_GAIN * model.gain(damping)
-                damping = model.raised(damping) if is_poor else damping / LOWER
-                break
-            damping = model.raised(damping)
-        else:
+        moved, damping = model.improve(damping)
+        if moved is None:
+            converged = not model.is_hopeful(damping)
             break
+        theta, residuals = moved
     lengths = column_lengths(model.factor)
     root, null = split_directions(model.factor, RANK_TOLERANCE, lengths)
-    converged = converged or iteration < limit
-    return Fit(theta, mask, residuals, jacobian, root, null, model.rss, converged)
+    return Fit(
+        theta,
+        mask,
+        residuals,
+        jacobian,
+        root,
+        null,
+        model.rss,
+        converged,
+        model.is_blocked(),
+    )
 
 
 class _LocalModel:
@@ -139,6 +146,31 @@ class _LocalModel:
     def raised(self, damping: float) -> float:
         """Return the next damping, past any that would leave the step as it is."""
         return max(RAISE * damping or FIRST_DAMPING, self.squares[-1])
+
+    def is_hopeful(self, damping: float) -> bool:
+        """Say whether the damped step promises more than rounding would hide."""
+        return self.gain(damping) > 4 * EPS * self.rss
+
+    def is_blocked(self) -> bool:
+        """Say whether a step that promises much would leave the function's domain."""
+        if not self.gain(0.0) > BLOCKED * self.rss / len(self.rows):
+            return False
+        return not np.isfinite(
+            self._visit(SHORT_STEP * self.gradient / self.squares)[2]
+        )
+
+    def improve(self, damping: float) -> tuple[tuple[Array, Array] | None, float]:
+        """Raise the damping until a step gains; return where it leads, and the next."""
+        for _ in range(MOST_DAMPINGS):
+            if not self.is_hopeful(damping):
+                break
+            if moved := self.attempt(damping):
+                # Large residuals make full steps overshoot, and zigzag for ever.
+                errors = moved[1][self.rows]
+                is_poor = self.rss - errors @ errors < POOR_GAIN * self.gain(damping)
+                return moved, self.raised(damping) if is_poor else damping / LOWER
+            damping = self.raised(damping)
+        return None, damping
 
     def attempt(self, damping: float) -> tuple[Array, Array] | None:
         """Return a better θ and its residuals, if this damping gives one."""

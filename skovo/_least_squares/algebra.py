@@ -38,6 +38,14 @@ def qr_triangle(parts: Iterable[Array]) -> Array:
     return factors[0]
 
 
+def row_squares(matrix: Array) -> Array:
+    """Return the sum of squares of each row."""
+    sums, ones = np.empty(len(matrix)), np.ones(matrix.shape[1])
+    for block in blocks(len(matrix), len(ones) or 1):
+        np.matmul(np.square(matrix[block]), ones, out=sums[block])
+    return sums
+
+
 def column_lengths(matrix: Array) -> Array:
     """Return each column's largest magnitude, or 1 for a column of zeros."""
     lengths = np.abs(matrix).max(axis=0, initial=0.0)

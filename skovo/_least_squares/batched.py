@@ -24,8 +24,8 @@ FARTHEST = 1e6
 WIDTH = 1.5
 # The damping for a start that is far off. A step with less is near a full one.
 CAUTIOUS = 1e-2
-# The damping after a first failure, and that at which steps are negligible.
-LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e4
+# The damping after a full step has failed, and that at which steps are negligible.
+FIRST_DAMPING, MOST_DAMPING = 1e-4, 1e4
 RAISE, LOWER = 10.0, 8.0
 
 
@@ -109,7 +109,7 @@ class Descents:
         self.losses[live], self.gains[live] = loss.total(after), np.fmax(gains, 0.0)
         is_settled = (np.abs(gains) < self.settled) & (damping < CAUTIOUS)
         self.going[live] = ~is_settled & (damping < MOST_DAMPING)
-        raised = np.maximum(damping * RAISE, LEAST_DAMPING)
+        raised = np.where(damping > 0, damping * RAISE, FIRST_DAMPING)
         self.dampings[live] = np.where(is_better, damping / LOWER, raised)
 
     def _trials(

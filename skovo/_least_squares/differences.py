@@ -107,19 +107,23 @@ class Differences(NamedTuple):
         value_error: float,
     ) -> _Probe:
         points = np.broadcast_to(x, (len(variables), len(x)))
-        offsets, nearby = self._changes(points, variables, steps, 2)
-        (near, far), (first, second) = offsets, (nearby - values) / offsets
-        slopes = (first * far - second * near) / (far - near)
+        offsets, changes = self._changes(points, variables, steps, 2)
+        changes -= values
+        near, far = offsets
+        first, second = changes[:, :, rows] / offsets
+        shares = np.array([far / near, -near / far]) / (far - near)
+        slopes = np.einsum("ij,ijk->jk", shares[..., 0], changes)
 
         # The two sides cancel if the step is wider than a peak, so each counts alone.
-        signal = np.maximum(np.abs(first[:, rows]), np.abs(second[:, rows])).max(axis=1)
+        signal = np.maximum(np.abs(first), np.abs(second)).max(axis=1)
         noise = value_error / np.abs(near[:, 0])
-        bend = np.abs(first[:, rows] - second[:, rows]).max(axis=1)
+        bend = np.abs(first - second).max(axis=1)
         rounding = noise / signal
         curvature = (np.maximum(bend - 4 * noise, 0.0) / signal) ** 2
         factors = np.where(signal == 0, np.inf, np.cbrt(rounding / (2 * curvature)))
         if (broken := ~np.isfinite(signal)).any():
             # At the edge of the function's domain, one side may still be finite.
+            first, second = changes / offsets
             one_sided = np.where(np.isfinite(first), first, second)
             slopes = np.where(np.isfinite(slopes), slopes, one_sided)
             factors[broken] = 0.0

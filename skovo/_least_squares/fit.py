@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.algebra import blocks, take_rows
+from skovo._least_squares.algebra import blocks, row_squares, take_rows
 from skovo._typing import Array
 
 
@@ -23,6 +23,8 @@ class Fit(NamedTuple):
     null: Array
     rss: float
     converged: bool = True
+    # Whether only values that are not finite kept it from a much lower sum.
+    is_blocked: bool = False
 
     @property
     def dof(self) -> int:
@@ -34,7 +36,7 @@ class Fit(NamedTuple):
         leverages = np.empty(len(chosen))
         for block in blocks(len(chosen), len(self.root)):
             spread = take_rows(self.jacobian, chosen[block]) @ self.root
-            leverages[block] = np.einsum("ij,ij->i", spread, spread)
+            leverages[block] = row_squares(spread)
         return leverages
 
     def sample_by_leverage(self, size: int) -> tuple[Array, Array]:

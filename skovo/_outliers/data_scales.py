@@ -3,7 +3,7 @@
 import numpy as np
 
 from skovo._numerics import ROUNDING
-from skovo._problem.problem import Problem
+from skovo._problem.problem import STORED, Problem
 from skovo._problem.ranks import closest_rows
 from skovo._typing import Array
 
@@ -11,6 +11,10 @@ from skovo._typing import Array
 LARGEST = 1e150
 # With this share of y at one value, a flat line through it would fit nearly a majority.
 TIED_SHARE = 0.4
+# Rounding can move a row this many steps from a fit to other rounded rows.
+NEAR_STEPS = 3.0
+# A step needs this many gaps, known to this share of it, and is found in a few rounds.
+FEWEST_GAPS, CLEAR_STEP, MOST_DIVISIONS = 3, 0.01, 8
 
 
 class DataScales:
@@ -39,13 +43,22 @@ class DataScales:
         # A gap counts up to this size, so that a sentinel in X costs no more than one.
         self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
 
-        step = rounding_step(problem.y[ordinary])
-        self.is_whole = step == 1
-        step = max(step, _censoring_step(problem.y[ordinary]))
-        closest = np.flatnonzero(closest_rows(self.errors, problem.majority))
+        is_close = closest_rows(self.errors, problem.majority)
+        closest = np.flatnonzero(is_close)
+        step = _tied_step(problem.y[ordinary])
+        self.is_whole = (
+            problem.y_unit == 1 and _are_whole(problem.y[ordinary]) and step < 2
+        )
+        misses = np.where(is_close, 0.0, np.abs(self.errors) / self.roots)
+        step = max(
+            step,
+            self.is_whole,
+            _censoring_step(problem.y[ordinary]),
+            rounding_step(problem.y[ordinary], misses[ordinary], problem.resolution),
+        )
         jacobian = jacobian.reshape(problem.n_rows, -1)
-        least = problem.rounding_error(guide, jacobian, closest)
         largest = np.abs(problem.target[ordinary]).max()
+        least = problem.noise_floor(guide, jacobian, closest)
         least += (ROUNDING + problem.resolution) * largest
         # The variance that rounding, of floats and of y, adds to each row.
         self.floors = (
@@ -58,21 +71,52 @@ class DataScales:
         return self.span * self.usual_root
 
 
-def rounding_step(y: Array) -> float:
-    """Return the step to which y seems to have been rounded, or 0."""
-    values, counts = np.unique(y, return_counts=True)
-    if len(values) == 1:
+def rounding_step(y: Array, misses: Array, resolution: float) -> float:
+    """Return the step to which y seems to have been rounded, or 0.
+
+    ``misses`` are the distances from a fit, with 0 for its closest majority. Outliers
+    need not keep to the step. Rows near the fit must, or it is only that of an even x.
+    """
+    error = (STORED + 2 * resolution) * np.abs(y).max()
+    step = _common_step(y[misses == 0], error)
+    return step and _common_step(y[misses <= NEAR_STEPS * step], error)
+
+
+def _common_step(values: Array, error: float) -> float:
+    """Return the largest step of which all gaps are multiples, by Euclid's method."""
+    gaps = np.diff(np.sort(values))
+    gaps = gaps[gaps > 2 * error]
+    if len(gaps) < FEWEST_GAPS:
         return 0.0
-    step, tied = 0.0, values[counts > 1]
-    units = 10.0 ** -np.arange(13)
-    multiples = values / units[:, None]
-    is_whole = (np.abs(multiples - multiples.round()) < 1e-6) & (abs(multiples) < 1e9)
-    is_whole &= (multiples.round() != 0) | (values == 0)
-    if (is_unit := is_whole.mean(axis=1) > 0.5).any():
-        step = units[is_unit.argmax()]
-    if len(tied) > 1 and 2 * counts[counts > 1].sum() > len(y):
-        step = max(step, np.diff(tied).min())
-    return float(step)
+    step, doubt = gaps.min(), error
+    for _ in range(MOST_DIVISIONS):
+        multiples = np.round(gaps / step)
+        left, doubts = np.abs(gaps - multiples * step), error + multiples * doubt
+        if np.median(doubts) > CLEAR_STEP * step:
+            break
+        (off,) = np.nonzero(left > doubts)
+        if not len(off):
+            return float(step)
+        least = off[left[off].argmin()]
+        step, doubt = left[least], doubts[least]
+    return 0.0
+
+
+def _tied_step(y: Array) -> float:
+    """Return the least gap between repeated values, if most rows have one."""
+    values, counts = np.unique(y, return_counts=True)
+    tied = values[counts > 1]
+    is_discrete = len(tied) > 1 and 2 * counts[counts > 1].sum() > len(y)
+    return float(np.diff(tied).min()) if is_discrete else 0.0
+
+
+def _are_whole(y: Array) -> bool:
+    """Say whether most of several distinct values could be counts."""
+    values = np.unique(y)
+    is_whole = np.abs(values - values.round()) <= ROUNDING * np.abs(values)
+    return bool(
+        np.ptp(values) > 0.5 and np.mean(is_whole & (np.abs(values) < 1e9)) > 0.5
+    )
 
 
 def _censoring_step(y: Array) -> float:

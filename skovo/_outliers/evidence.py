@@ -80,8 +80,10 @@ class Evidence:
         # The least cost met so far, and the Jacobian if all fits have the same.
         self.record = np.inf
         self.shared_jacobians: ScaledJacobians | None = None
-        may_count = "poisson" in self.shapes.trends and not for_errors
-        self.has_counts = may_count and data.is_whole
+        may_count = (
+            noise in ("auto", "poisson") and np.ptp(problem.y) and not for_errors
+        )
+        self.has_counts = bool(may_count) and data.is_whole
 
     def assess(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
         """Score each set of ``kept`` rows, starting from its θ and its variances."""

@@ -75,7 +75,7 @@ def _evened(
     # The noise follows the curve with its misfit, whose size follows the noise.
     for _ in range(3 if found.misfit else 1):
         variance = found.shape.variance(
-            problem.fitted(residuals + shift), problem.inputs
+            problem.fitted(residuals + shift), problem.columns.column
         )
         shift = _shift(evidence, found, problem, variance)
     return problem.reweighted(variance**-0.5, shift), np.log(variance).sum() / 2
@@ -90,7 +90,7 @@ def _shift(
     roots = 1.0 if problem.root_weights is None else problem.root_weights
     usual = np.exp(np.log(found.variance[found.kept]).mean())
     relative_size = evidence.misfit.relative_size(roots, variance, usual)
-    return -relative_size * evidence.misfit.at(found.heights, problem.inputs)
+    return -relative_size * evidence.misfit.at(found.heights, problem.columns)
 
 
 def _deleted(fit: Fit) -> Array:

@@ -12,6 +12,7 @@ from skovo._least_squares.algebra import matvec
 from skovo._numerics import zero_non_finite
 from skovo._outliers.data_scales import DataScales
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER
+from skovo._problem.observations import Columns
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -70,9 +71,9 @@ class Misfit:
         interpolation = np.maximum(1 - np.abs(places[:, None] - steps), 0.0)
         self.basis = interpolation @ self.kernel_root
 
-    def at(self, heights: Array, inputs: Array) -> Array:
+    def at(self, heights: Array, columns: Columns) -> Array:
         """Return the misfit with these values at the knots, on any rows."""
-        return np.interp(inputs[:, self.column], self.knots, heights)
+        return np.interp(columns.column(self.column), self.knots, heights)
 
     def relative_size(
         self, roots: Array | float, variances: Array, usual: Array

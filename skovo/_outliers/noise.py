@@ -1,5 +1,6 @@
 """The noise of the good rows: how its size varies, and its tails."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,23 +14,34 @@ from skovo._typing import Array
 
 KINDS = ("auto", "constant", "proportional", "poisson")
 
-# The variance is floor² + (1 − floor²) × a trend, which is a function of the size
-# m = |fit| / max |fit| and the height u in [0, 1], from the lowest fit to the highest.
+# A trend is a function of the size m = |fit| / max |fit| and the height u, which runs
+# from 0 at the lowest fit to 1 at the highest. The variance goes from floor² where the
+# trend is 0 to 1 where it is 1: in a straight line, or for `LINEAR` ones its root does.
 TRENDS = {
     "constant": lambda m, u: np.ones_like(m),
     "proportional": lambda m, u: m * m,
     "poisson": lambda m, u: m,
-    "rising": lambda m, u: u * u,
-    "falling": lambda m, u: (1 - u) ** 2,
-    "binomial": lambda m, u: 4 * u * (1 - u),
+    "growing": lambda m, u: np.fmax(u, 0.0),
+    "shrinking": lambda m, u: np.fmax(1 - u, 0.0),
+    "growing variance": lambda m, u: np.fmax(u, 0.0),
+    "binomial": lambda m, u: np.fmax(4 * u * (1 - u), 0.0),
+    # Only stored fits have these two.
+    "rising": lambda m, u: u.clip(0, 1) ** 2,
+    "falling": lambda m, u: (1 - u.clip(0, 1)) ** 2,
 }
+LINEAR = ("growing", "shrinking")
+# Proportional and Poisson noise about an unknown zero of y.
+COMMON = ("growing", "growing variance")
+# What "auto" may find. None of it depends on the origin of y.
+LEARNED = ("constant", *COMMON, "shrinking", "binomial")
 # For each trend, the floors on offer and the prior cost of each.
 FLOORS = {
     "constant": {1.0: 0.0},
     "proportional": {0.3: 2.5, 0.1: 2.5, 0.03: 3.0, 3e-3: 3.0, 1e-6: 2.5},
     "poisson": {0.1: 3.0, 0.03: 3.0, 3e-3: 3.0},
-    "rising": {0.3: 3.0, 0.1: 3.5},
-    "falling": {0.3: 3.0, 0.1: 3.5},
+    "growing": {0.3: 2.5, 0.1: 2.5, 0.03: 3.0, 5e-3: 3.0, 3e-4: 3.5, 1e-5: 3.0},
+    "growing variance": {0.25: 3.0, 0.07: 3.0},
+    "shrinking": {0.3: 3.25, 0.1: 4.0, 0.02: 5.0, 1e-3: 6.0},
     "binomial": {0.3: 3.5, 0.1: 4.5},
 }
 # Noise may also step between two levels, at one of these quantiles of a column of X.
@@ -41,6 +53,8 @@ USUAL_NOISE = 0.1
 TREND_COST_SHARE = 0.4
 # Degrees of freedom of Student's t, and their prior cost over Gaussian tails.
 TAIL_DOFS, TAIL_COSTS = np.array([8.0, 4.0]), np.array([2.0, 6.0])
+# A fit is flat if it changes by this share of the range of y.
+FLAT = 1e-3
 # A fit to counts can dip below zero, which no Poisson mean can.
 LEAST_MEAN = 0.01
 
@@ -58,11 +72,20 @@ class Shape(NamedTuple):
     high: float = 0.0
     column: int = 0
 
-    def variance(self, fitted: Array, inputs: Array) -> Array:
+    def variance(self, fitted: Array, column_of: Callable[[int], Array]) -> Array:
+        """Return each row's variance. ``column_of(j)`` gives column j of X."""
         if self.trend == "step":
-            return np.where(inputs[:, self.column] > self.low, self.floor**2, 1.0)
+            return np.where(column_of(self.column) > self.low, self.floor**2, 1.0)
         trend = TRENDS[self.trend](*_size_and_height(fitted, self.low, self.high))
+        if self.trend in LINEAR:
+            return (self.floor + (1 - self.floor) * trend) ** 2
         return self.floor**2 + (1 - self.floor**2) * trend
+
+    def in_units(self, y_unit: float) -> "Shape":
+        """Return the shape for fitted values that are ``y_unit`` times as large."""
+        if self.trend == "step":
+            return self
+        return self._replace(low=self.low * y_unit, high=self.high * y_unit)
 
 
 class Shapes:
@@ -71,19 +94,21 @@ class Shapes:
     def __init__(
         self, problem: Problem, data: DataScales, kind: str, for_errors: bool
     ) -> None:
-        self.inputs, self.span = problem.inputs, data.span
+        self.column_of, self.span = problem.columns.column, data.span
         self.usual_root = data.usual_root
         # The fit of an implicit model is its residual, which can't be its own noise.
-        trends = [kind] if kind != "auto" else list(TRENDS)
+        trends = [kind] if kind != "auto" else list(LEARNED)
         self.trends = trends if np.ptp(problem.y) else ["constant"]
         self.options = [(name, floor) for name in self.trends for floor in FLOORS[name]]
         self.costs = np.array([FLOORS[name][floor] for name, floor in self.options])
-        is_common = np.array([name in KINDS for name, _ in self.options])
+        is_common = np.array([name in COMMON for name, _ in self.options])
         self.cost_shares = np.where(is_common & for_errors, TREND_COST_SHARE, 1.0)
         self.which = [self.trends.index(name) for name, _ in self.options]
-        self.least = np.array([[floor**2] for _, floor in self.options])
-        self.columns, self.edges = _step_places(self.inputs, kind == "auto")
-        beyond = self.inputs[:, self.columns] > self.edges
+        self.is_linear = np.array([name in LINEAR for name, _ in self.options])
+        floors = np.array([floor for _, floor in self.options])
+        self.least = np.where(self.is_linear, floors, floors**2)[:, None]
+        self.columns, self.edges = _step_places(problem.inputs, kind == "auto")
+        beyond = problem.inputs[:, self.columns] > self.edges
         self.sides = np.array([~beyond, beyond], dtype=float)
 
     def choose(
@@ -96,9 +121,12 @@ class Shapes:
         """
         low = fitted.min(axis=1, where=shares > 0, initial=np.inf, keepdims=True)
         high = fitted.max(axis=1, where=shares > 0, initial=-np.inf, keepdims=True)
+        # The rounding error of a flat fit has no heights.
+        high = np.maximum(high, low + FLAT * self.span)
         drivers = _size_and_height(fitted, low, high)
         trends = np.stack([TRENDS[name](*drivers) for name in self.trends], axis=1)
         variances = self.least + (1 - self.least) * trends[:, self.which]
+        variances[:, self.is_linear] **= 2
         dof = shares.sum(axis=1, keepdims=True)
         levels = matvec(1 / variances, squares) / dof
         costs = (dof * np.log(levels) + matvec(np.log(variances), shares)) / 2
@@ -116,7 +144,7 @@ class Shapes:
             else:
                 floor, edge = float(ratios[j, step] ** 0.5), float(self.edges[step])
                 shape = Shape("step", floor, edge, edge, int(self.columns[step]))
-                result[j] = shape.variance(fitted[j], self.inputs)
+                result[j] = shape.variance(fitted[j], self.column_of)
             shapes.append(shape)
         return shapes, result, priors[np.arange(len(chosen)), chosen]
 
@@ -167,7 +195,7 @@ def _size_and_height(
 ) -> tuple[Array, Array]:
     largest = np.maximum(np.abs(low), np.abs(high)) + np.finfo(float).tiny
     size, height = np.abs(fitted) / largest, (fitted - low) / (high - low)
-    return np.fmin(size, 1e100), np.fmax(np.fmin(height, 1.0), 0.0)
+    return np.fmin(size, 1e100), np.fmax(np.fmin(height, 1e100), -1e100)
 
 
 def _step_places(inputs: Array, is_wanted: bool) -> tuple[Array, Array]:

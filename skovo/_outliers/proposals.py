@@ -9,11 +9,14 @@ from scipy.special import ndtri
 from skovo._numerics import magnitudes, zero_non_finite
 from skovo._outliers.contamination import scatter_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
+from skovo._outliers.noise import FLAT
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # Each fit proposes the rows within this many deviations, and these shares of all rows.
 NEAR, SHARES = 3.5, (1.0, 0.9, 0.75, 0.5)
+# Noise that follows the fit is first taken to be this share of its most at one end.
+QUIETEST = 0.05
 # Rows that tell the local size of the noise.
 WINDOW = 13
 # The best proposal of each kind is scored in full, and up to this many rows, the next.
@@ -59,10 +62,7 @@ def from_fits(evidence: Evidence, thetas: Array) -> Proposals:
     cuts += [_Cut(near, even), _Cut(_before_gap(problem, sizes), even)]
     if len(evidence.misfit.knots):
         cuts.append(_Cut(_near_neighbours(sizes, evidence.misfit.order), even))
-    if "proportional" in evidence.shapes.trends:
-        heights = np.fmin(np.abs(problem.fitted(residuals)), np.abs(problem.y).max())
-        heights = heights / heights.max(axis=1, keepdims=True)
-        growing = np.fmax(heights, 0.0) ** 2 + 1e-3
+    if (growing := _growing_noise(evidence, residuals, sizes)) is not None:
         near_in_ratio = _near(problem, sizes / np.sqrt(growing))
         cuts += [_Cut(near_in_ratio, growing), _Cut(finite, growing)]
 
@@ -84,6 +84,23 @@ def from_fits(evidence: Evidence, thetas: Array) -> Proposals:
             )
         chosen += [(thetas[j], masks[j], cut.variances[j]) for j in picks]
     return Proposals(*map(np.array, zip(*chosen, strict=True)))
+
+
+def _growing_noise(evidence: Evidence, residuals: Array, sizes: Array) -> Array | None:
+    """Return variances that follow each fit, if such noise is on offer."""
+    problem, trends = evidence.problem, evidence.shapes.trends
+    fitted = problem.fitted(residuals)
+    if "proportional" in trends:
+        heights = np.fmin(np.abs(fitted), np.abs(problem.y).max())
+        return np.fmax(heights / heights.max(axis=1, keepdims=True), 0.0) ** 2 + 1e-3
+    if "growing" not in trends:
+        return None
+    heights = np.fmax(np.fmin(fitted, problem.y.max()), problem.y.min())
+    heights -= heights.min(axis=1, keepdims=True)
+    heights /= np.maximum(heights.max(axis=1, keepdims=True), FLAT * evidence.data.span)
+    is_large = sizes > np.median(sizes, axis=1, keepdims=True)
+    lean = np.mean(is_large * (heights - heights.mean(axis=1, keepdims=True)), axis=1)
+    return (QUIETEST + np.where(lean[:, None] < 0, 1 - heights, heights)) ** 2
 
 
 def _first_unseen(keys: dict[int, Key], seen: set[Key], count: int) -> list[int]:

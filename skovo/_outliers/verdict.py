@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._least_squares.algebra import column_lengths
 from skovo._least_squares.fit import Fit
 from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
@@ -83,9 +84,13 @@ def _originals(problem: Problem) -> tuple[Array, Array]:
     """
     every = np.arange(problem.n_rows)
     # Rows that differ do so along almost any direction.
-    keys = np.sum(problem.inputs * np.cos(np.arange(problem.inputs.shape[1])), axis=1)
+    moves = problem.inputs - problem.inputs[0]
+    keys = np.sum(
+        moves / column_lengths(moves) * np.cos(np.arange(problem.n_columns)), axis=1
+    )
     _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
     is_copied = np.array_equal(problem.target[firsts][places], problem.target)
     if is_copied and problem.n_free < len(firsts) < problem.n_rows:
-        return firsts, places
+        rows = np.sort(firsts)
+        return rows, np.searchsorted(rows, firsts[places])
     return every, every

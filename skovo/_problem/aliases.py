@@ -11,6 +11,7 @@ import numpy as np
 
 from skovo._problem.batch import weighted_fits
 from skovo._problem.function import BoundFunction
+from skovo._problem.sampling import GOLDEN
 from skovo._typing import Array
 
 if TYPE_CHECKING:
@@ -25,34 +26,39 @@ AGREEMENT = 1e-5
 # Enough neighbouring values of x to see many waves.
 MOST_POINTS = 500
 ITERATIONS = 20
-GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 def smoothest(problem: "CurveProblem", theta: Array) -> Array:
     """Return θ itself, or one with the same predictions and less swing between them."""
+    smoother, start = _unfolded(problem, theta), problem.starts[0]
+    if smoother is theta or not problem.given.all():
+        return smoother
+    # A start above the sampling limit says that the user means such a wave.
+    return smoother if _unfolded(problem, start) is start else theta
+
+
+def _unfolded(problem: "CurveProblem", theta: Array) -> Array:
     if problem.positions is None:
         return theta
-    levels, rows = np.unique(problem.positions, return_index=True)
-    levels, rows = levels[:MOST_POINTS], rows[:MOST_POINTS]
+    levels = np.unique(problem.positions)[:MOST_POINTS]
     if len(levels) <= problem.n_free:
         return theta
     # No one frequency can be in step with these fractions of the gaps.
     between = levels[:-1] + np.diff(levels) * (GOLDEN * np.arange(1, len(levels)) % 1)
     grid = np.sort(np.append(levels, between))
-    dense = BoundFunction(problem.function.function, grid, len(grid), 0)
+    dense = BoundFunction(problem.formula.function.function, grid, len(grid))
 
     def variation(candidate: Array, stride: int = 1) -> float:
-        values = dense.one(problem.coordinates.to_params(candidate))
+        values = dense.one(problem.formula.arguments(candidate))
         return float(np.abs(np.diff(values[::stride])).sum())
 
-    try:
-        longest = variation(theta)
-    except Exception:
-        # The function may be defined only at the x that it was given.
+    # A function that is defined only at the x that it was given yields NaN.
+    if not variation(theta) > ROUGH * variation(theta, stride=2):
         return theta
-    if not longest > ROUGH * variation(theta, stride=2):
-        return theta
+    longest = variation(theta)
     best, curve = theta, problem.predictions(theta)
+    (rows,) = np.nonzero(problem.positions <= levels[-1])
+    rows = rows[np.unique(problem.positions[rows], return_index=True)[1]]
     for alias in _aliases(problem.subset(rows), theta, np.diff(levels).min()):
         gap = np.abs(problem.predictions(alias) - curve).max()
         if gap <= AGREEMENT * np.ptp(curve) and ROUGH * variation(alias) < longest:
@@ -63,7 +69,8 @@ def smoothest(problem: "CurveProblem", theta: Array) -> Array:
 def _aliases(problem: "CurveProblem", theta: Array, step: float) -> Array:
     """Fold each parameter below the grid's highest frequency, and refit the others."""
     units = TURNS / step
-    values = np.array([theta, 1 / theta])[:, :, None]
+    params = theta * problem.formula.units
+    values = np.array([params, 1 / params])[:, :, None]
     folded = values - units * np.round(values / units)
     folded[1] = 1 / folded[1]
     is_folded = (np.abs(values) > units / 2) & np.isfinite(folded)
@@ -72,7 +79,9 @@ def _aliases(problem: "CurveProblem", theta: Array, step: float) -> Array:
         return held
     # Among equals the first wins, so positive values lead.
     chosen = np.append(np.abs(folded[is_folded]), -np.abs(folded[is_folded]))
-    starts = problem.clip(np.where(held, chosen[:, None], theta))
+    starts = problem.clip(
+        np.where(held, chosen[:, None] / problem.formula.units, theta)
+    )
     exact = problem.reweighted(np.ones(problem.n_rows), -problem.residuals(theta))
     weights = np.ones((len(starts), problem.n_rows))
     return weighted_fits(exact, starts, weights, ITERATIONS, held)[0]

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,20 @@ from skovo._least_squares.fit import Fit
 from skovo._least_squares.projection import linear_variables
 from skovo._numerics import EPS, zero_non_finite
 from skovo._problem.aliases import smoothest
-from skovo._problem.function import BoundFunction
+from skovo._problem.formula import Formula
 from skovo._problem.layout import CurveLayout
-from skovo._problem.problem import SIZING_ROWS, Coordinates, Problem
-from skovo._problem.ranks import thin
+from skovo._problem.observations import Observations
+from skovo._problem.problem import SIZING_ROWS, Problem
+from skovo._problem.sampling import lexical_order, thin
 from skovo._typing import Array
 
 # Limits need the range and the spacing of the data, not every row of it.
 LIMIT_ROWS = 5000
+# A search from a given start first stays within this factor of it.
+NEAR = 10.0
+# The residuals of an implicit model can shrink just because its shape grows, so only
+# fits of about one size can be compared.
+NEAR_IF_IMPLICIT = 2.0
 # The rows of x kept for profile intervals, and the most parameters worth profiling.
 PROFILE_ROWS, MOST_TO_PROFILE = 500, 12
 # A row stands alone at this leverage, if this many deviations beyond all other y.
@@ -29,7 +36,7 @@ LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
 
 class CurveOptions(NamedTuple):
-    """What is known about a curve beside its formula, and how to run least squares."""
+    """How to run least squares."""
 
     # The relative error of the function's values.
     precision: float = EPS
@@ -37,10 +44,6 @@ class CurveOptions(NamedTuple):
     iterations: int = 0
     evaluations: int = 0
     report: Callable[[Array, Array], None] | None = None
-    # `limits(x, y, reach)` gives the box in which undecided parameters stop.
-    limits: Callable[[Array, Array, float], Array] | None = None
-    # Whether neither the user nor the model has said where to start.
-    is_unguided: bool = False
 
     def most_iterations(self, n_free: int) -> int:
         """Return the limit on a final solve in this many variables."""
@@ -53,73 +56,56 @@ DEFAULT_OPTIONS = CurveOptions()
 
 
 class CurveProblem(Problem):
-    """Residuals √w (f(x, params) − y), with θ the parameters that are not fixed.
+    """Residuals √w (f(x, params) − y), with θ the scaled parameters that aren't fixed.
 
-    ``positions`` is x where it has one dimension, and None otherwise.
+    ``starts`` are values of θ, and ``given`` marks the variables that the user chose.
     """
 
     has_local_minima = True
-    # Whether an exception from the function only marks the edge of its domain.
-    exploring = True
 
     def __init__(
         self,
-        function: BoundFunction,
-        jac: Callable[..., Any] | None,
-        y: Array,
-        root_weights: Array | None,
-        resolution: float,
+        formula: Formula,
+        data: Observations,
         starts: Array,
-        box: tuple[Array, Array],
+        given: Array,
         options: CurveOptions = DEFAULT_OPTIONS,
     ) -> None:
-        self.options = options
-        self.function, self.jac, self.resolution = function, jac, resolution
-        self.y, self.root_weights = y, root_weights
-        self.target = y if root_weights is None else y * root_weights
-        lower, upper = box
-        self.free = np.flatnonzero(lower < upper)
-        self.lower, self.upper = lower[self.free], upper[self.free]
-        selection = np.eye(len(lower))[:, self.free]
-        offset = np.where(lower == upper, lower, 0.0)
-        self.coordinates = Coordinates(offset, selection, selection.T, *box)
-        self.starts = starts[:, self.free]
-        self.typical = np.median(np.abs(self.starts), axis=0)
-        self.typical[self.typical == 0] = 1.0
-        is_vector = np.shape(function.numbers) == (function.n_rows,)
-        self.positions = function.numbers[function.rows] if is_vector else None
-        self.inputs = (
-            np.empty((len(y), 0)) if self.positions is None else self.positions[:, None]
-        )
+        self._observe(data, formula.frame)
+        self.formula, self.options = formula, options
+        self.starts, self.given = starts, given
+        self.coordinates, (self.lower, self.upper) = formula.coordinates, formula.box
+        if self.n_columns == 1:
+            self.positions = formula.frame.x(data.columns.column(0))
 
     @cached_property
     def layout(self) -> CurveLayout:
-        return CurveLayout(self.inputs, self.target, self.majority)
+        x = self.positions
+        features = np.empty((self.n_rows, 0)) if x is None else x[:, None]
+        return CurveLayout(features, self.target, self.majority)
+
+    @cached_property
+    def sequence(self) -> Array:
+        if self.positions is not None:
+            return lexical_order([self.positions], self.n_rows)
+        return self.formula.sequence()
 
     def predictions(self, theta: Array) -> Array:
-        """Return √w f at θ, or a row of them for each row of θ."""
-        params = self._params(theta)
-        if theta.ndim == 1:
-            values = self.function.one(params, self.exploring)
-        else:
-            values = self.function.many(params)
+        values = self.formula.values(theta)
         return values if self.root_weights is None else values * self.root_weights
 
     def jacobian(self, theta: Array, rows: Array) -> Array:
-        if self.jac is None:
+        if self.formula.jac is None:
             # Differences of residuals would drown in y while the fit is far off.
             values, rows = self.predictions(theta), thin(rows, SIZING_ROWS)
             return self._differences().jacobian(theta, values, rows)
-        matrix = self.function.derivatives(self.jac, self._params(theta))[:, self.free]
-        if self.root_weights is not None:
-            matrix *= self.root_weights[:, None]
-        return matrix
+        matrix, roots = self.formula.jacobian(theta), self.root_weights
+        return matrix if roots is None else matrix * roots[:, None]
 
     def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
-        if not self.function.is_trusted or self.jac is None:
+        if not self.formula.function.is_trusted:
             return self._differences().rough(thetas, values, variables)
-        stack = self.function.many_derivatives(self.jac, self._params(thetas))
-        slopes = zero_non_finite(stack.swapaxes(1, 2)[:, self.free[variables]])
+        slopes = zero_non_finite(self.formula.slopes(thetas, variables))
         return slopes if self.root_weights is None else slopes * self.root_weights
 
     def _differences(self) -> Differences:
@@ -127,12 +113,21 @@ class CurveProblem(Problem):
 
     def with_linear(self, probes: Array) -> "CurveProblem":
         """Return the problem, knowing the variables that are linear at ``probes``."""
-        twin = copy(self)
-        twin.linear = linear_variables(self.predictions, self.box, probes)
+        twin, known = copy(self), self.formula.linear
+        twin.linear = (
+            linear_variables(self.predictions, self.box, probes)
+            if known is None
+            else known
+        )
         return twin
 
     def smoothest(self, theta: Array) -> Array:
-        return smoothest(self, theta) if self.options.is_unguided else theta
+        # The limits of a built-in wave leave no room for an alias.
+        return (
+            theta
+            if self.formula.traits.is_built_in
+            else smoothest(self.released(), theta)
+        )
 
     def refit_starts(self, raw: Array, robust: Array) -> list[Array]:
         # A minimax fit can lie in another basin than the least-squares fit does, and
@@ -160,29 +155,33 @@ class CurveProblem(Problem):
             return None
         rows, counts = fit.sample_by_leverage(PROFILE_ROWS)
         with np.errstate(all="ignore"):
-            function = self.subset(rows).function
+            part = self.subset(rows)
+        function = part.formula.function
+        if function.rows is None:
+            return part.inputs[:, 0], rows, np.sqrt(counts)
         # Where the rows depend on each other, no part of x gives the same curve.
-        is_whole = function.n_rows > len(rows)
-        return None if is_whole else (function.numbers, rows, np.sqrt(counts))
+        if function.n_rows > len(rows):
+            return None
+        as_given = np.argsort(function.rows)
+        return function.numbers, rows[as_given], np.sqrt(counts[as_given])
 
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
-        problem = self.uncached_copy()
-        problem.exploring = rough
         if rough:
-            return marquardt(problem, theta, mask, rough, ROUGH_ITERATIONS)
+            return marquardt(self, theta, mask, rough, ROUGH_ITERATIONS)
         limit = self.options.most_iterations(self.n_free)
-        return marquardt(problem, theta, mask, rough, limit, self._report)
+        return marquardt(self, theta, mask, rough, limit, self._report)
 
     def _report(self, theta: Array, residuals: Array) -> None:
         if self.options.report is not None:
-            self.options.report(self._params(theta).copy(), residuals)
+            self.options.report(
+                self.coordinates.to_params(theta), residuals * self.unit
+            )
 
     def subset(self, rows: Array) -> "CurveProblem":
         part = self.uncached_copy()
-        # Unequal values, lest a neutral start hide how the rows depend on each other.
-        uneven = self.starts[0] + self.typical / np.arange(7.0, 7 + self.n_free)
-        probe = self._params(np.clip(uneven, self.lower, self.upper))
-        part.function = self.function.subset(rows, probe)
+        part.formula = replace(
+            self.formula, function=self.formula.function.subset(rows)
+        )
         part._take_rows(rows)
         if self.positions is not None:
             part.positions = self.positions[rows]
@@ -194,21 +193,47 @@ class CurveProblem(Problem):
         return twin
 
     def within_limits(self, reach: float) -> "CurveProblem":
-        if self.options.limits is None or self.positions is None:
+        if self.formula.traits.limits is None or self.positions is None:
             return self
-        twin = self.uncached_copy()
         rows = thin(np.arange(self.n_rows), LIMIT_ROWS)
-        part = twin if len(rows) == self.n_rows else self.subset(rows)
+        part = self if len(rows) == self.n_rows else self.subset(rows)
         rows = rows[~part.layout.is_sentinel]
-        box = self.options.limits(self.positions[rows], self.y[rows], reach)
-        twin.lower, twin.upper = box[:, self.free]
+        roots = 1.0 if self.root_weights is None else self.root_weights[rows]
+        x, y = self.positions[rows], self.target[rows] / roots
+        twin = self.uncached_copy()
+        twin.lower, twin.upper = self.formula.limits(
+            x, y, reach, self.starts[0], self.given
+        )
         twin.starts = twin.clip(self.starts)
         return twin
 
-    def _params(self, theta: Array) -> Array:
-        offset = self.coordinates.offset
-        if len(offset) == self.n_free:
-            return theta
-        params = np.tile(offset, (*theta.shape[:-1], 1))
-        params[..., self.free] = theta
-        return params
+    def near_start(self, *others: Array) -> "CurveProblem":
+        is_usable = (
+            np.count_nonzero(np.isfinite(self.predictions(self.starts[0])))
+            >= self.majority
+            if self.given.any()
+            else False
+        )
+        if self.formula.traits.is_built_in or not is_usable:
+            return self
+        thetas = np.array([self.starts[0], *others])
+        # Linear variables are solved for, so they can't stray.
+        sample = self.subset(thin(np.arange(self.n_rows), SIZING_ROWS))
+        is_held = self.given & (thetas != 0).all(axis=0)
+        is_held[sample.with_linear(thetas[-1:]).linear] = False
+        factor = NEAR if np.ptp(self.y) else NEAR_IF_IMPLICIT
+        ends = np.vstack([thetas / factor, thetas * factor])
+        twin = self.uncached_copy()
+        twin.lower = np.maximum(
+            self.lower, np.where(is_held, ends.min(axis=0), -np.inf)
+        )
+        twin.upper = np.minimum(self.upper, np.where(is_held, ends.max(axis=0), np.inf))
+        twin.is_near_start = True
+        return twin
+
+    def released(self) -> "CurveProblem":
+        if not self.is_near_start:
+            return self
+        twin = self.uncached_copy()
+        (twin.lower, twin.upper), twin.is_near_start = self.formula.box, False
+        return twin

@@ -12,8 +12,10 @@ import numpy as np
 
 from skovo._least_squares.algebra import blocks, qr_triangle
 from skovo._numerics import ROUNDING
-from skovo._problem.problem import Coordinates
-from skovo._problem.ranks import thin
+from skovo._problem.coordinates import Coordinates
+from skovo._problem.frame import Frame, origin_of, power_of_two, unit_of
+from skovo._problem.observations import Observations
+from skovo._problem.sampling import thin
 from skovo._problem.sentinels import ordinary_limits
 from skovo._typing import Array
 
@@ -33,6 +35,7 @@ class Design(NamedTuple):
     """The matrix of a linear model in the coordinates θ."""
 
     matrix: Array
+    frame: Frame
     coordinates: Coordinates
     lower: Array
     upper: Array
@@ -47,9 +50,16 @@ class Design(NamedTuple):
 class _Standardiser:
     """The columns of the free parameters, centred and scaled."""
 
-    def __init__(self, X: Array, intercept: bool, free: Array, centred: bool) -> None:
-        self.X, self.intercept, self.free = X, intercept, free
-        sample = self._columns(thin(np.arange(len(X)), SAMPLE_ROWS))
+    def __init__(
+        self,
+        data: Observations,
+        intercept: bool,
+        free: Array,
+        bounded: Array,
+        centred: bool,
+    ) -> None:
+        self.X, self.intercept, self.free = data.columns.X, intercept, free
+        sample = self._columns(thin(data.columns.rows, SAMPLE_ROWS))
         self.centers = np.zeros(len(free))
         # The columns in which a huge entry has been met so far.
         self.is_huge = np.zeros(len(free), dtype=bool)
@@ -58,10 +68,10 @@ class _Standardiser:
         self.scales = _typical_sizes(sample - self.centers)
         for j in np.flatnonzero(self.scales == 0):
             # A rare level can be absent from the sample.
-            column = X[:, free[j] - intercept, None] - self.centers[j]
+            column = data.columns.column(free[j] - intercept)[:, None] - self.centers[j]
             self.scales[j] = _typical_sizes(column)[0] or abs(self.centers[j]) or 1.0
         # Powers of two scale without rounding, so a bound is met exactly.
-        self.scales = np.exp2(np.round(np.log2(self.scales)))
+        self.scales[bounded] = power_of_two(self.scales[bounded])
         # From coefficients of these columns to the free parameters, and back.
         self.forward = np.diag(1 / self.scales)
         self.forward[0] -= self.centers / self.scales
@@ -71,7 +81,8 @@ class _Standardiser:
     def _columns(self, rows: Array | slice) -> Array:
         """Return a copy of the raw columns, each contiguous for speed."""
         features = self.X[rows]
-        part = np.ones((len(features), features.shape[1] + self.intercept), order="F")
+        part = np.empty((len(features), features.shape[1] + self.intercept), order="F")
+        part[:, : self.intercept] = 1.0
         part[:, self.intercept :] = features
         return part if len(self.free) == part.shape[1] else part[:, self.free]
 
@@ -90,48 +101,75 @@ class _Standardiser:
         parts = (self(rows[block]) for block in blocks(len(rows), len(self.free)))
         return qr_triangle(map(self._shortened, parts)) / np.sqrt(len(rows))
 
+    def times(self, transform: Array, order: Array) -> Array:
+        """Return the product with ``transform``, with the rows in this order."""
+        height, width = len(order), transform.shape[1]
+        # Reading X in its own order, and writing each row whole, is the quickest way.
+        product, places = np.empty((height, width)), np.empty_like(order)
+        places[order] = np.arange(height)
+        row = np.dtype((np.void, product.itemsize * width))
+        rows = product.view(row)
+        for block in blocks(height, len(self.free)):
+            rows.put(places[block], (self(block) @ transform).view(row))
+        return product
+
     def _shortened(self, part: Array) -> Array:
         # A row with a huge entry still tells how the other columns relate.
         part[self.is_huge & (np.abs(part) > FAR_ROW)] = 0.0
         return part / np.maximum(np.abs(part).max(axis=1, keepdims=True) / FAR_ROW, 1.0)
 
 
-def build_design(X: Array, intercept: bool, lower: Array, upper: Array) -> Design:
-    """Return the design for X, given the bounds of every parameter."""
-    fixed = lower == upper
+def build_design(
+    data: Observations, intercept: bool, lower: Array, upper: Array
+) -> Design:
+    """Return the design, given the bounds of every parameter. Every row of X counts."""
+    (X, order), fixed = data.columns, lower == upper
     free = np.flatnonzero(~fixed)
     bounded = np.isfinite(lower[free]) | np.isfinite(upper[free])
     centred = intercept and not fixed[0] and not bounded[0]
-    columns = _Standardiser(X, intercept, free, centred)
+    columns = _Standardiser(data, intercept, free, bounded, centred)
 
-    every_row = np.arange(len(X))
-    for rows in (thin(every_row, SAMPLE_ROWS), every_row):
+    # A second pass is needed if the sample lacks a category or a sentinel.
+    for rows in (thin(order, SAMPLE_ROWS), order):
         factor = columns.factor(rows)
         apart = bounded | columns.is_huge
         transform, axes, null = _whiten(factor, apart, columns)
         if null.size and len(rows) < len(X):
             continue
-        matrix = np.empty((len(X), transform.shape[1]))
-        for block in blocks(len(X), len(free)):
-            np.matmul(columns(block), transform, out=matrix[block])
+        matrix = columns.times(transform, order)
         if apart[columns.is_huge].all():
             break
+    idle = _redundant(matrix, transform, apart, columns)
+    matrix[:, idle] = 0.0
 
     to_free, open_free = _shortest_solution(columns, transform, null, centred)
     offset = np.where(fixed, lower, 0.0)
+    fixed_part = (
+        (X @ offset[intercept:] + intercept * offset[0])[order] if offset.any() else 0.0
+    )
+    frame = Frame(
+        y_origin=origin_of(data.y) if centred else 0.0, y_unit=unit_of(data.y)
+    )
+    offset[0] += frame.y_origin
     forward = np.zeros((len(lower), transform.shape[1]))
-    forward[free] = to_free
+    forward[free] = to_free * frame.y_unit
     inverse = np.zeros_like(forward.T)
-    inverse[:, free] = axes @ columns.backward
+    inverse[:, free] = axes @ columns.backward / frame.y_unit
     box = np.repeat([[-np.inf], [np.inf]], transform.shape[1], axis=1)
     if apart.any():
-        scaled = np.stack([lower, upper])[:, free] * columns.scales
+        scaled = np.stack([lower, upper])[:, free] * columns.scales / frame.y_unit
         box[:, -apart.sum() :] = scaled[:, apart]
-    fixed_part = X @ offset[intercept:] + intercept * offset[0] if offset.any() else 0.0
     features = axes[:, int(intercept and not fixed[0]) :]
     coordinates = Coordinates(offset, forward, inverse, lower, upper)
     return Design(
-        matrix, coordinates, box[0], box[1], fixed_part, features, free[open_free]
+        matrix,
+        frame,
+        coordinates,
+        box[0],
+        box[1],
+        fixed_part,
+        features,
+        free[open_free],
     )
 
 
@@ -164,8 +202,9 @@ def _whiten(
     rank = max(len(kept), int(not count))
 
     transform, axes = np.zeros((size, rank + count)), np.zeros((rank + count, size))
-    whitening = right[kept].T / singular[kept]
-    axes[: len(kept)] = left[:, kept].T @ factor
+    turn = _turn_towards_columns(right[kept])
+    whitening = right[kept].T / singular[kept] @ turn
+    axes[: len(kept)] = turn.T @ left[:, kept].T @ factor
     transform[~apart, : len(kept)] = whitening
     transform[~apart, rank:] = -whitening @ axes[: len(kept), apart]
     transform[apart, rank:] = axes[rank:, apart] = np.eye(count)
@@ -173,6 +212,33 @@ def _whiten(
     weak = right[~is_significant].T
     null[~apart] = np.where(np.abs(weak) < NULL_NOISE, 0, weak)
     return transform, axes, null
+
+
+def _redundant(
+    matrix: Array, transform: Array, apart: Array, columns: _Standardiser
+) -> Array:
+    """Return the coordinates kept apart whose columns the others can replace.
+
+    All that is left of such a column is rounding error, which must not be fitted.
+    """
+    own = np.arange(matrix.shape[1] - apart.sum(), matrix.shape[1])
+    sizes = FAR_ROW + np.abs(columns.centers) / columns.scales / 8
+    errors = ROUNDING * sizes @ np.abs(transform[:, own])
+    left = np.array([np.abs(matrix[:, j]).max() for j in own])
+    return own[left <= errors]
+
+
+def _turn_towards_columns(directions: Array) -> Array:
+    """Return the rotation that takes these orthonormal rows to a basis of their own.
+
+    Singular vectors are arbitrary where singular values tie, as in a balanced design.
+    """
+    rank, size = directions.shape
+    if rank == size:
+        return directions
+    generic = np.random.default_rng(0).standard_normal((size, rank))
+    turn, triangle = np.linalg.qr(directions @ generic)
+    return turn * np.sign(np.diag(triangle))
 
 
 def _shortest_solution(

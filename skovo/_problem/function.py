@@ -1,56 +1,44 @@
 """Call a user's curve safely, and for many parameter vectors at once if it allows."""
 
-from collections.abc import Callable
-from copy import copy
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
+from skovo._least_squares.algebra import take_rows
 from skovo._typing import Array
 
 # Entries of one broadcast call: its temporaries then stay in the cache.
 BATCH_ENTRIES = 2**15
 # Checking a batch costs a single call, so a smaller one saves nothing.
 SMALLEST_BATCH = 4
-# Rows of the first batch checked against single calls; later ones check one, in turn.
-FIRST_CHECKS = 6
 # SIMD loops may round differently from scalar ones; more is a different formula.
 AGREEMENT = 1e-13
-# The exceptions by which a function may say that a value is outside its domain.
-REFUSALS = (ArithmeticError, AssertionError, LookupError, ValueError)
 
 
+@dataclass(frozen=True, eq=False)
 class BoundFunction:
-    """``function(x, *params)`` on fixed data.
+    """``function(x, *params)`` on fixed data, of which only ``rows`` are returned.
 
-    The function gets a fresh copy of x, so it may change it. ``numbers`` is x as a
-    float array, with the data rows along ``axis`` unless that is None. It stands in for
-    x in batches and samples, for as long as the values agree. Only ``rows`` are
-    returned.
+    A user's function gets a fresh copy of x, with its rows in the user's order.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        x: Any,
-        n_rows: int,
-        axis: int | None,
-        numbers: Array | None = None,
-        is_built_in: bool = False,
-    ) -> None:
-        self.function, self.x, self.n_rows, self.axis = function, x, n_rows, axis
-        self.rows: Array | slice = slice(None)
-        self.numbers: Any = x if isinstance(x, np.ndarray) else numbers
-        self.broadcasts = self.numbers is not None
-        self.batches = 0
-        self.accepted: Array | None = None
-        # A built-in formula broadcasts, raises nothing and leaves x alone.
-        self.is_trusted = is_built_in and x is self.numbers and axis is not None
-
-    def keep(self, rows: Array | None) -> None:
-        """Return only ``rows`` from now on, or all if that is None."""
-        self.rows = slice(None) if rows is None else rows
+    function: Callable[..., Any]
+    x: Any
+    n_rows: int
+    # x as a float array, if it can be one, and its axis that runs over the rows. It
+    # stands in for x in batches and samples, for as long as the values agree.
+    numbers: Any = None
+    axis: int | None = None
+    rows: Array | None = None
+    # A built-in formula broadcasts, raises nothing and leaves x alone.
+    is_trusted: bool = False
+    # Parameters at which the function must work, and some unequal ones near them.
+    start: Array | None = None
+    probes: Array | None = None
 
     def call(self, function: Callable[..., Any], params: Any) -> Any:
         """Call a function of the same signature as the curve."""
@@ -60,8 +48,13 @@ class BoundFunction:
     def strict(self, params: Array) -> Array:
         """Evaluate at one parameter vector, letting every exception through."""
         if self.is_trusted:
-            return self.function(self.x, *params)[self.rows]
+            return self.function(self.x, *params)
         returned = self.call(self.function, params)
+        if hasattr(returned, "magnitude"):
+            raise ValueError(
+                f"`model` returned values with units ({returned.units}). Return plain "
+                "numbers in the unit of y, as in `(...).to(y.units).magnitude`."
+            )
         if returned is None or np.iscomplexobj(returned):
             kind = "None" if returned is None else "complex numbers"
             raise ValueError(f"`model` returned {kind}. Return real predictions.")
@@ -73,10 +66,12 @@ class BoundFunction:
                 f"({self.n_rows},): the function must take x first, and be "
                 "vectorised over it."
             )
-        return values[self.rows]
+        return self._picked(values)
 
     def derivatives(self, jac: Callable[..., Any], params: Array) -> Array:
         """Evaluate the curve's Jacobian function at one parameter vector."""
+        if self.is_trusted:
+            return jac(self.x, *params)
         returned = self.call(jac, params)
         dense = returned.toarray() if issparse(returned) else returned
         matrix = np.asarray(dense, dtype=float)
@@ -88,87 +83,87 @@ class BoundFunction:
                 f"`jac` returned shape {matrix.shape}. Return shape {shape}: a row "
                 "for each data row and a column for each parameter."
             )
-        return matrix[self.rows]
+        return matrix if self.rows is None else take_rows(matrix, self.rows)
 
-    def many_derivatives(self, jac: Callable[..., Array], table: Array) -> Array:
-        """Evaluate a built-in curve's Jacobian at each row of ``table``."""
-        return jac(self.x, *table.T[:, :, None])[:, self.rows]
-
-    def one(self, params: Array, exploring: bool = True) -> Array:
-        """Evaluate at one parameter vector; outside the domain the result is NaN.
-
-        While ``exploring`` we try values that the user never meant, so a refusal of
-        them marks the edge of the domain. The final solve lets it through.
-        """
+    def one(self, params: Array) -> Array:
+        """Evaluate at a trial point. An exception means "not here", and gives NaN."""
         try:
             return self.strict(params)
-        except REFUSALS as error:
-            if not (exploring or _is_domain_error(error)):
-                raise
-        if exploring and self.accepted is not None:
-            # A function that now refuses what it once accepted is at fault itself.
-            accepted, self.accepted = self.accepted, None
-            self.one(accepted, exploring=False)
-        return np.full(self.n_rows, np.nan)[self.rows]
+        except Exception:
+            pass
+        # A function that now fails where it once worked is at fault itself.
+        return self.try_out() * np.nan
 
-    def try_out(self, params: Array) -> None:
-        """Evaluate at parameters that must be valid, and remember them as such."""
-        self.one(params, exploring=False)
-        self.accepted = params
+    def try_out(self) -> Array:
+        """Evaluate at the start, where an exception is the user's to see."""
+        try:
+            if self.start is not None:
+                return self.strict(self.start)
+        except (OverflowError, ValueError) as error:
+            if not _is_domain_error(error):
+                raise
+        return self._picked(np.full(self.n_rows, np.nan))
 
     def many(self, table: Array) -> Array:
         """Evaluate at each row of ``table``."""
         height = BATCH_ENTRIES // self.n_rows
         if self.is_trusted and len(table) <= height:
-            return self.function(self.x, *table.T[:, :, None])[:, self.rows]
-        if self.broadcasts and min(len(table), height) >= SMALLEST_BATCH:
-            values = self._broadcast(table, height)
+            return self.function(self.x, *table.T[:, :, None])
+        if min(len(table), height) >= SMALLEST_BATCH and self._broadcasts:
+            values = self._broadcast(
+                table, [] if self.is_trusted else [len(table) // 2]
+            )
             if values is not None:
                 return values
-            self.broadcasts = False
         return np.array([self.one(params) for params in table])
 
-    def subset(self, rows: Array, probe: Array) -> "BoundFunction":
-        """Keep only ``rows``, and cut x down too if that changes nothing at ``probe``.
+    def subset(self, rows: Array) -> "BoundFunction":
+        """Keep only ``rows``, and cut x down too if that changes nothing at a probe.
 
         It does change things where rows depend on each other, as in a cumulative sum.
         """
-        whole = copy(self)
-        whole.rows = np.arange(self.n_rows)[self.rows][rows]
-        if self.axis is None:
-            return whole
-        x = np.take(self.numbers, whole.rows, axis=self.axis)
-        part = BoundFunction(
-            self.function, x, len(rows), self.axis, None, self.is_trusted
-        )
         if self.is_trusted:
-            return part
+            x = self.x[rows]
+            return replace(self, x=x, numbers=x, n_rows=len(rows))
+        rows = rows if self.rows is None else self.rows[rows]
+        whole = replace(self, rows=rows)
+        if self.axis is None or self.probes is None or len(rows) == self.n_rows:
+            return whole
+        given, places = np.unique(rows, return_inverse=True)
+        x = np.take(self.numbers, given, axis=self.axis)
+        part = replace(self, x=x, numbers=x, n_rows=len(given), rows=places)
         try:
-            values = part.strict(probe)
+            values = part.strict(self.probes[0])
         except Exception:
             return whole
-        return part if _agree(values, whole.one(probe)) else whole
+        return part if _agree(values, whole.one(self.probes[0])) else whole
 
-    def _broadcast(self, table: Array, height: int) -> Array | None:
+    @cached_property
+    def _broadcasts(self) -> bool:
+        if self.is_trusted or self.numbers is None or self.probes is None:
+            return self.is_trusted
+        return self._broadcast(self.probes, range(len(self.probes))) is not None
+
+    def _broadcast(self, table: Array, checked: Iterable[int]) -> Array | None:
         """Pass each parameter as a column; return None unless that plainly works."""
-        parts = []
+        parts, height = [], BATCH_ENTRIES // self.n_rows
         for top in range(0, len(table), height):
             part = table[top : top + height]
             try:
                 values = self.function(self.numbers.copy(), *part.T[:, :, None].copy())
                 if np.shape(values) != (len(part), self.n_rows):
                     return None
-                parts.append(np.array(values, dtype=float)[:, self.rows])
+                parts.append(self._picked(np.array(values, dtype=float)))
             except Exception:
-                # A real fault will be raised again by the single calls.
+                # The single calls will tell which of the points are at fault.
                 return None
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         # A reduction or a branch inside the function mixes the rows without any error.
-        count = 1 if self.batches else FIRST_CHECKS
-        self.batches += 1
-        checked = (self.batches + np.arange(count) * len(table) // count) % len(table)
         agreed = all(_agree(values[j], self.one(table[j])) for j in checked)
         return values if agreed else None
+
+    def _picked(self, values: Array) -> Array:
+        return values if self.rows is None else values.take(self.rows, axis=-1)
 
 
 def _is_domain_error(error: Exception) -> bool:

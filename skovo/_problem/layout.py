@@ -14,6 +14,8 @@ from skovo._typing import Array
 MOST_FEATURES_TO_ORDER = 12
 # In a geometric series no step in log x is longer than this many usual ones.
 LONGEST_STEP = 4.0
+# Its upper half is at least this many times as long as its lower half.
+CROWDING = 1.5
 
 
 class Layout:
@@ -96,7 +98,12 @@ class CurveLayout(Layout):
 
 def is_geometric(x: Array) -> bool:
     """Say whether x is a series such as dilutions, whose top end is not remote."""
-    steps = np.diff(np.log(np.unique(x[x > 0])))
-    if x.min() < 0 or not len(steps):
+    levels = np.unique(x)
+    middle = (len(levels) - 1) / 2
+    below = np.interp(middle, np.arange(len(levels)), levels) - levels[0]
+    above = levels[-1] - levels[0] - below
+    if not above > CROWDING * below > 0:
         return False
+    # The series through the first, the middle and the last level starts here.
+    steps = np.diff(np.log(levels - levels[0] + below * (below / (above - below))))
     return bool(steps.max() <= LONGEST_STEP * np.median(steps))

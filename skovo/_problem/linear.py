@@ -10,14 +10,19 @@ from skovo._least_squares.algebra import (
     blocks,
     column_lengths,
     qr_triangle,
+    row_squares,
     split_directions,
+    take_rows,
 )
 from skovo._least_squares.fit import Fit
 from skovo._problem.design import Design
+from skovo._problem.frame import power_of_two
 from skovo._problem.layout import LinearLayout
 from skovo._problem.majorities import may_lack_rows, restore_majorities
+from skovo._problem.observations import Observations
 from skovo._problem.problem import SIZING_ROWS, Problem
-from skovo._problem.ranks import thin
+from skovo._problem.ranks import closest_rows
+from skovo._problem.sampling import thin
 from skovo._solver.subproblem import PIVOTS_PER_COLUMN
 from skovo._typing import Array
 
@@ -38,25 +43,16 @@ class LinearProblem(Problem):
 
     has_local_minima = False
 
-    def __init__(
-        self,
-        X: Array,
-        design: Design,
-        y: Array,
-        root_weights: Array | None,
-        resolution: float,
-        starts: Array,
-    ) -> None:
-        self.matrix, self.target, self.root_weights = design.matrix, y, root_weights
-        self.inputs, self.y = X, y
+    def __init__(self, data: Observations, design: Design, starts: Array) -> None:
+        self._observe(data, design.frame)
+        self.matrix, roots = design.matrix, self.root_weights
         if np.any(design.fixed_part):
-            self.target = y - design.fixed_part
-        if root_weights is not None:
-            self.matrix *= root_weights[:, None]
-            self.target = self.target * root_weights
+            fixed = design.fixed_part / self.y_unit
+            self.target = self.target - (fixed if roots is None else fixed * roots)
+        if roots is not None:
+            self.matrix *= roots[:, None]
         self.coordinates, self.axes = design.coordinates, design.axes
         self.lower, self.upper = design.lower, design.upper
-        self.resolution = resolution
         self.starts = self.coordinates.from_params(starts)
 
     @cached_property
@@ -70,7 +66,7 @@ class LinearProblem(Problem):
 
     @cached_property
     def lengths(self) -> Array:
-        return np.sqrt(np.einsum("ij,ij->i", self.matrix, self.matrix))
+        return np.sqrt(row_squares(self.matrix))
 
     def rare_rows(self) -> Array:
         usual = np.median(thin(self.lengths, SIZING_ROWS))
@@ -79,16 +75,19 @@ class LinearProblem(Problem):
     def recentred(
         self, theta: Array, kept: Array, fit: Fit | None = None
     ) -> Array | None:
-        if fit is None and not may_lack_rows(self, kept):
-            return None
         fit = fit or self.least_squares(theta, kept, rough=True)
         return restore_majorities(self, self.lengths, fit, theta)
+
+    def recentred_at(self, theta: Array, order: int) -> Array | None:
+        if not may_lack_rows(self, theta, order):
+            return None
+        return self.recentred(theta, closest_rows(self.residuals(theta), order))
 
     def optimality(self, result: OptimizeResult) -> float:
         band = self.subset(result.active)
         gradient = result.multipliers * band.residuals(result.x) @ band.matrix
         remainder = gradient + result.upper_multipliers - result.lower_multipliers
-        return float(np.linalg.norm(remainder @ self.coordinates.inverse))
+        return float(np.hypot.reduce(remainder @ self.coordinates.inverse, initial=0))
 
     def predictions(self, theta: Array) -> Array:
         return theta @ self.matrix.T
@@ -103,7 +102,7 @@ class LinearProblem(Problem):
     def subset(self, rows: Array) -> "LinearProblem":
         part = self.uncached_copy()
         part._take_rows(rows)
-        part.matrix = self.matrix[rows]
+        part.matrix = take_rows(self.matrix, rows)
         return part
 
     def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "LinearProblem":
@@ -151,19 +150,17 @@ class LinearProblem(Problem):
 
     def _parts(self, mask: Array) -> Iterator[tuple[Array, Array]]:
         for block in blocks(*self.matrix.shape):
-            chosen = mask[block]
+            (chosen,) = mask[block].nonzero()
             yield (
-                self.matrix[block].compress(chosen, axis=0),
-                self.target[block][chosen],
+                self.matrix[block].take(chosen, axis=0),
+                self.target[block].take(chosen),
             )
 
     def _bounded(self, factor: Array, target: Array) -> Array:
         # The solver's tolerance is absolute; powers of two rescale without rounding.
-        height = _power_of_two(np.abs(target).max() or 1.0)
+        height = power_of_two(np.abs(target).max() or 1.0)
         lengths = column_lengths(factor)
-        lengths = _power_of_two(
-            np.maximum(lengths, RANK_TOLERANCE * np.median(lengths))
-        )
+        lengths = power_of_two(np.maximum(lengths, RANK_TOLERANCE * np.median(lengths)))
         units = height / lengths
         solved = lsq_linear(
             factor / lengths,
@@ -176,7 +173,3 @@ class LinearProblem(Problem):
         theta = np.clip(solved.x * units, self.lower, self.upper)
         on_bound = np.where(solved.active_mask < 0, self.lower, self.upper)
         return np.where(solved.active_mask == 0, theta, on_bound)
-
-
-def _power_of_two(sizes: Array | float) -> Array:
-    return np.exp2(np.round(np.log2(sizes)))

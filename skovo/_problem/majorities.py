@@ -10,7 +10,8 @@ from scipy.sparse import csr_array
 
 from skovo._least_squares.fit import Fit
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import thin
+from skovo._problem.ranks import closest_rows
+from skovo._problem.sampling import thin
 from skovo._typing import Array
 
 # A row with leverage this near 1 is fitted exactly, whatever its y.
@@ -21,19 +22,23 @@ NEGLIGIBLE = 1e-8
 SAMPLE_PER_PARAM = 200
 
 
-def may_lack_rows(problem: Problem, kept: Array) -> bool:
-    """Say whether the ``kept`` rows may leave some direction to fewer than two rows.
+def may_lack_rows(problem: Problem, theta: Array, order: int) -> bool:
+    """Say whether the ``order`` closest rows may leave a direction to fewer than two.
 
-    If a sample of them doesn't, they don't.
+    If those of a sample don't, they don't.
     """
-    rows = np.flatnonzero(kept)
-    if len(rows) <= SAMPLE_PER_PARAM * problem.n_free:
+    size = SAMPLE_PER_PARAM * problem.n_free
+    if order <= size:
         return True
-    part = problem.subset(thin(rows, SAMPLE_PER_PARAM * problem.n_free))
-    fit = part.least_squares(
-        np.zeros(part.n_free), kept[rows[: part.n_rows]], rough=True
+    part = problem.subset(
+        thin(np.arange(problem.n_rows), size * problem.n_rows // order)
     )
-    return bool(fit.null.size or fit.leverages().max() > 1 - ALONE)
+    fit = part.least_squares(
+        theta, closest_rows(part.residuals(theta), size), rough=True
+    )
+    return bool(
+        fit.null.size or fit.leverages(np.flatnonzero(fit.mask)).max() > 1 - ALONE
+    )
 
 
 def restore_majorities(

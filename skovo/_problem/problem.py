@@ -3,17 +3,22 @@
 from abc import ABC, abstractmethod
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._least_squares.fit import Fit
-from skovo._numerics import ROUNDING
+from skovo._numerics import EPS, ROUNDING
+from skovo._problem.coordinates import Coordinates
+from skovo._problem.frame import Frame, unit_of
 from skovo._problem.layout import Layout
-from skovo._problem.ranks import thin
+from skovo._problem.observations import Columns, Observations
+from skovo._problem.sampling import lexical_order, thin
 from skovo._typing import Array, Box
 
+# The user's own arithmetic, and storing its result, leave this relative error.
+STORED = 4 * EPS
 # Enough rows to tell the size of a typical one.
 SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
@@ -22,50 +27,60 @@ MANY_ROWS_PER_PARAM = 2000
 Kind = TypeVar("Kind", bound="Problem")
 
 
-class Coordinates(NamedTuple):
-    """The map from the free coordinates θ, in which we fit, to the parameters."""
-
-    offset: Array
-    matrix: Array
-    inverse: Array
-    # The bounds of the parameters.
-    lower: Array
-    upper: Array
-
-    def to_params(self, theta: Array) -> Array:
-        return np.clip(self.offset + theta @ self.matrix.T, self.lower, self.upper)
-
-    def from_params(self, params: Array) -> Array:
-        return (params - self.offset) @ self.inverse.T
-
-
 class Problem(ABC):
     """Weighted residuals √w (prediction − y) as a function of θ inside a box.
 
-    A problem is not changed once it is built; its methods return changed copies.
+    Its rows come in the order that `sampling` gives them. It is not changed once it is
+    built; its methods return changed copies.
     """
 
     # Whether least squares on given rows can end in different places, by its start.
     has_local_minima: bool
+    # Whether the box is only the neighbourhood of the user's start.
+    is_near_start = False
     # The variables that a descent should solve for at each point, not step in.
     linear = np.empty(0, dtype=int)
     coordinates: Coordinates
     lower: Array
     upper: Array
-    # y, then √w y, and the relative rounding error with which y was stored.
+    # y and √w in units of their own, which are the user's unless those are extreme.
     y: Array
+    root_weights: Array | None
+    y_unit: float
+    # The unit of a weighted residual.
+    unit: float
+    # √w (y − its origin), and the relative rounding error with which y was stored.
     target: Array
     resolution: float
-    # √w, or None for equal weights.
-    root_weights: Array | None
     # One row for each guess at θ; there may be none.
     starts: Array
     # Below 1 if the user has said that the good rows may be a minority.
     clean_share = 1.0
     # The columns of X as given, or none if they can't be told apart.
-    inputs: Array
-    # The x of a curve in one variable.
+    columns: Columns
+    # The x of a curve in one variable, in its frame.
     positions: Array | None = None
+
+    def _observe(self, data: Observations, frame: Frame) -> None:
+        """Take in the rows. The target leaves out the origin of y."""
+        self.columns, self.resolution = data.columns, data.resolution
+        self.y_unit = self.unit = frame.y_unit
+        self.y, self.target = frame._replace(y_origin=0.0).y(data.y), frame.y(data.y)
+        self.root_weights = data.root_weights
+        if data.root_weights is not None:
+            weight_unit = unit_of(data.root_weights)
+            self.root_weights = data.root_weights / weight_unit
+            self.unit *= weight_unit
+            self.target = self.target * self.root_weights
+
+    @cached_property
+    def inputs(self) -> Array:
+        """All of the ``columns``."""
+        return self.columns.gathered()
+
+    @property
+    def n_columns(self) -> int:
+        return self.columns.X.shape[1]
 
     @property
     def n_rows(self) -> int:
@@ -104,6 +119,11 @@ class Problem(ABC):
     @abstractmethod
     def layout(self) -> Layout:
         """Where the rows lie, before any fit."""
+
+    @cached_property
+    def sequence(self) -> Array:
+        """The rows in an order that keeps neighbours in x together."""
+        return lexical_order(self.inputs.T, self.n_rows)
 
     @abstractmethod
     def predictions(self, theta: Array) -> Array:
@@ -167,6 +187,10 @@ class Problem(ABC):
         """
         return None
 
+    def recentred_at(self, theta: Array, order: int) -> Array | None:
+        """Return θ `recentred` for the ``order`` rows that it fits best."""
+        return None
+
     def smoothest(self, theta: Array) -> Array:
         """Return θ itself, or one with the same predictions that swings less."""
         return theta
@@ -201,6 +225,14 @@ class Problem(ABC):
         """Return the problem inside the model's limits, widened by ``reach``."""
         return self
 
+    def near_start(self, *others: Array) -> "Problem":
+        """Return the problem near a start that the user gave, and near other θ."""
+        return self
+
+    def released(self) -> "Problem":
+        """Return the problem without the limits that keep a search near a start."""
+        return self
+
     def fitted(self, residuals: Array) -> Array:
         """Return the predictions behind these residuals, in the units of y."""
         if self.root_weights is None:
@@ -223,7 +255,7 @@ class Problem(ABC):
 
     def _take_rows(self, rows: Array) -> None:
         self.y, self.target = self.y[rows], self.target[rows]
-        self.inputs = self.inputs[rows]
+        self.columns = self.columns.subset(rows)
         if self.root_weights is not None:
             self.root_weights = self.root_weights[rows]
 
@@ -237,17 +269,28 @@ class Problem(ABC):
         return self.least_squares(fit.theta, fit.mask)
 
     def rounding_error(self, theta: Array, jacobian: Array, rows: Array) -> float:
-        """Return the size of residual that rounding alone can cause in ``rows``."""
+        """Return the size of residual that our own rounding can cause in ``rows``."""
         rows = thin(rows, SIZING_ROWS)
-        params = self.coordinates.to_params(theta)
-        terms = np.abs(jacobian[rows] @ self.coordinates.inverse) @ np.abs(params)
-        largest = terms.max(initial=0.0, where=np.isfinite(terms))
-        return float(ROUNDING * (np.abs(self.target[rows]).max() + largest))
+        terms = _largest(np.abs(jacobian[rows]) @ np.abs(theta))
+        return float(ROUNDING * (np.abs(self.target[rows]).max() + terms))
 
-    def noise_floor(self, fit: Fit) -> float:
-        """Return the least scale that counts as noise rather than as rounding error."""
-        rows = np.flatnonzero(fit.mask)
-        floor = self.rounding_error(fit.theta, fit.jacobian, rows)
-        if self.resolution:
-            floor += self.resolution * np.abs(self.target[rows]).max()
-        return floor
+    def noise_floor(self, theta: Array, jacobian: Array, rows: Array) -> float:
+        """Return the least scale in ``rows`` that counts as noise, not as rounding.
+
+        The data were rounded at the user's origins, which may be far from ours.
+        """
+        rows, coordinates = thin(rows, SIZING_ROWS), self.coordinates
+        moves = coordinates.inverse_at(theta) * coordinates.to_params(theta)
+        terms = _largest(np.abs(jacobian[rows] @ moves).sum(axis=1))
+        roots = 1.0 if self.root_weights is None else self.root_weights[rows]
+        largest = np.abs(self.y[rows] * roots).max()
+        stored = STORED * (largest + terms) + self.resolution * largest
+        return self.rounding_error(theta, jacobian, rows) + float(stored)
+
+    def floor_of(self, fit: Fit) -> float:
+        """Return the `noise_floor` of the rows of a fit."""
+        return self.noise_floor(fit.theta, fit.jacobian, np.flatnonzero(fit.mask))
+
+
+def _largest(sizes: Array) -> float:
+    return float(sizes.max(initial=0.0, where=np.isfinite(sizes)))

@@ -6,11 +6,6 @@ from skovo._numerics import magnitudes
 from skovo._typing import Array
 
 
-def thin(rows: Array, count: int) -> Array:
-    """Return at most ``count`` evenly spaced entries of ``rows``."""
-    return rows[:: -(-len(rows) // count) or 1]
-
-
 def order_statistic(sizes: Array, order: int) -> Array:
     """Return the ``order``-th smallest along the last axis, counting from 1."""
     sizes = sizes.copy()

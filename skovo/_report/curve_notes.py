@@ -1,20 +1,22 @@
-"""Notes on what the x that were tested can't show of a built-in curve."""
+"""Notes on a curve that explains nothing, or that the x tested can't show whole."""
 
 import numpy as np
-from scipy.special import fdtrc, stdtrit
+from scipy.special import stdtrit
 
+from skovo._fitting.limits import SIGNIFICANT
 from skovo._fitting.stages import Solution
 from skovo._fitting.weighting import variances
 from skovo._inputs.problems import Task
+from skovo._problem.adequacy import flat_line, pattern
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import thin
-from skovo._report.outcome import Estimate
+from skovo._problem.sampling import thin
+from skovo._report.outcome import Estimate, noise_of
 from skovo._typing import Array
 from skovo.models._traits import CurveParts
 
-# A response counts if noise alone would give as much with this chance.
-RESPONSE_LEVEL = 0.01
+# Sums of squares that differ by this many variances are those of one curve.
+SAME = 1e-3
 # A plateau is seen if the curve gets this near to it, as a share of its whole change.
 NEAR_PLATEAU = 0.3
 # An x is on a plateau if it is nearer than this share, and than this many deviations.
@@ -26,23 +28,22 @@ GENTLER = 3.0
 
 
 def curve_notes(task: Task, solution: Solution, estimate: Estimate) -> dict[str, str]:
-    """Return the notes ``no_response``, ``beyond_range`` and ``too_steep``."""
+    """Return ``poor_fit``, ``no_response``, ``beyond_range`` and ``too_steep``."""
     problem, kept = task.problem, solution.inliers
     if (
-        not task.traits.is_built_in
-        or problem.positions is None
-        or solution.uncertainty.dof < 1
+        solution.uncertainty.dof < 1
+        or not np.ptp(problem.y)
+        and not task.traits.is_built_in
     ):
         return {}
-    parts, x = task.traits.parts, np.unique(problem.positions[kept])
-    if _is_flat(problem, solution, max(parts.chances_per_x * len(x), 1)):
-        return {
-            "no_response": "No response: a flat line fits as well as the curve does. "
-            "Don't report where or how steeply it changes."
-        }
+    if not task.traits.is_built_in:
+        return _beside_flat_line(task, solution, 1)
+    parts, x = task.traits.parts, np.unique(problem.columns.column(0)[kept])
+    if notes := _beside_flat_line(task, solution, max(parts.chances_per_x * len(x), 1)):
+        return notes
     if parts.progress is None:
         return {}
-    notes, progress = {}, parts.progress(x, estimate.params)
+    progress = parts.progress(x, estimate.params)
     is_free = ~estimate.is_fixed
     gaps = (progress.min(), 1 - progress.max())
     unseen = [
@@ -51,12 +52,11 @@ def curve_notes(task: Task, solution: Solution, estimate: Estimate) -> dict[str,
         if j is not None and is_free[j] and gap > NEAR_PLATEAU
     ]
     place, steepness = parts.place, parts.steepness
-    if (
-        place is not None
-        and is_free[place]
-        and _may_lie_beyond(problem, solution, parts, x)
-    ):
-        unseen.insert(0, task.names[place])
+    if place is not None and is_free[place]:
+        # A dose of 0 is endlessly far below the others.
+        tested = x[x > problem.coordinates.lower[place]]
+        if _may_lie_beyond(problem, solution, parts, tested):
+            unseen.insert(0, task.names[place])
     if unseen:
         notes["beyond_range"] = (
             f"Beyond the range tested: {', '.join(unseen)}. The data from x = {x[0]:g} "
@@ -66,7 +66,7 @@ def curve_notes(task: Task, solution: Solution, estimate: Estimate) -> dict[str,
     if steepness is not None and is_free[steepness]:
         fitted = problem.fitted(problem.residuals(solution.theta))[kept]
         change = np.ptp(fitted) / np.ptp(progress)
-        noise = solution.uncertainty.scale / task.response.median_root_weight()
+        noise = noise_of(task, solution) / problem.y_unit
         margin = min(ON_PLATEAU, ON_PLATEAU_NOISE * noise / change)
         # The top of a peak is no plateau.
         offsets = progress if parts.chances_per_x else np.fmin(progress, 1 - progress)
@@ -79,14 +79,32 @@ def curve_notes(task: Task, solution: Solution, estimate: Estimate) -> dict[str,
     return notes
 
 
-def _is_flat(problem: Problem, solution: Solution, chances: int) -> bool:
-    """Say whether an F test finds the curve no better than a constant."""
-    fit, weights = solution.uncertainty.reference, solution.uncertainty.root_weights**2
-    y, weights = problem.y[fit.mask], np.broadcast_to(weights, fit.mask.shape)[fit.mask]
-    gain = weights @ (y - np.average(y, weights=weights)) ** 2 - fit.rss
-    variance = fit.rss / fit.dof + problem.noise_floor(fit) ** 2
-    size = max(problem.n_free - 1, 1)
-    return not chances * fdtrc(size, fit.dof, gain / size / variance) < RESPONSE_LEVEL
+def _beside_flat_line(task: Task, solution: Solution, chances: int) -> dict[str, str]:
+    """Say whom to blame if the fit is no better than a constant: itself or the data."""
+    problem, uncertainty = task.problem, solution.uncertainty
+    if not (problem.has_local_minima or problem.is_bounded):
+        return {}
+    fit = uncertainty.reference
+    flat = flat_line(problem, fit, uncertainty.root_weights)
+    if flat.is_beaten(problem.n_free, fit.dof, chances):
+        return {}
+    # The search of a built-in curve can be trusted, unless bounds hinder it.
+    is_free = task.traits.is_built_in and not task.is_constrained
+    is_worse = (
+        -flat.gain > (SIGNIFICANT if task.traits.is_built_in else SAME) * flat.variance
+    )
+    if is_worse or (not is_free and problem.has_local_minima and pattern(problem, fit)):
+        return {
+            "poor_fit": "The fit does no better than a flat line, so don't use it. "
+            "Check that the bounds allow the curve that the data show, and its "
+            "direction; give a better p0; or try another model."
+        }
+    if not task.traits.is_built_in:
+        return {}
+    return {
+        "no_response": "No response: a flat line fits as well as the curve does. "
+        "Don't report where or how steeply it changes."
+    }
 
 
 def _may_lie_beyond(
@@ -94,25 +112,23 @@ def _may_lie_beyond(
 ) -> bool:
     """Say whether the 95% profile interval of the curve's place leaves the range."""
     coordinates, uncertainty = problem.coordinates, solution.uncertainty
-    params = coordinates.to_params(solution.theta)
-    # A dose of 0 is endlessly far below the others.
-    ends = x[x > coordinates.lower[parts.place]]
-    if not len(ends) or not ends[0] < params[parts.place] < ends[-1]:
+    place = coordinates.to_params(solution.theta)[parts.place]
+    if not len(x) or not x[0] < place < x[-1]:
         return True
     rows = thin(np.flatnonzero(solution.inliers), MOST_ROWS)
-    part = problem.subset(rows)
-    starts = np.tile(params, (5, 1))
-    starts[1:, parts.place] = ends[[0, -1, 0, -1]]
+    part, thetas = problem.subset(rows), np.tile(solution.theta, (5, 1))
+    # How the place moves θ; it has a variable of its own.
+    per_place = coordinates.inverse[:, parts.place]
+    thetas[1:] += np.outer(x[[0, -1, 0, -1]] - place, per_place)
     if parts.steepness is not None:
-        starts[3:, parts.steepness] *= GENTLER ** (1 if parts.has_width else -1)
-    thetas = part.clip(coordinates.from_params(starts))
-    held = np.outer(np.arange(5) > 0, coordinates.matrix[parts.place] != 0)
+        is_steepness = coordinates.matrix[parts.steepness] != 0
+        thetas[3:, is_steepness] *= GENTLER ** (1 if parts.has_width else -1)
+    held = np.outer(np.arange(5) > 0, per_place != 0)
+    is_at_end = ((part.clip(thetas) == thetas) | ~held).all(axis=1)[1:]
+    thetas = part.clip(thetas)
     weights = np.tile(1 / variances(part, solution.theta, uncertainty.shape), (5, 1))
     residuals = weighted_fits(part, thetas, weights, ITERATIONS, held)[1]
     sums = np.fmin(np.sum(weights * residuals**2, axis=1), np.inf)
     dof = max(len(rows) - problem.n_free, 1)
-    is_at_end = (
-        coordinates.to_params(thetas)[1:, parts.place] == starts[1:, parts.place]
-    )
     rise = sums[1:].min(initial=np.inf, where=is_at_end) / sums[0] - 1
     return bool(rise * dof < stdtrit(dof, 0.975) ** 2)

@@ -4,7 +4,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from skovo._fitting.profile import profile_ends
-from skovo._problem.curve import CurveProblem
+from skovo._inputs.curves import columns_of, problem_at
+from skovo._inputs.parameters import as_model
+from skovo._problem.observations import Observations
 from skovo._report import prediction
 from skovo._report.record import Record
 from skovo._typing import Array
@@ -24,15 +26,21 @@ def parameter_intervals(
         return ends.T
     x, roots, noise, box = record.profile
     function = prediction.bound_function(record, x.reshape(len(x), -1))
+    model, bounds = as_model(record.model), (box[0], box[1])
     with np.errstate(all="ignore"):
-        fitted = function.strict(params)
-        problem = CurveProblem(
-            function, None, fitted, roots, 0.0, params[None], tuple(box)
+        data = Observations(function.strict(params), roots, 0.0, columns_of(function))
+        problem = problem_at(model, function, data, bounds, params)
+        (theta,), coordinates, free = (
+            problem.starts,
+            problem.coordinates,
+            problem.formula.free,
         )
-        free = problem.free
+        noise = noise[free] / problem.unit
         # Differences can't resolve a distance near the rounding error of the curve.
-        if not t * noise[free].min() > EXACT * np.abs(problem.target).max():
+        if not t * noise.min() > EXACT * np.abs(problem.target).max():
             return ends.T
-        factor = record.covariance_factor[free]
-        ends[:, free] = profile_ends(problem, params[free], factor, t, noise[free])
+        factor = coordinates.inverse @ record.covariance_factor
+        found = profile_ends(problem, theta, factor, t, noise)
+        origins, units = coordinates.offset[free], coordinates.matrix.sum(axis=0)
+        ends[:, free] = np.clip(origins + units * found, *box[:, free])
     return ends.T

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
-from skovo._outliers.noise import KINDS
+from skovo._outliers.noise import COMMON
 from skovo._report.curve_notes import curve_notes
 from skovo._report.outcome import Estimate
 from skovo._solver.descent import Status
@@ -21,7 +21,7 @@ SUSPECT_SHARE, SUSPECT_COUNT = 0.25, 3
 # More flags than this share of the rows deserve a look at the plot.
 MANY = 0.2
 # The notes that every caller is warned of, and those that cast doubt on the flags.
-ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit")
+ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit", "poor_fit")
 DOUBTFUL_FLAGS = ("many_outliers", "close_call")
 # The notes that rest on the rows being independent observations.
 ON_ROWS = ("outliers_left", "rests_on_one_row", "uneven_noise", "misfit")
@@ -37,7 +37,7 @@ def collect(
     """Return the notes. ``index`` holds the labels of the rows, if they have any."""
 
     def rows(positions: Array) -> str:
-        given = task.response.positions(positions)
+        given = np.sort(task.response.positions(positions))
         labels = None if index is None else index[given[:MOST_ROWS_NAMED]]
         return ("row " if len(given) == 1 else "rows ") + list_rows(given, labels)
 
@@ -165,7 +165,7 @@ def _on_residuals(solution: Solution) -> dict[str, str]:
         where = "along X" if verdict.shape.trend == "step" else "with the fitted value"
         remedy = (
             "Set noise='proportional' or noise='poisson', or give weights."
-            if verdict.shape.trend in KINDS
+            if verdict.shape.trend in COMMON
             else "Give weights, if you know the noise of each row."
         )
         is_allowed_for = solution.uncertainty.shape.trend != "constant"
@@ -195,6 +195,11 @@ def _failures(solution: Solution) -> list[str]:
         failures.append(
             "The solver did not converge, and the best point found is used. "
             + solution.result.message
+        )
+    if solution.is_blocked:
+        failures.append(
+            "The fit stopped where the model fails or is undefined, though the data "
+            "would go further. Check the range of the model, or bound the parameters."
         )
     if not solution.refit_converged:
         failures.append(

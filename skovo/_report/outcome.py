@@ -1,12 +1,13 @@
 """Restate a solution in the user's parameters and rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 from skovo.models._forms import Form, as_given
 
@@ -28,11 +29,11 @@ class Estimate(NamedTuple):
 
 def reported(task: Task, theta: Array) -> tuple[Array, Form]:
     """Return the parameters, in the model's one form unless the bounds forbid that."""
-    coordinates = task.problem.coordinates
-    params = coordinates.to_params(theta)
-    form = task.traits.form(params)
-    turned = form.of(params)
-    if np.all((coordinates.lower <= turned) & (turned <= coordinates.upper)):
+    with np.errstate(all="ignore"):
+        params = task.problem.coordinates.to_params(theta)
+        form = task.traits.form(params)
+        turned = form.of(params)
+    if np.all((task.bounds[0] <= turned) & (turned <= task.bounds[1])):
         return turned, form
     return params, as_given(params)
 
@@ -41,23 +42,52 @@ def estimate_of(task: Task, solution: Solution, is_absolute: bool = False) -> Es
     """Return the parameters and errors, for weights at face value if absolute."""
     coordinates = task.problem.coordinates
     params, form = reported(task, solution.theta)
-    is_fixed = coordinates.lower == coordinates.upper
+    _require_representable(task, solution.theta)
+    lower, upper = task.bounds
+    is_fixed = lower == upper
     is_open = form.reorder(solution.uncertainty.is_open)
     is_open[task.open_params] = True
     with np.errstate(all="ignore"):
-        factor = form.turn(solution.uncertainty.factor(is_absolute))
+        factor = form.turn(solution.uncertainty.factor(task.problem, is_absolute))
         covariance = factor @ factor.T
     covariance[is_fixed | is_open] = covariance[:, is_fixed | is_open] = np.nan
     stderr = np.where(
         is_fixed | is_open, np.nan, np.hypot.reduce(np.abs(factor), axis=1)
     )
-    at_bound = ~is_fixed & (
-        (params == coordinates.lower) | (params == coordinates.upper)
-    )
+    at_bound = ~is_fixed & ((params == lower) | (params == upper))
     at_limit = form.reorder(coordinates.matrix @ solution.at_limit != 0)
     return Estimate(
         params, form, factor, covariance, stderr, is_fixed, is_open, at_bound, at_limit
     )
+
+
+def _require_representable(task: Task, theta: Array) -> None:
+    """Refuse a fit whose parameters overflow or vanish in the user's units."""
+    coordinates = task.problem.coordinates
+    with np.errstate(all="ignore"):
+        params = coordinates.to_params(theta)
+        if (
+            np.isfinite(params).all()
+            and np.isfinite(coordinates.from_params(params)).all()
+        ):
+            return
+    raise ValueError(
+        "The fitted parameters are too large or too small for float64 in these units. "
+        "Subtract the first x from all if x has an offset, or rescale x and y."
+    )
+
+
+def noise_of(task: Task, solution: Solution) -> float:
+    """Return the deviation of a row of median weight, in the units of y."""
+    return solution.uncertainty.scale * (
+        task.problem.unit / task.response.median_root_weight()
+    )
+
+
+def squared_units(values: Any, problem: Problem) -> Any:
+    """Return values of the size of a squared residual in the user's units."""
+    with np.errstate(over="ignore", under="ignore"):
+        return np.multiply(values, problem.unit) * problem.unit
 
 
 def solver_result(task: Task, result: OptimizeResult) -> OptimizeResult:
@@ -65,11 +95,18 @@ def solver_result(task: Task, result: OptimizeResult) -> OptimizeResult:
     problem, coordinates = task.problem, task.problem.coordinates
     restated = OptimizeResult(result)
     restated.x, form = reported(task, result.x)
-    restated.active = task.response.positions(result.active)
+    active = task.response.positions(result.active)
+    rising = np.argsort(active)
+    restated.active, restated.multipliers = active[rising], result.multipliers[rising]
+    restated.fun, restated.delta = (
+        float(squared_units(result[key], problem)) for key in ("fun", "delta")
+    )
     sides = np.array([result.lower_multipliers, result.upper_multipliers])
-    sides = form.reorder((sides @ coordinates.inverse).T).T
+    with np.errstate(all="ignore"):
+        sides = squared_units(sides @ coordinates.inverse_at(result.x), problem)
+        restated.optimality = float(squared_units(problem.optimality(result), problem))
+    sides = form.reorder(sides.T).T
     # Negating a parameter exchanges its two sides.
     sides = np.where(form.matrix.sum(axis=1) < 0, sides[::-1], sides)
     restated.lower_multipliers, restated.upper_multipliers = sides
-    restated.optimality = problem.optimality(result)
     return restated

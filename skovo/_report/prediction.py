@@ -6,14 +6,17 @@ import numpy as np
 from scipy.sparse import issparse
 from scipy.special import stdtrit
 
+from skovo._inputs.curves import bind_to_columns
 from skovo._inputs.parameters import as_model, is_linear
-from skovo._inputs.problems import bind_to_columns
 from skovo._least_squares.algebra import blocks
+from skovo._least_squares.differences import Differences
+from skovo._numerics import zero_non_finite
 from skovo._outliers.noise import Shape
-from skovo._problem.curve import CurveProblem
-from skovo._problem.function import REFUSALS, BoundFunction
+from skovo._problem.frame import unit_of
+from skovo._problem.function import BoundFunction
 from skovo._report.record import Record
 from skovo._typing import Array
+from skovo.models._signature import by_position
 
 
 def values(record: Record, X: Any, params: Array) -> Array:
@@ -30,7 +33,7 @@ def lenient_values(record: Record, X: Any, params: Array) -> Array:
     """Return the predictions, with NaN at each row that the function refuses."""
     try:
         return values(record, X, params)
-    except REFUSALS:
+    except Exception:
         if len(X) == 1:
             return np.full(1, np.nan)
         halves = np.array_split(X, 2)
@@ -43,36 +46,42 @@ def stderr(record: Record, X: Any, params: Array) -> Array:
     if is_linear(record.model):
         errors = np.empty(X.shape[0])
         for block in blocks(X.shape[0], len(factor)):
-            errors[block] = np.linalg.norm(_times(X[block], factor), axis=1)
+            errors[block] = _lengths(_times(X[block], factor))
         return errors
     if not len(X):
         return np.empty(0)
-    jac = record.jac or as_model(record.model).jac
-    curve = CurveProblem(
-        bound_function(record, X),
-        jac,
-        np.zeros(len(X)),
-        None,
-        0.0,
-        params[None],
-        record.box,
-    )
-    theta = params[curve.free]
+    model, function = as_model(record.model), bound_function(record, X)
+    jac = model.jac if model._traits.is_built_in else record.jac or model.jac
     with np.errstate(all="ignore"):
-        defined = np.flatnonzero(np.isfinite(curve.predictions(theta)))
-        if not len(defined):
+        fitted = function.strict(params)
+        if jac is not None:
+            slopes = function.derivatives(by_position(jac), params)
+        elif np.isfinite(fitted).any():
+            slopes = Differences(function.many, record.box).jacobian(
+                params, fitted, np.isfinite(fitted)
+            )
+        else:
             return np.full(len(X), np.nan)
-        slopes = curve.jacobian(theta, defined)
-        return np.linalg.norm(slopes @ factor[curve.free], axis=1)
+        is_free = record.box[0] < record.box[1]
+        errors = _lengths(slopes[:, is_free] @ factor[is_free])
+        return np.where(np.isnan(fitted), np.nan, errors)
+
+
+def _lengths(rows: Array) -> Array:
+    """Return the length of each row, even if its square would overflow."""
+    unit = unit_of(zero_non_finite(rows.ravel())) if rows.size else 1.0
+    return np.linalg.norm(rows / unit, axis=1) * unit
 
 
 def relative_noise(record: Record, X: Any, fitted: Array) -> Array:
     """Return the noise at each row over that of a typical one, weights apart."""
-    shape = Shape(*record.noise)
-    if shape.trend == "step" and issparse(X):
-        X, shape = X[:, [shape.column]].toarray(), shape._replace(column=0)
+
+    def column(j: int) -> Array:
+        return X[:, [j]].toarray()[:, 0] if issparse(X) else X[:, j]
+
     with np.errstate(all="ignore"):
-        return np.sqrt(shape.variance(fitted, X) / record.typical_variance)
+        variances = Shape(*record.noise).variance(fitted, column)
+        return np.sqrt(variances / record.typical_variance)
 
 
 def spread(

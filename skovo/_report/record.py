@@ -58,27 +58,35 @@ def record_of(
 ) -> Record:
     """Return the record of a fit. ``index`` holds the labels of the rows, if any."""
     problem, response, uncertainty = task.problem, task.response, solution.uncertainty
-    flagged = response.positions(np.flatnonzero(~solution.inliers)[:MOST_ROWS_NAMED])
+    flagged = np.flatnonzero(estimator.outlier_mask_)[:MOST_ROWS_NAMED]
     remarks = np.select(
         [estimate.is_fixed, estimate.is_open, estimate.at_bound, estimate.at_limit],
         ["fixed", "not identified", "at a bound", "at a limit"],
         "",
     )
-    x = problem.inputs[solution.inliers] if problem.inputs.shape[1] == 1 else None
+    x = (
+        problem.columns.column(0).compress(solution.inliers)
+        if problem.n_columns == 1
+        else None
+    )
     return Record(
         model=estimator.model,
         jac=estimator.jac,
-        box=(problem.coordinates.lower, problem.coordinates.upper),
+        box=task.bounds,
         root_weight=response.median_root_weight(),
         fingerprint=response.fingerprint,
-        noise=tuple(uncertainty.shape),
+        noise=tuple(uncertainty.shape.in_units(problem.y_unit)),
         typical_variance=uncertainty.typical,
         covariance_factor=estimate.factor,
         dof=uncertainty.dof,
         n_rows=problem.n_rows,
         is_auto=isinstance(estimator.n_outliers, str),
         is_weighted=response.root_weights is not None,
-        converged=bool(solution.result.success and solution.refit_converged),
+        converged=bool(
+            solution.result.success
+            and solution.refit_converged
+            and not solution.is_blocked
+        ),
         flagged_labels=None if index is None else list(map(str, index[flagged])),
         remarks=tuple(remarks.tolist()),
         x_range=None if x is None else (float(x.min()), float(x.max())),
@@ -96,15 +104,16 @@ def _profile_design(
     x, rows, factors = sample
     slopes = np.nan_to_num(reference.jacobian[rows]) * factors[:, None]
     root = split_directions(slopes, RANK_TOLERANCE, column_lengths(slopes))[0]
-    unit_errors = np.hypot.reduce(problem.coordinates.matrix @ root, axis=1, initial=0)
+    matrix = problem.coordinates.matrix_at(solution.theta)
+    unit_errors = np.hypot.reduce(matrix @ root, axis=1, initial=0)
     roots = np.broadcast_to(solution.uncertainty.root_weights, problem.n_rows)
     with np.errstate(all="ignore"):
         noise = estimate.stderr / estimate.form.reorder(unit_errors)
     noise[~np.isfinite(noise)] = np.sqrt(reference.rss / max(reference.dof, 1))
-    box = np.array([problem.coordinates.lower, problem.coordinates.upper])
+    box = np.array(task.bounds)
     if task.traits.parts.is_mirrored and "no_response" not in notes:
         # Beyond a slope of 0 lie the same curves again, with top and bottom swapped.
         j = task.traits.parts.steepness
         side = (0.0, np.inf) if estimate.params[j] > 0 else (-np.inf, 0.0)
         box[:, j] = box[:, j].clip(*side)
-    return x, roots[rows] * factors, noise, box
+    return x, roots[rows] * factors, noise * problem.y_unit, box

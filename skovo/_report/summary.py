@@ -93,6 +93,8 @@ def summarise(
     )
     title = f"OVORegressor: {name} model"
     facts, table = _describe(record, names, numbers, np.flatnonzero(flags), scale)
+    if "poor_fit" in notes and record.converged:
+        facts[-1] = ("Solver", "stopped at a poor fit")
     return Summary(title, facts, table, list(notes.values()), numbers)
 
 

@@ -32,17 +32,18 @@ def draw(
     base = parents[rng.integers(len(parents), size=count)]
     spread = rng.choice(SPREADS, (count, 1))
     noise = spread * rng.standard_normal(shape)
-    thetas = np.where(base == 0, problem.typical * noise, base * np.exp(noise))
+    thetas = np.where(base == 0, noise, base * np.exp(noise))
     thetas[rng.random(shape) < FLIP_PER_SPREAD * spread] *= -1
     if problem.positions is not None:
         x, chance = problem.positions, FROM_X
         if focus is not None:
             x, chance = focus, FROM_FOCUS
-        thetas = np.where(rng.random(shape) < chance, _like_x(x, shape, rng), thetas)
+        like_x = _like_x(x, shape, rng) / problem.formula.units
+        thetas = np.where(rng.random(shape) < chance, like_x, thetas)
     changed = rng.random(shape) < rng.choice(CHANGED_SHARES, (count, 1))
     changed[np.arange(count), rng.integers(problem.n_free, size=count)] = True
-    thetas = np.where(changed, thetas, base)
-    return problem.clip(thetas)
+    changed &= (problem.lower <= thetas) & (thetas <= problem.upper)
+    return np.where(changed, thetas, base)
 
 
 def _like_x(x: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:

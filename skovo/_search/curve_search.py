@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from skovo._numerics import magnitudes
+from skovo._problem.adequacy import has_runs
 from skovo._problem.curve import CurveProblem
 from skovo._problem.ranks import distinct_best, order_statistic
 from skovo._search.curve_draws import draw
@@ -18,10 +19,8 @@ DRAWS_PER_DESCENT = 8
 FIRST_ITERATIONS, LATER_ITERATIONS = 16, 48
 # The tasks of a later round; the most rounds without a gain, and in all.
 TASKS_PER_ROUND, PATIENCE, MOST_ROUNDS = 2, 2, 8
-# This many descents that tie for the lead make a fit convincing, ...
+# This many descents that tie for the lead make a fit convincing, if it leaves no runs.
 AGREEING = 4
-# ... unless neighbouring residuals share their sign this many deviations too often.
-RUNS_LIMIT = 2.5
 # A guess with this many starts is a grid: one round will do, and fewer ties end it.
 GRID, GRID_AGREEING = 12, 3
 # Points at which the curve is tried for linear parameters.
@@ -79,7 +78,7 @@ def _add_rounds_until_agreed(
         record, best = found.losses.min(), found.thetas[found.losses.argmin()]
         agreed = np.count_nonzero(found.losses < record + TIE) >= AGREEING
         if idle == PATIENCE or (
-            agreed and not _fails_runs_test(problem, problem.residuals(best))
+            agreed and not has_runs(problem.residuals(best)[problem.sequence])
         ):
             break
         found = _add_round(descent, found, [TASK_SIZE] * TASKS_PER_ROUND, workers)
@@ -131,18 +130,6 @@ def _later_round(
     thetas, losses = descent.screen(np.vstack(pool), rng)
     chosen = np.vstack([leaders[0], thetas[distinct_best(losses, count - 1, 0.0)]])
     return descent.refine(chosen, LATER_ITERATIONS, None)
-
-
-def _fails_runs_test(problem: CurveProblem, residuals: Array) -> bool:
-    """Say whether neighbouring residuals share their sign too often for noise."""
-    if len(problem.layout.orderings):
-        residuals = residuals[problem.layout.orderings[0]]
-    # Outliers all on one side would look like a pattern, so signs are centred.
-    signs = np.where(residuals > 0, 1.0, -1.0)
-    signs -= signs.mean()
-    return bool(
-        signs[1:] @ signs[:-1] > RUNS_LIMIT * (signs @ signs) / np.sqrt(len(signs))
-    )
 
 
 def _ranked(descent: RobustDescent, found: Scored) -> Array:

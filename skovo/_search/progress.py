@@ -21,7 +21,7 @@ class Progress:
     @contextmanager
     def running(self, stages: int) -> Iterator[None]:
         """Show the bar while ``stages`` stages run."""
-        self.total = stages
+        self.done, self.total = 0, stages
         if self.shown:
             self.bar = _tqdm_bar(stages)
         try:

@@ -68,7 +68,9 @@ def find_better(
     residuals, matrix = problem.linearise(theta[None])
     sizes = magnitudes(residuals[0])
     record = order_statistic(sizes, order)
-    if record <= problem.rounding_error(theta, matrix, np.flatnonzero(sizes <= record)):
+    # A gain within rounding error would be lost again, and found anew without end.
+    record -= problem.rounding_error(theta, matrix, np.flatnonzero(sizes <= record))
+    if record <= 0:
         return None
     # Measuring from θ keeps the digits that an offset in y would cost.
     search = partial(_search, matrix, residuals[0] / record, order)

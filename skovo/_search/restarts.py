@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._problem.curve import CurveProblem
 from skovo._problem.layout import is_geometric
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import thin
+from skovo._problem.sampling import thin
 from skovo._problem.split import clump_ends
 from skovo._typing import Array
 
@@ -24,7 +25,9 @@ class Restart(NamedTuple):
     part: Problem | None = None
 
 
-def restarts_for(problem: Problem, sample: Problem, flags: Array) -> Iterator[Restart]:
+def restarts_for(
+    problem: CurveProblem, sample: CurveProblem, flags: Array
+) -> Iterator[Restart]:
     """Yield a search that sees a narrow feature, and one that ignores a clump."""
     focus = None if sample is problem else _unexplained_runs(problem, flags)
     if focus is not None:
@@ -44,15 +47,15 @@ def restarts_for(problem: Problem, sample: Problem, flags: Array) -> Iterator[Re
         yield Restart(part=sample.subset(rest))
 
 
-def _unexplained_runs(problem: Problem, flags: Array) -> Array | None:
+def _unexplained_runs(problem: CurveProblem, flags: Array) -> Array | None:
     """Return rows from runs of flags too long for chance, if there are such runs.
 
     They may be a narrow feature of the curve that a random sample all but missed.
     """
-    orderings = problem.layout.orderings
-    order = orderings[0] if len(orderings) else np.arange(len(flags))
+    order = problem.sequence
     in_run = np.convolve(flags[order], np.ones(RUN_LENGTH), "same") == RUN_LENGTH
     expected = len(flags) * flags.mean() ** RUN_LENGTH
     if np.count_nonzero(in_run) <= RUN_EXCESS * (expected + 1):
         return None
-    return thin(order[np.convolve(in_run, np.ones(RUN_LENGTH), "same") > 0], FOCUS_ROWS)
+    rows = order[np.convolve(in_run, np.ones(RUN_LENGTH), "same") > 0]
+    return thin(np.sort(rows), FOCUS_ROWS)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._numerics import magnitudes
+from skovo._problem.finiteness import require_finite
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import order_statistic, thin
+from skovo._problem.sampling import thin
 from skovo._search.strategies import strategy_for
 from skovo._search.walk import walk
 from skovo._search.workers import Workers
@@ -44,12 +45,12 @@ def robust_fits(
 
     A sample of the rows includes those in ``focus``.
     """
-    sample = _sample(problem, workers.rng, focus)
+    sample = _sample(problem, focus)
     places = (
         None if focus is None or problem.positions is None else problem.positions[focus]
     )
     found = strategy_for(problem).candidates(sample, n_starts, workers, places)
-    _require_finite(sample, found.ranked, sample.majority)
+    require_finite(sample, found.ranked, sample.majority)
     return SearchResult(sample, sample.n_rows / problem.n_rows, *found)
 
 
@@ -95,34 +96,11 @@ def walk_to(
     return pool[levels(sample, pool, orders).argmin(axis=0)]
 
 
-def _require_finite(problem: Problem, thetas: Array, order: int) -> None:
-    """Refuse to go on unless some θ gives ``order`` finite residuals."""
-    finite = np.count_nonzero(np.isfinite(problem.residuals(thetas)), axis=1).max()
-    if finite < order:
-        raise ValueError(
-            f"`model` is not finite at any start: at best on {finite} of "
-            f"{problem.n_rows} rows. Check that x lies in the model's domain, or give "
-            "a `p0` at which it is finite, or `bounds` that keep it so."
-        )
-
-
-def require_squares(problem: Problem, theta: Array, order: int) -> None:
-    """Refuse a start at which the order value overflows, or is not defined."""
-    residuals = problem.residuals(theta)
-    if np.count_nonzero(np.isfinite(residuals**2)) < order:
-        _require_finite(problem, theta[None], order)
-        level = order_statistic(magnitudes(residuals), order)
-        raise ValueError(
-            f"A residual of {level:g} is too large to square, and `n_outliers` keeps "
-            "it in the fit. Trim more rows, or rescale y."
-        )
-
-
-def _sample(problem: Problem, rng: np.random.Generator, focus: Array | None) -> Problem:
+def _sample(problem: Problem, focus: Array | None) -> Problem:
     size = max(strategy_for(problem).sample_size, SAMPLE_PER_PARAM * problem.n_free)
     if problem.n_rows <= 1.5 * size:
         return problem
-    rows = rng.choice(problem.n_rows, size, replace=False, shuffle=False)
+    rows = thin(np.arange(problem.n_rows), size)
     if focus is None:
         # A narrow peak in one column would be missed, and its coefficient left open.
         rare = problem.rare_rows()

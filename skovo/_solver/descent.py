@@ -31,6 +31,10 @@ Jacobian = Callable[[Array, Array, Array], Array]
 ENDLESS_DECREASE = 1e16
 # Iterations between looks for an endless ray; few bounded problems take this many.
 RAY_INTERVAL = 500
+# The powers of ten that floats span, and so the most that a ray can grow by.
+DECADES = 640
+# Trials of one step. At any usual γ, σ overflows long before.
+MOST_TRIALS = 10_000
 
 
 class Status(IntEnum):
@@ -197,7 +201,9 @@ def descend(
 def _regularise(step: Step, point: Point, sigma: float) -> tuple[Point | Status, float]:
     """Steps 2 and 3: raise σ until a trial point passes the test of decrease."""
     trial = step.propose(sigma)
-    while isinstance(trial, Trial):
+    for _ in range(MOST_TRIALS):
+        if not isinstance(trial, Trial):
+            return trial, sigma
         reached = step.evaluate(trial.x)
         if reached.value <= point.value - step.schedule.alpha * trial.squared_length:
             return reached, sigma
@@ -206,7 +212,7 @@ def _regularise(step: Step, point: Point, sigma: float) -> tuple[Point | Status,
         else:
             sigma *= step.schedule.gamma
             trial = step.propose(sigma)
-    return trial, sigma
+    return Status.STALLED, sigma
 
 
 def _report(step: Step, point: Point, nit: int, sigma: float | None) -> OptimizeResult:
@@ -235,7 +241,7 @@ def _falls_forever(step: Step, point: Point, earlier: tuple[Point, ...]) -> bool
         if decrease <= 0 or not feasible.is_endless(move):
             continue
         last = point
-        while True:
+        for _ in range(DECADES):
             move = 10 * move
             further = step.evaluate(feasible.land(point.x, move, np.empty(0, int)))
             if not further.value < last.value:

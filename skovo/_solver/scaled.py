@@ -161,7 +161,8 @@ class ScaledStep(Step):
         """Return the subproblem's solution and the height that it predicts."""
         feasible, x, axes = self.objective.feasible, self.point.x, self.axes
         walls, room = feasible.normals[feasible.walls] @ axes, feasible.room(x)
-        while True:
+        # Each round but the last adds a row.
+        for _ in range(len(self.modelled) + 1):
             rows, signs = self.pieces(self.working)
             heights = self.heights(signs * output[rows])
             slopes = (signs / self.unit)[:, None] * self.jacobian[rows]

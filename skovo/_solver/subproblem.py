@@ -56,14 +56,16 @@ def _from_support(columns: Array, target: Array, pivots: int) -> Array:
     with np.errstate(all="ignore"):
         chosen = likely_support(columns, target)
     weights = np.zeros(len(chosen))
-    while True:
+    # Each round but the last adds a column.
+    for _ in range(len(chosen) + 1):
         if chosen.any():
             weights[chosen] = nnls(columns[:, chosen], target, maxiter=pivots)[0]
         gradient = (target - columns @ weights) @ columns
         helps = ~chosen & (gradient > OPTIMAL_GRADIENT * (1 + weights.sum()))
         if not helps.any():
-            return weights
+            break
         chosen |= helps
+    return weights
 
 
 def least_distance(matrix: Array, limits: Array) -> tuple[Array, Array]:

@@ -36,17 +36,7 @@ def _exponential_slopes(
     return [decay, -amplitude * decay * x, 1.0]
 
 
-def _refuse_distant(x: Array) -> None:
-    if abs(np.median(x)) > LARGEST_EXPONENT * span_of(x) and np.ptp(x):
-        raise ValueError(
-            f"x lies near {np.median(x):g} but spans only {span_of(x):g}, so the "
-            "amplitude at x = 0 of an exponential would overflow. Subtract the first x "
-            "from all."
-        )
-
-
 def _exponential_guess(x: Array, y: Array) -> Array:
-    _refuse_distant(x)
     low, high = bulk(y)
     decays = np.concatenate([np.geomspace(0.2, 100, 20), -np.geomspace(0.2, 30, 12)])
     center = np.median(x)
@@ -80,7 +70,6 @@ def _biexponential_slopes(
 
 
 def _biexponential_guess(x: Array, y: Array) -> Array:
-    _refuse_distant(x)
     levels = np.unique(x)
     first_gap = levels[min(2, len(levels) - 1)] - levels[0] or span_of(x)
     fastest = min(3 / first_gap, LARGEST_EXPONENT / (abs(levels[0]) + first_gap))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from skovo._typing import Array
+from skovo.models._signature import by_position
 from skovo.models._traits import Traits
 
 # The derivative in each parameter.
@@ -70,7 +71,7 @@ class Model:
 
     def __call__(self, x: Any, *params: float) -> Any:
         """Evaluate the curve at x."""
-        return self.function(x, *params)
+        return by_position(self.function)(x, *params)
 
     def __repr__(self) -> str:
         return f"Model({self.name})"

@@ -111,7 +111,7 @@ def free_y_limits(ax: Any) -> None:
     inset = (high - low) * MARGIN / (1 + 2 * MARGIN)
     ax.dataLim.intervaly = low + inset, high - inset
     ax.set_ymargin(MARGIN)
-    ax.set_autoscaley_on(True)
+    ax.set_ylim(low, high, auto=True)
 
 
 def _drawable(values: Array) -> Array:

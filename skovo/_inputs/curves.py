@@ -1,0 +1,109 @@
+"""Bind a curve to its rows, in a frame, and find its starts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from skovo._inputs.parameters import curve_starts
+from skovo._problem.curve import DEFAULT_OPTIONS, CurveOptions, CurveProblem
+from skovo._problem.formula import Formula, formula_of
+from skovo._problem.frame import curve_frame
+from skovo._problem.function import BoundFunction
+from skovo._problem.observations import Columns, Observations
+from skovo._problem.sampling import thin
+from skovo._typing import Array, Box
+from skovo.models import Model
+from skovo.models._signature import by_position
+
+# A guess needs the shape of the data, not every row of it.
+GUESS_ROWS = 5000
+
+
+def bind_to_columns(model: Model, X: Array) -> BoundFunction:
+    """Return the curve on the rows of X. It gets a single column as a vector."""
+    x = X[:, 0] if X.shape[1] == 1 else X
+    return BoundFunction(
+        by_position(model.function),
+        x,
+        len(X),
+        x,
+        0,
+        is_trusted=model._traits.is_built_in,
+    )
+
+
+def columns_of(function: BoundFunction) -> Columns:
+    """Return the x of a function's rows as a column, or none if it is no vector."""
+    rows = np.arange(function.n_rows) if function.rows is None else function.rows
+    is_vector = np.shape(function.numbers) == (function.n_rows,)
+    return Columns(
+        function.numbers[:, None] if is_vector else np.empty((function.n_rows, 0)), rows
+    )
+
+
+def curve_problem(
+    model: Model,
+    function: BoundFunction,
+    jac: Callable[..., Any] | None,
+    data: Observations,
+    bounds: Box,
+    starts: Array,
+    is_given: Array,
+    options: CurveOptions = DEFAULT_OPTIONS,
+) -> CurveProblem:
+    """Return the problem of fitting ``function``, which is ``model`` bound to x.
+
+    ``starts`` are parameters, of which the user chose those in ``is_given``. A built-in
+    curve takes one row of them, and guesses the others itself.
+    """
+    traits, is_free = model._traits, bounds[0] < bounds[1]
+    with np.errstate(all="ignore"):
+        frame = curve_frame(traits, function.numbers, data.y, bounds)
+        if traits.is_built_in:
+            formula = formula_of(function, model.jac, traits, frame, bounds, None)
+            thetas = _built_in_starts(model, formula, data.y, starts)
+        else:
+            starts = starts[:1] if is_given.all() else starts
+            jac = jac or model.jac
+            formula = formula_of(
+                function, jac and by_position(jac), traits, frame, bounds, starts[0]
+            )
+            thetas = formula.coordinates.from_params(starts)
+        return CurveProblem(formula, data, thetas, is_given[is_free], options)
+
+
+def problem_at(
+    model: Model,
+    function: BoundFunction,
+    data: Observations,
+    bounds: Box,
+    params: Array,
+) -> CurveProblem:
+    """Return a problem that starts at ``params``, each of them a multiple of one θ."""
+    frame = curve_frame(model._traits, function.numbers, data.y, bounds, may_move=False)
+    formula = formula_of(function, model.jac, model._traits, frame, bounds, params)
+    theta = formula.coordinates.from_params(params)
+    return CurveProblem(formula, data, theta[None], np.ones(len(theta), dtype=bool))
+
+
+def _built_in_starts(model: Model, formula: Formula, y: Array, given: Array) -> Array:
+    """Return the guess as values of θ, with the ``given`` parameters where not NaN."""
+    frame, coordinates, guess = formula.frame, formula.coordinates, None
+    scaling = frame.scaling(formula.traits)
+    if np.isnan(given).any():
+        assert model.guess is not None
+        guess = model.guess(
+            thin(formula.function.x, GUESS_ROWS), frame.y(thin(y, GUESS_ROWS))
+        )
+    box = scaling.box((coordinates.lower, coordinates.upper))
+    table = curve_starts(scaling.of(given), guess, [""] * len(given), box)
+    thetas = table[:, formula.free]
+    if frame.anchors:
+        # An anchored value that the user gave belongs to the user's x.
+        moved = coordinates.from_params(scaling.origins + scaling.units * table)
+        is_moved = np.isin(
+            formula.free, [a.position for a in frame.anchors]
+        ) & ~np.isnan(given[formula.free])
+        thetas = np.where(is_moved & np.isfinite(moved), moved, thetas)
+    return thetas

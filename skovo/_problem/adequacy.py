@@ -1,0 +1,82 @@
+"""Whether a fit explains its rows: beside a flat line, and by the pattern it leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from skovo._least_squares.fit import Fit
+from skovo._problem.problem import Problem
+from skovo._problem.sampling import thin
+from skovo._typing import Array
+
+# Neighbouring residuals may share their sign this many deviations too often.
+RUNS_LIMIT = 2.5
+# A response counts if noise alone would give as much with this chance.
+RESPONSE_LEVEL = 0.01
+# A fit is poor if neighbouring residuals share this much of the variance of y.
+POOR_SHARE = 0.01
+# Enough rows to see such a pattern.
+PATTERN_ROWS = 2000
+
+
+class FlatLine(NamedTuple):
+    """A fit beside the best constant on the same rows."""
+
+    # How far the fit lowers the sum of squares, and the variance of its residuals.
+    gain: float
+    variance: float
+    # The constant's sum of squares.
+    rss: float
+
+    def is_beaten(self, n_free: int, dof: int, chances: int = 1) -> bool:
+        """Say whether an F test prefers a fit that had ``chances`` to be lucky."""
+        size = max(n_free - 1, 1)
+        return bool(
+            chances * fdtrc(size, dof, self.gain / size / self.variance)
+            < RESPONSE_LEVEL
+        )
+
+
+def flat_line(problem: Problem, fit: Fit, root_weights: Array | None) -> FlatLine:
+    """Compare a fit that has these weights with a constant."""
+    y = problem.y[fit.mask]
+    y -= y[0]
+    if root_weights is None or root_weights.size == 1:
+        y -= y.mean()
+        rss = y @ y
+    else:
+        weights = root_weights[fit.mask] ** 2
+        rss = weights @ (y - np.average(y, weights=weights)) ** 2
+    variance = np.divide(fit.rss, fit.dof) + problem.floor_of(fit) ** 2
+    return FlatLine(rss - fit.rss, variance, float(rss))
+
+
+def has_runs(residuals: Array) -> bool:
+    """Say whether residuals in a row share their sign too often for noise."""
+    # Outliers all on one side would look like a pattern, so signs are centred.
+    signs = np.where(residuals > 0, 1.0, -1.0)
+    signs -= signs.mean()
+    return bool(
+        signs[1:] @ signs[:-1] > RUNS_LIMIT * (signs @ signs) / np.sqrt(len(signs))
+    )
+
+
+def pattern(problem: Problem, fit: Fit) -> float:
+    """Return the part of a fit's sum of squares that neighbours plainly share."""
+    rows = thin(np.flatnonzero(fit.mask), PATTERN_ROWS)
+    residuals = fit.residuals[rows][problem.subset(rows).sequence]
+    shared = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    return float(fit.rss * shared) if shared > RUNS_LIMIT / np.sqrt(len(rows)) else 0.0
+
+
+def is_poor(problem: Problem, fit: Fit) -> bool:
+    """Say whether a curve's fit leaves so much unexplained that a better may exist."""
+    if not np.ptp(problem.y):
+        # An implicit model has no y to explain.
+        return False
+    flat = flat_line(problem, fit, problem.root_weights)
+    is_flat = not flat.is_beaten(problem.n_free, fit.dof)
+    return (
+        is_flat or bool(fit.null.size) or pattern(problem, fit) > POOR_SHARE * flat.rss
+    )

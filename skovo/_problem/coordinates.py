@@ -1,0 +1,74 @@
+"""The map between the parameters and the coordinates θ in which we fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._typing import Array
+from skovo.models._traits import Anchor
+
+
+class Coordinates(NamedTuple):
+    """The parameters are ``offset + matrix @ θ``, with their ``anchors`` moved.
+
+    θ has no entry for a fixed parameter. An anchored parameter is fitted at the data,
+    and reported ``distance`` before that: along x, or along log x for a power.
+    """
+
+    offset: Array
+    matrix: Array
+    inverse: Array
+    # The bounds of the parameters.
+    lower: Array
+    upper: Array
+    anchors: tuple[Anchor, ...] = ()
+    distance: float = 0.0
+
+    def to_params(self, theta: Array) -> Array:
+        params = self._moved(self.offset + theta @ self.matrix.T, self.distance)
+        return np.clip(params, self.lower, self.upper)
+
+    def from_params(self, params: Array) -> Array:
+        return (self._moved(params, -self.distance) - self.offset) @ self.inverse.T
+
+    def matrix_at(self, theta: Array) -> Array:
+        """Return the derivative of the parameters in θ."""
+        if not self.anchors:
+            return self.matrix
+        params = self.offset + theta @ self.matrix.T
+        return self._derivative(params, self.distance) @ self.matrix
+
+    def inverse_at(self, theta: Array) -> Array:
+        """Return the derivative of θ in the parameters."""
+        if not self.anchors:
+            return self.inverse
+        return self.inverse @ self._derivative(self.to_params(theta), -self.distance)
+
+    def _moved(self, params: Array, distance: float) -> Array:
+        moved = np.array(params, dtype=float)
+        for kind, position, partner in self.anchors:
+            factor, shift, _ = _carry(kind, params[..., partner], distance)
+            moved[..., position] = params[..., position] * factor + shift
+        return moved
+
+    def _derivative(self, params: Array, distance: float) -> Array:
+        derivative, moved = np.eye(len(params)), self._moved(params, distance)
+        for kind, position, partner in self.anchors:
+            factor, _, slope = _carry(kind, params[partner], distance)
+            derivative[position, position] = factor
+            size = 1.0 if kind == "phase" else moved[position]
+            derivative[position, partner] = size * slope
+        return derivative
+
+
+def _carry(kind: str, partner: Array, distance: float) -> tuple[Array | float, ...]:
+    """Return the factor and the shift that move an anchor back by ``distance``.
+
+    The third value is the slope in the partner of the shift, or of the factor's log.
+    """
+    with np.errstate(all="ignore"):
+        if kind == "phase":
+            shift = -2 * np.pi * distance / partner
+            return 1.0, shift, -shift / partner
+        slope = distance if kind == "decay" else -distance
+        return np.exp(slope * partner), 0.0, slope

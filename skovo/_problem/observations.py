@@ -1,0 +1,37 @@
+"""The rows to fit, as the user gave them but in a problem's order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._least_squares.algebra import take_rows
+from skovo._typing import Array
+
+
+class Columns(NamedTuple):
+    """Some rows of X, which are gathered only when asked for: X may be large."""
+
+    X: Array
+    rows: Array
+
+    def column(self, j: int) -> Array:
+        return self.X[:, j][self.rows]
+
+    def gathered(self) -> Array:
+        return self.X[self.rows]
+
+    def subset(self, rows: Array) -> "Columns":
+        """Return fewer rows, with no reference to the others."""
+        return Columns(take_rows(self.X, self.rows[rows]), np.arange(len(rows)))
+
+
+class Observations(NamedTuple):
+    """y, and what goes with each of its rows."""
+
+    y: Array
+    # √w, or None for equal weights.
+    root_weights: Array | None
+    # The relative error of y that is due to the types in which the data came.
+    resolution: float
+    # The columns of X, or none if they can't be told apart.
+    columns: Columns
