@@ -111,8 +111,9 @@ def curve_fit(
     Warns
     -----
     UserWarning
-        Under ``n_outliers="auto"``, if more than a fifth of the points are flagged, or
-        if the flags are in doubt.
+        Under ``n_outliers="auto"``, if more than a fifth of the points are flagged, if
+        neighbours are flagged together, or if the flags are in doubt. For any count, if
+        the fit does no better than a flat line.
 
     Examples
     --------

@@ -50,7 +50,7 @@ def data(model, rows):
     x = np.resize(np.linspace(0.1, 10, 24), rows)
     X, curve = x[:, None], 1 + x / 3
     if model == "table":
-        X = np.c_[x, rng.normal(size=rows), np.eye(3)[rng.permutation(rows) % 3]]
+        X = np.c_[x, rng.normal(size=rows), np.eye(3)[rng.integers(3, size=rows)]]
         curve = curve + X[:, 1] / 4 + X[:, 2]
     elif model != "line":
         name = "gaussian" if model == "own" else model
@@ -142,6 +142,14 @@ def test_extreme_units_in_scipys_call(noise):
             [*popt / units, *np.diag(pcov) / units**2, *info["fvec"] * sigma / unit]
         )
     assert_allclose(*results, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e160])
+def test_extreme_units_without_a_start(unit):
+    x, y, _ = decay_data()
+    found, expected = (OVORegressor(decay).fit(x[:, None], y * u) for u in (unit, 1))
+    assert_allclose(found.params_ / [unit, 1, unit], expected.params_, rtol=1e-6)
+    assert_allclose(found.stderr_ / [unit, 1, unit], expected.stderr_, rtol=1e-3)
 
 
 def test_the_order_value_is_in_the_users_units():

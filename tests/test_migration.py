@@ -1,7 +1,8 @@
 """Estimators stored by earlier releases.
 
 `data/format_1.json` holds the state that commit a3020b0 pickled, and what it printed
-and predicted. It is JSON so that it opens under any NumPy and scikit-learn.
+and predicted; `data/format_2.json` holds that of 2cf6c32. They are JSON so that they
+open under any NumPy and scikit-learn.
 """
 
 import json
@@ -30,8 +31,21 @@ def restore(state):
     return estimator
 
 
-TEXT = (Path(__file__).parent / "data" / "format_1.json").read_text("utf-8")
-LINE, CURVE = json.loads(TEXT, object_hook=decode)
+def load(version):
+    path = Path(__file__).parent / "data" / f"format_{version}.json"
+    return json.loads(path.read_text("utf-8"), object_hook=decode)
+
+
+LINE, CURVE = load(1)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("stored", load(2))
+def test_format_2_predicts_and_reports_as_it_did(stored):
+    fit = pickle.loads(pickle.dumps(restore(stored["state"])))
+    assert_allclose(fit.predict_interval([[-3], [2], [14]]), stored["interval"])
+    assert_allclose(fit.conf_int(), stored["conf_int"], rtol=1e-4)
+    assert str(fit.summary()) == stored["summary"]
 
 
 @pytest.mark.parametrize(

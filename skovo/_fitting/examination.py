@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._fitting import limits, weighting
+from skovo._fitting.band import without_flags_in_band
+from skovo._fitting.order_value import solve_path
 from skovo._fitting.settings import Settings
 from skovo._outliers.verdict import Verdict, judge
 from skovo._problem.finiteness import require_squares
@@ -40,6 +42,7 @@ def examine(problem: Problem, settings: Settings) -> Findings:
         found, verdict = _search_and_test(limited, settings, fit.theta)
         if not limited.is_near_start:
             break
+    verdict = without_flags_in_band(limited, verdict, settings.level)
     weighted = limited
     if settings.noise in weighting.NAMED:
         variances = weighting.variances(limited, verdict.fit.theta, verdict.shape)
@@ -67,4 +70,4 @@ def _search_and_test(
 def _test(problem: Problem, found: search.SearchResult, settings: Settings) -> Verdict:
     sample, starts = found.sample, found.test_starts
     require_squares(sample, starts[0], sample.majority)
-    return judge(sample, problem, starts, settings.noise, settings.level)
+    return judge(sample, problem, starts, solve_path, settings.noise, settings.level)

@@ -6,6 +6,7 @@ from scipy.optimize import OptimizeResult
 from skovo._fitting.local import LocalSolver
 from skovo._fitting.settings import Settings
 from skovo._least_squares.fit import Fit
+from skovo._outliers.path import Path
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows
 from skovo._problem.sampling import thin
@@ -14,6 +15,10 @@ from skovo._search.workers import Workers
 from skovo._solver.descent import Status
 from skovo._typing import Array
 
+# The shares of the rows at which the path is solved beyond the majority, and how: its
+# ratios need only a digit or two.
+HIGHER_SHARES = (0.8, 0.95, 1.0)
+ROUGH_SOLVER = LocalSolver(tol=1e-2, max_iter=6)
 # Restoring one category can expose another, but seldom twice.
 RESTORING_ROUNDS = 3
 # Each better fit that a proof finds starts it again. It seldom finds ten.
@@ -23,6 +28,32 @@ UNPROVED = "The proof kept finding better fits, and gave up. Raise `n_starts` in
 RANKING_ROWS = 30_000
 # Sums of squares that agree to this share belong to equally good fits.
 SAME_SUM = 1e-7
+
+
+def solve_path(path: Path, thetas: Array) -> list[Array]:
+    """Return the order-value fits that the selection needs, and add them to the path.
+
+    That of the majority is needed if it leaves any row out, and those at higher orders
+    if it may be far worse than them. Each starts from the best fit known.
+    """
+    path.add(thetas)
+    problem, solved = path.problem, list[Array]()
+
+    def solve_on(part: Problem, order: int) -> None:
+        pool = np.vstack([thetas, *solved])
+        levels = search.levels(part, pool, np.array([order]))
+        if np.isfinite(levels.min() ** 2):
+            solved.append(ROUGH_SOLVER.solve(part, pool[levels.argmin()], order).x)
+
+    if path.holds_every_row(thetas[0]):
+        return solved
+    solve_on(problem, problem.majority)
+    if solved and path.is_in_doubt(solved[0]):
+        part = problem.subset(path.rows)
+        for share in HIGHER_SHARES:
+            solve_on(part, max(int(share * part.n_rows), path.majority))
+        path.add(np.array(solved))
+    return solved
 
 
 def best_starts(

@@ -34,12 +34,12 @@ def bind_to_columns(model: Model, X: Array) -> BoundFunction:
 
 
 def columns_of(function: BoundFunction) -> Columns:
-    """Return the x of a function's rows as a column, or none if it is no vector."""
+    """Return the x of a function's rows as columns, if an axis of it runs over them."""
     rows = np.arange(function.n_rows) if function.rows is None else function.rows
-    is_vector = np.shape(function.numbers) == (function.n_rows,)
-    return Columns(
-        function.numbers[:, None] if is_vector else np.empty((function.n_rows, 0)), rows
-    )
+    if function.axis is None:
+        return Columns(np.empty((function.n_rows, 0)), rows)
+    x = np.moveaxis(function.numbers, function.axis, 0)
+    return Columns(x.reshape(function.n_rows, -1), rows)
 
 
 def curve_problem(
@@ -57,20 +57,31 @@ def curve_problem(
     ``starts`` are parameters, of which the user chose those in ``is_given``. A built-in
     curve takes one row of them, and guesses the others itself.
     """
-    traits, is_free = model._traits, bounds[0] < bounds[1]
+    traits, given = model._traits, is_given[bounds[0] < bounds[1]]
+    slopes = jac or model.jac
+
+    def starting_at(params: Array) -> CurveProblem:
+        formula = formula_of(
+            function, slopes and by_position(slopes), traits, frame, bounds, params[0]
+        )
+        thetas = formula.coordinates.from_params(params)
+        return CurveProblem(formula, data, thetas, given, options)
+
     with np.errstate(all="ignore"):
         frame = curve_frame(traits, function.numbers, data.y, bounds)
         if traits.is_built_in:
             formula = formula_of(function, model.jac, traits, frame, bounds, None)
             thetas = _built_in_starts(model, formula, data.y, starts)
-        else:
-            starts = starts[:1] if is_given.all() else starts
-            jac = jac or model.jac
-            formula = formula_of(
-                function, jac and by_position(jac), traits, frame, bounds, starts[0]
-            )
-            thetas = formula.coordinates.from_params(starts)
-        return CurveProblem(formula, data, thetas, is_given[is_free], options)
+            return CurveProblem(formula, data, thetas, given, options)
+        problem = starting_at(starts[:1] if is_given.all() else starts)
+        if frame.y_unit == 1 or model.guess or is_given.all():
+            return problem
+        # A start of 1 is no use to an amplitude if y is of an extreme size.
+        linear = problem.formula.free[problem.with_linear(problem.starts).linear]
+        is_scaled = np.isin(np.arange(len(is_given)), linear) & ~is_given
+        return starting_at(
+            np.clip(starts * np.where(is_scaled, frame.y_unit, 1), *bounds)
+        )
 
 
 def problem_at(

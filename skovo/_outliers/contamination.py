@@ -18,6 +18,8 @@ CLUSTER_PRIOR = (2.0, 0.5)
 # The prior cost of outliers that come in runs, beyond saying where those end.
 RUN_COST = 3.0
 SMALLEST_GROUP = 3
+# The prior cost of rows far out in X whose x is wrong.
+WRONG_X_COST = 3.0
 # The prior cost of each x at which the flagged replicates outnumber the kept ones.
 OUTVOTED_COST = 2.0
 # At a flagged row, the curve seldom leaves the range of y by more than this share.
@@ -76,7 +78,7 @@ class Contamination:
         sizes = np.maximum(np.abs(gaps), noise * errors)
         capped = np.copysign(np.fmin(sizes, farthest), gaps)
         span, level = self.data.weighted_span, self.level
-        groups = self._groups(flags & ~self.problem.layout.is_sentinel)
+        groups = self._groups(flags)
         owners, members = groups.owners, groups.members[:, rows]
         flagged = flags[:, rows]
         rest = flagged[owners] & ~members
@@ -94,7 +96,34 @@ class Contamination:
             # The ways to explain the same flags add their probabilities.
             np.logaddexp.at(log_chances := -costs, owners, -grouped)
             costs = -log_chances
+        if (flags & ~self.is_near).any():
+            costs = -np.logaddexp(
+                -costs, -self._with_wrong_x(flags, rows, capped, noise)
+            )
         return costs + extra + level_costs(counts, level)
+
+    def _with_wrong_x(
+        self, flags: Array, rows: Array, gaps: Array, noise: Array
+    ) -> Array:
+        """Return the cost if the flagged rows far out in X have the y of any other row.
+
+        ``gaps`` and ``noise`` are those of the ``rows`` that some hypothesis flags.
+        """
+        y, roots = self.problem.target / self.data.roots, self.data.roots
+        usual = y[self.is_near & self.data.ordinary]
+        low, high = np.quantile(usual if len(usual) else y, [0.1, 0.9])
+        # The logistic law has these quantiles 4.4 of its scales apart.
+        scale = (high - low) / 4.4
+        z = np.fmin(np.abs(y - (low + high) / 2) / scale, 1e9)
+        each = np.log(scale * roots) + z + 2 * np.log1p(np.exp(-z))
+        far, near = flags & ~self.is_near, flags & self.is_near
+        costs = WRONG_X_COST + far @ each
+        costs += beta_costs(far.sum(axis=1), (~self.is_near).sum(), 0.5, 0.5)
+        costs += scatter_costs(near.sum(axis=1), self.is_near.sum())
+        costs += distance_costs(
+            gaps, noise, near[:, rows], self.data.weighted_span, self.level
+        )
+        return np.where(far.any(axis=1), np.fmin(costs, np.inf), np.inf)
 
     def _outvoted(self, flags: Array) -> Array | int:
         """Count the levels of x at which two or more flags outnumber the kept rows."""

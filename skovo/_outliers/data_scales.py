@@ -28,6 +28,9 @@ class DataScales:
             ordinary = ~problem.layout.is_sentinel
         # The rows whose x and y are of a usual magnitude.
         self.ordinary = ordinary
+        # The rows far out in X, and the ordinary ones that are not.
+        self.is_remote = problem.layout.remote
+        self.is_attached = ordinary & ~self.is_remote
         # √w for each row, and for a typical one.
         ones = np.ones(problem.n_rows)
         self.roots = ones if problem.root_weights is None else problem.root_weights
@@ -45,24 +48,20 @@ class DataScales:
 
         is_close = closest_rows(self.errors, problem.majority)
         closest = np.flatnonzero(is_close)
-        step = _tied_step(problem.y[ordinary])
-        self.is_whole = (
-            problem.y_unit == 1 and _are_whole(problem.y[ordinary]) and step < 2
-        )
         misses = np.where(is_close, 0.0, np.abs(self.errors) / self.roots)
-        step = max(
-            step,
-            self.is_whole,
-            _censoring_step(problem.y[ordinary]),
-            rounding_step(problem.y[ordinary], misses[ordinary], problem.resolution),
-        )
+        step = rounding_step(problem.y[ordinary], misses[ordinary], problem.resolution)
+        is_whole = problem.y_unit == 1 and _are_whole(problem.y[ordinary])
+        # Multiples of a larger step are no counts.
+        self.is_whole = is_whole and step < 1.5
+        step = max(step, is_whole, _censoring_step(problem.y[ordinary]))
         jacobian = jacobian.reshape(problem.n_rows, -1)
         largest = np.abs(problem.target[ordinary]).max()
         least = problem.noise_floor(guide, jacobian, closest)
         least += (ROUNDING + problem.resolution) * largest
         # The variance that rounding, of floats and of y, adds to each row.
         self.floors = (
-            np.clip(least, 1 / LARGEST, LARGEST) ** 2 + (step * self.roots) ** 2 / 12
+            np.clip(least, 1 / LARGEST, LARGEST) ** 2
+            + (step * np.minimum(self.roots, self.usual_root)) ** 2 / 12
         )
 
     @property
@@ -78,15 +77,19 @@ def rounding_step(y: Array, misses: Array, resolution: float) -> float:
     need not keep to the step. Rows near the fit must, or it is only that of an even x.
     """
     error = (STORED + 2 * resolution) * np.abs(y).max()
+    values, counts = np.unique(y, return_counts=True)
+    if 2 * counts[counts > 1].sum() > len(y) and np.count_nonzero(counts > 1) > 1:
+        # Values that recur are plain evidence, however few they are.
+        return _common_step(values[counts > 1], error, 1)
     step = _common_step(y[misses == 0], error)
     return step and _common_step(y[misses <= NEAR_STEPS * step], error)
 
 
-def _common_step(values: Array, error: float) -> float:
+def _common_step(values: Array, error: float, fewest: int = FEWEST_GAPS) -> float:
     """Return the largest step of which all gaps are multiples, by Euclid's method."""
     gaps = np.diff(np.sort(values))
     gaps = gaps[gaps > 2 * error]
-    if len(gaps) < FEWEST_GAPS:
+    if len(gaps) < fewest:
         return 0.0
     step, doubt = gaps.min(), error
     for _ in range(MOST_DIVISIONS):
@@ -100,14 +103,6 @@ def _common_step(values: Array, error: float) -> float:
         least = off[left[off].argmin()]
         step, doubt = left[least], doubts[least]
     return 0.0
-
-
-def _tied_step(y: Array) -> float:
-    """Return the least gap between repeated values, if most rows have one."""
-    values, counts = np.unique(y, return_counts=True)
-    tied = values[counts > 1]
-    is_discrete = len(tied) > 1 and 2 * counts[counts > 1].sum() > len(y)
-    return float(np.diff(tied).min()) if is_discrete else 0.0
 
 
 def _are_whole(y: Array) -> bool:

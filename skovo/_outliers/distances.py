@@ -14,7 +14,9 @@ DIFFUSE_SHARE = 0.1
 # A row this many ranges of y off the curve is always one of those.
 SENTINEL = 10.0
 # A shift is judged by this many rows before, and jumps at this share of the rows.
-SHIFT_WINDOWS, JUMP_SHARE = np.array([1, 4, 2**30]), 0.01
+SHIFT_WINDOWS, JUMP_SHARE = np.array([1, 4, 2**30, 2**30]), 0.01
+# With each window, the rows have this share of the noise: near copies have little.
+SHIFT_NOISES = np.array([1.0, 1.0, 1.0, 0.15])
 # No ratio of two floats has a larger log.
 LARGEST_LOG = 1500.0
 
@@ -34,7 +36,7 @@ def shift_costs(
     means = (sums[:, None] - sums[:, places - window]) / window
     least = _least_typical(level) * noise[:, None]
     means = np.copysign(np.maximum(np.abs(means), least), means)
-    variances = noise[:, None] ** 2 * (1 + 1 / window)
+    variances = (noise[:, None] * SHIFT_NOISES[:, None]) ** 2 * (1 + 1 / window)
     near = np.exp(-((gaps[:, None] - means) ** 2) / (2 * variances))
     near /= np.sqrt(2 * np.pi * variances)
     sizes = np.maximum(np.abs(gaps[:, None]), least)

@@ -7,8 +7,9 @@ import numpy as np
 from skovo._numerics import magnitudes
 from skovo._outliers.contamination import Contamination
 from skovo._outliers.data_scales import DataScales
+from skovo._outliers.laws import poisson_costs, skew_costs, tail_costs
 from skovo._outliers.misfit import Misfit
-from skovo._outliers.noise import Shape, Shapes, poisson_costs, tail_costs
+from skovo._outliers.noise import Shape, Shapes
 from skovo._outliers.regression import (
     RIDGE,
     Fits,
@@ -49,6 +50,10 @@ class Hypothesis(NamedTuple):
     heights: Array
     # Whether the kept rows are best described as Poisson counts.
     is_poisson: bool
+    # Whether θ was fitted with unequal weights.
+    is_weighted: bool
+    # The error of the fit at the flagged row where it is least sure, in ranges of y.
+    doubt: float
 
     @property
     def is_plain(self) -> bool:
@@ -145,6 +150,10 @@ class Evidence:
             costs += self.contamination.costs(fits.gaps, noise, fits.leverages, ~kept)
 
         deviations = noise * np.sqrt(np.where(kept, shares, 1 + fits.leverages))
+        errors = noise * np.sqrt(fits.leverages) / (self.data.roots * self.data.span)
+        doubts = np.fmax.reduce(
+            errors, axis=1, where=~kept & self.data.is_attached, initial=0.0
+        )
         studentised = magnitudes(fits.gaps / deviations)
         return [
             Hypothesis(
@@ -158,6 +167,8 @@ class Evidence:
                 misfit=fits.estimate.sizes[j],
                 heights=fits.estimate.heights[j],
                 is_poisson=are_poisson[j],
+                is_weighted=bool(np.ptp(variances[j])),
+                doubt=doubts[j],
             )
             for j, cost in enumerate(np.fmin(costs, np.inf))
         ]
@@ -169,6 +180,8 @@ class Evidence:
             exact = poisson_costs(self.problem.y, self.problem.fitted(fits.gaps))
             gaussian = np.log(2 * np.pi * (noise / self.data.roots) ** 2) + squares
             counted = np.fmin(np.sum(exact - gaussian / 2, axis=1, where=kept), np.inf)
-        heavy = tail_costs(squares, 1.0 * kept)
+        grain = np.sqrt(np.mean(self.data.floors / noise**2, axis=1))
+        skewed = skew_costs(fits.gaps / noise, kept, grain)
+        heavy = -np.logaddexp(-tail_costs(squares, 1.0 * kept), -skewed)
         costs = -np.logaddexp(-heavy, -counted) * fits.dof / kept.sum(axis=1)
         return costs, counted < heavy

@@ -7,7 +7,8 @@ from skovo._least_squares.fit import Fit
 from skovo._outliers.contamination import level_costs, scatter_costs
 from skovo._outliers.distances import distance_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
-from skovo._outliers.noise import poisson_costs, tail_costs
+from skovo._outliers.laws import poisson_costs, tail_costs
+from skovo._problem.categories import levels_of, with_majorities
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -39,8 +40,17 @@ def extend(
     scale, residuals = found.scale, even.residuals(theta)
     floor = np.median(evidence.data.floors / found.variance) / scale**2
 
+    # The sample has been held to the path, so all rows are cut no closer than it was.
+    closest = max(np.quantile(found.studentised[found.kept], 0.998), CLOSEST_CUT)
+
+    categories = [
+        levels_of(factor, problem.columns.column)
+        for factor, _ in evidence.problem.factors
+        if factor.is_dummies
+    ]
+
     def cut(residuals: Array) -> tuple[Array, float]:
-        kept, cost = _cut(residuals, scale, floor, span, evidence.level)
+        kept, cost = _cut(residuals, scale, floor, span, evidence.level, closest)
         if found.is_poisson:
             # Low counts are too skewed for any cut in deviations.
             rows, roots = ~kept, even.root_weights
@@ -48,6 +58,8 @@ def extend(
             means = problem.y[rows] + errors[rows]
             limit = np.log(len(kept) / evidence.level)
             kept[rows] = poisson_costs(problem.y[rows], means) < limit
+        for levels in categories:
+            kept = with_majorities(kept, residuals, levels)
         return kept, cost
 
     kept, cut_cost = cut(residuals)
@@ -102,7 +114,12 @@ def _deleted(fit: Fit) -> Array:
 
 
 def _cut(
-    residuals: Array, scale: float, floor: float, span: float, level: float
+    residuals: Array,
+    scale: float,
+    floor: float,
+    span: float,
+    level: float,
+    closest: float,
 ) -> tuple[Array, float]:
     """Return the rows within the cut that the score prefers, and its cost.
 
@@ -116,7 +133,9 @@ def _cut(
     (used,) = np.nonzero(counts)
     counts, places = counts[used], used // 2
     sizes = np.expm1((places + 0.5) * BIN_WIDTH)
-    first, last = (np.log1p([CLOSEST_CUT, LAST_FINE_CUT]) / BIN_WIDTH).astype(int)
+    first, last = (np.log1p([closest, max(closest, LAST_FINE_CUT)]) / BIN_WIDTH).astype(
+        int
+    )
     cuts = np.r_[first:last, last : places[-1] : COARSE_STRIDE, places[-1] + 1]
     inside = counts * (places < cuts[:, None])
     outside, total = counts - inside, inside.sum(axis=1)

@@ -11,7 +11,6 @@ import numpy as np
 from skovo._least_squares.algebra import matvec
 from skovo._numerics import zero_non_finite
 from skovo._outliers.data_scales import DataScales
-from skovo._problem.layout import MOST_FEATURES_TO_ORDER
 from skovo._problem.observations import Columns
 from skovo._problem.problem import Problem
 from skovo._typing import Array
@@ -52,7 +51,7 @@ class Misfit:
         self.is_series = False
         self.order = np.arange(problem.n_rows)
         self.kernel_root, self.basis = np.zeros((0, 0)), np.zeros((len(inputs), 0))
-        if not is_allowed or not 0 < inputs.shape[1] <= MOST_FEATURES_TO_ORDER:
+        if not is_allowed or not problem.has_axes:
             return
         ordered = np.sign(np.nan_to_num(errors))[np.argsort(inputs.T, kind="stable")]
         self.column = int(np.sum(ordered[:, 1:] * ordered[:, :-1], axis=1).argmax())

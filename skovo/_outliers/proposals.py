@@ -19,7 +19,8 @@ NEAR, SHARES = 3.5, (1.0, 0.9, 0.75, 0.5)
 QUIETEST = 0.05
 # Rows that tell the local size of the noise.
 WINDOW = 13
-# The best proposal of each kind is scored in full, and up to this many rows, the next.
+# The best proposal of each kind is scored in full, and the next too if a row is in
+# doubt among this few.
 FEW_ROWS = 200
 # A proposal that differs from the best in this share of the rows is of another fit.
 DISTINCT = 0.25
@@ -49,13 +50,13 @@ class _Cut(NamedTuple):
     variances: Array
 
 
-def from_fits(evidence: Evidence, thetas: Array) -> Proposals:
+def from_fits(evidence: Evidence, thetas: Array, is_in_doubt: bool) -> Proposals:
     """Cut the rows of every fit by several rules, and return the best few of each."""
     problem = evidence.problem
     residuals, total = problem.residuals(thetas), problem.n_rows
     sizes = magnitudes(np.sqrt(residuals**2 + evidence.data.floors))
     even, finite = np.ones_like(sizes), np.isfinite(sizes)
-    count, ordered = 1 + (total <= FEW_ROWS), np.sort(sizes, axis=1)
+    count, ordered = 1 + (is_in_doubt and total <= FEW_ROWS), np.sort(sizes, axis=1)
     orders = [max(int(share * total), problem.majority) for share in SHARES]
     cuts = [_Cut(sizes <= ordered[:, [order - 1]], even) for order in orders]
     near = _near(problem, sizes)
@@ -84,6 +85,16 @@ def from_fits(evidence: Evidence, thetas: Array) -> Proposals:
             )
         chosen += [(thetas[j], masks[j], cut.variances[j]) for j in picks]
     return Proposals(*map(np.array, zip(*chosen, strict=True)))
+
+
+def from_solver(evidence: Evidence, theta: Array) -> Proposals:
+    """Return the rows in the band of an order-value fit, widened to the noise."""
+    problem = evidence.problem
+    sizes = magnitudes(
+        np.sqrt(problem.residuals(theta[None]) ** 2 + evidence.data.floors)
+    )
+    kept = _near(problem, sizes) & np.isfinite(sizes)
+    return Proposals(theta[None], kept, np.ones_like(sizes))
 
 
 def _growing_noise(evidence: Evidence, residuals: Array, sizes: Array) -> Array | None:

@@ -17,6 +17,8 @@ from skovo._typing import Array
 
 # The prior deviation of the curve at any row, as a share of the range of y.
 PRIOR_WIDTH = 0.5
+# Rows whose leverages sum to this decide a parameter more than the others do.
+FAR_LEVERAGE = 0.5
 # Makes a parameter that no row decides cost what any other does.
 RIDGE = 1e-9
 
@@ -77,12 +79,18 @@ def regress(
     basis -= spread @ (transposed @ (weights[..., None] * basis))
     unremoved = matvec(spread, matvec(transposed, weights * errors))
     span = data.weighted_span / np.sqrt(usual)
+    leverages = np.einsum("...ij,...ij->...i", spread, slopes)
+    # Where rows far out in X decide the fit, its miss of the others is no misfit.
+    is_held = (
+        np.sum(leverages * weights, axis=1, where=~data.is_attached) > FAR_LEVERAGE
+    )
+    basis[is_held], unremoved[is_held] = 0.0, 0.0
     estimate = misfit.integrate(basis, unremoved, errors, weights, rss, dof, span)
     gaps, scales = residuals - estimate.values, np.sqrt(estimate.rss / dof)
     # Detail far finer than the misfit is beyond its knots, and hidden like rounding.
     detail = scales * estimate.sizes / SIZES[-1]
     floors = data.floors + detail[:, None] ** 2 * variances
-    leverages = np.einsum("...ij,...ij->...i", spread, slopes) + estimate.leverages
+    leverages = leverages + estimate.leverages
     return Fits(
         costs / 2 + estimate.costs,
         gaps,
@@ -97,7 +105,9 @@ def regress(
 def scale_jacobians(data: DataScales, jacobians: Array) -> ScaledJacobians:
     """Scale one Jacobian for each fit, or one for all, and find the prior."""
     size = jacobians.shape[-1]
-    weights = data.ordinary / data.roots**2 / np.count_nonzero(data.ordinary)
+    # A huge entry in a sparse column may be no sentinel, but the only one above dust.
+    rows = data.ordinary | (~data.is_remote & (jacobians.ndim == 2))
+    weights = rows / data.roots**2 / np.count_nonzero(rows)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
     slopes = zero_non_finite(jacobians / lengths)
     transposed, ridge = np.swapaxes(slopes, -1, -2), RIDGE * np.eye(size)

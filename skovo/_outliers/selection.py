@@ -1,11 +1,21 @@
-"""Score the sets of rows that robust fits propose, improve the best, and choose one."""
+"""Score the sets of rows that the fits propose, and choose the best eligible one."""
 
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
 
-from skovo._outliers.evidence import PRUNING_MARGIN, Evidence, Hypothesis
-from skovo._outliers.proposals import from_fits, neighbours
+from skovo._outliers.evidence import (
+    ITERATIONS,
+    PRUNING_MARGIN,
+    SETTLED,
+    Evidence,
+    Hypothesis,
+)
+from skovo._outliers.path import Path
+from skovo._outliers.proposals import from_fits, from_solver, neighbours
+from skovo._problem.batch import weighted_fits
+from skovo._problem.categories import with_majorities
 from skovo._typing import Array
 
 # This many of the best hypotheses propose their neighbours, for at most so many rounds.
@@ -16,6 +26,8 @@ MARGIN_PER_ROW = 0.05
 ALIKE = 0.015
 # Hypotheses within this cost of the best are a close call, which keeps the rows.
 CLOSE = 0.5
+# The kept rows leave the fit open where its error is this share of the range of y.
+UNDECIDED = 0.25
 
 
 class Choice(NamedTuple):
@@ -23,50 +35,74 @@ class Choice(NamedTuple):
 
     hypothesis: Hypothesis
     doubtful: Array
+    # Least squares on its rows, roughly.
+    theta: Array
 
 
-def choose(evidence: Evidence, thetas: Array, is_final: bool) -> Choice:
-    """Return the best hypothesis that the fits ``thetas`` lead to.
+class _Entry(NamedTuple):
+    """A hypothesis, the plain fit to its rows, and that fit's heights on the path."""
+
+    found: Hypothesis
+    theta: Array
+    heights: Array
+
+
+def choose(
+    evidence: Evidence, path: Path, thetas: Array, solved: list[Array], is_final: bool
+) -> Choice:
+    """Return the best hypothesis that the search's and the solver's fits lead to.
 
     Its flags are not final if the rows are a sample, since all are then cut anew.
     """
-    problem, pool = evidence.problem, _Pool(evidence, is_final)
-    pool.add(*from_fits(evidence, thetas))
-    pool.improve()
-    if problem.has_local_minima and (best := pool.ranked()[0]).misfit:
-        # Quick steps stall on an ill-conditioned curve, and that looks like misfit.
-        fit = problem.least_squares(best.theta, best.kept, rough=True)
-        pool.add(*from_fits(evidence, fit.theta[None]))
-        pool.improve()
-    ranked = pool.ranked()
-    close = [found for found in ranked if found.cost <= ranked[0].cost + CLOSE]
-    chosen = max(close, key=lambda found: np.count_nonzero(found.kept))
-    return Choice(chosen, chosen.kept & ~ranked[0].kept)
+    pool = _Pool(evidence, path, is_final)
+    parts = (
+        from_fits(evidence, np.vstack([thetas, *solved]), bool(solved)),
+        *(from_solver(evidence, theta) for theta in solved),
+    )
+    pool.add(*map(np.vstack, zip(*parts, strict=True)))
+    problem = evidence.problem
+    for _ in range(MOST_ROUNDS if problem.majority < problem.n_rows else 0):
+        if not (leaders := pool.new_leaders()):
+            break
+        parts = tuple(neighbours(evidence, one, is_final) for one in leaders)
+        pool.add(*map(np.vstack, zip(*parts, strict=True)))
+    ranked = pool.eligible()
+    best = ranked[0].found
+    close = [entry for entry in ranked if entry.found.cost <= best.cost + CLOSE]
+    chosen = max(close, key=lambda entry: np.count_nonzero(entry.found.kept))
+    return Choice(chosen.found, chosen.found.kept & ~best.kept, chosen.theta)
 
 
 class _Pool:
-    """The best hypothesis yet for each set of kept rows."""
+    """The hypotheses scored so far."""
 
-    def __init__(self, evidence: Evidence, is_final: bool) -> None:
-        self.evidence, self.is_final = evidence, is_final
-        self.best: dict[bytes, Hypothesis] = {}
+    def __init__(self, evidence: Evidence, path: Path, is_final: bool) -> None:
+        self.evidence, self.path, self.is_final = evidence, path, is_final
+        self.entries: list[_Entry] = []
         self.followed: set[bytes] = set()
 
-    def ranked(self) -> list[Hypothesis]:
-        return sorted(self.best.values(), key=lambda found: found.cost)
+    def eligible(self) -> list[_Entry]:
+        """Return the best eligible hypothesis for each set of rows, best first."""
+        decided = [entry for entry in self.entries if entry.found.doubt <= UNDECIDED]
+        entries = decided or self.entries
+        heights = np.array([entry.heights for entry in entries])
+        kept = np.array([entry.found.kept for entry in entries])
+        is_eligible = self.path.is_eligible(heights, kept)
+        best = dict[bytes, _Entry]()
+        for entry in sorted(
+            compress(entries, is_eligible), key=lambda entry: entry.found.cost
+        ):
+            best.setdefault(entry.found.kept.tobytes(), entry)
+        return list(best.values())
 
-    def improve(self) -> None:
-        """Add the neighbours of the best few, until those have all been followed."""
-        problem = self.evidence.problem
-        for _ in range(MOST_ROUNDS if problem.majority < problem.n_rows else 0):
-            if not (leaders := self._new_leaders()):
-                break
-            parts = [neighbours(self.evidence, one, self.is_final) for one in leaders]
-            self.add(*map(np.vstack, zip(*parts, strict=True)))
-
-    def _new_leaders(self) -> list[Hypothesis]:
+    def new_leaders(self) -> list[Hypothesis]:
         """Return those of the best few that haven't been returned before."""
-        leaders, total = self.ranked()[:LEADERS], self.evidence.problem.n_rows
+        leaders = [entry.found for entry in self.eligible()[:LEADERS]]
+        # One that is not eligible may be a few rows away from the best that is.
+        leaders.append(
+            min((entry.found for entry in self.entries), key=lambda found: found.cost)
+        )
+        total = self.evidence.problem.n_rows
         new, worst = [], leaders[0].cost + PRUNING_MARGIN + MARGIN_PER_ROW * total
         for place, found in enumerate(leaders):
             changes = (np.sum(found.kept != other.kept) for other in leaders[:place])
@@ -78,17 +114,24 @@ class _Pool:
         return new
 
     def add(self, thetas: Array, kept: Array, variances: Array) -> None:
+        """Score those of the proposals that are new."""
         problem = self.evidence.problem
+        dummies = [levels for factor, levels in problem.factors if factor.is_dummies]
+        if dummies:
+            residuals = problem.residuals(thetas)
+            residuals[:, ~self.evidence.data.is_attached] = np.nan
+            for j, levels in product(range(len(kept)), dummies):
+                kept[j] = with_majorities(kept[j], residuals[j], levels)
         is_wanted = kept.sum(axis=1) >= problem.majority
-        if self.best:
+        if self.entries:
             # A set that takes rows back gets a new chance from a better fit, if the
             # start matters.
-            leader = self.ranked()[0]
+            leader = self.eligible()[0].found
             lead = leader.kept
             is_settled = leader.is_plain and not problem.has_local_minima
             seen = {
-                key
-                for key, old in self.best.items()
+                old.kept.tobytes()
+                for old, _, _ in self.entries
                 if is_settled
                 or (lead & ~old.kept).any()
                 or np.array_equal(lead, old.kept)
@@ -96,9 +139,16 @@ class _Pool:
             for j, mask in enumerate(kept):
                 is_wanted[j] &= mask.tobytes() not in seen
                 seen.add(mask.tobytes())
-        for found in self.evidence.assess(
+        if not is_wanted.any():
+            return
+        found = self.evidence.assess(
             thetas[is_wanted], kept[is_wanted], variances[is_wanted]
-        ):
-            rival = self.best.setdefault(found.kept.tobytes(), found)
-            if found.cost < rival.cost:
-                self.best[found.kept.tobytes()] = found
+        )
+        plain = np.array([one.theta for one in found])
+        (uneven,) = np.nonzero([one.is_weighted for one in found])
+        if len(uneven):
+            weights = 1.0 * np.array([found[j].kept for j in uneven])
+            plain[uneven] = weighted_fits(
+                problem, plain[uneven], weights, ITERATIONS, settled=SETTLED
+            )[0]
+        self.entries += map(_Entry, found, plain, self.path.add(plain))

@@ -1,5 +1,6 @@
 """The outlier test as a whole, and its outcome."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,17 @@ from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
 from skovo._outliers.extension import extend
 from skovo._outliers.noise import Shape
+from skovo._outliers.path import Path
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # Sums of squares that differ by this many variances are of one curve, and of a better.
 SAME_CURVE, BETTER_CURVE = 0.2, 1.0
+
+
+# Given a path and some starts, it returns order-value fits.
+Solver = Callable[[Path, Array], list[Array]]
 
 
 class Verdict(NamedTuple):
@@ -28,6 +34,8 @@ class Verdict(NamedTuple):
     misfit: float
     # The positions of the rows that passed only on a close call.
     doubtful: Array
+    # The column of X along which rows are neighbours, if there is one.
+    axis: int | None
 
     @property
     def is_plain(self) -> bool:
@@ -35,14 +43,23 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    sample: Problem, problem: Problem, thetas: Array, noise: str, level: float
+    sample: Problem,
+    problem: Problem,
+    thetas: Array,
+    solve: Solver,
+    noise: str,
+    level: float,
 ) -> Verdict:
     """Test the rows of ``problem``, from the robust fits ``thetas`` to a ``sample``."""
     originals, copies = _originals(sample)
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
     evidence = Evidence(part, thetas[0], noise, level)
-    found, doubtful = selection.choose(evidence, thetas, sample is problem)
-    start = _plain_start(part, found, thetas)
+    path = Path(part, np.sqrt(np.median(evidence.data.floors)))
+    solved = solve(path, thetas)
+    found, doubtful, theta = selection.choose(
+        evidence, path, thetas, solved, sample is problem
+    )
+    start = _plain_start(part, found._replace(theta=theta), thetas)
     if sample is problem:
         fit = problem.least_squares(start, found.kept[copies], rough=True)
         cost, doubtful = found.cost, np.flatnonzero(doubtful[copies])
@@ -51,7 +68,14 @@ def judge(
     # What a full descent removes was no misfit.
     noise_alone = fit.dof * found.scale**2 * found.variance[found.kept].mean()
     misfit = found.misfit if fit.rss > noise_alone else 0.0
-    return Verdict(fit, cost, found.shape, misfit, doubtful)
+    return Verdict(
+        fit,
+        cost,
+        found.shape,
+        misfit,
+        doubtful,
+        evidence.misfit.column if problem.has_axes else None,
+    )
 
 
 def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:

@@ -19,7 +19,7 @@ from skovo._problem.formula import Formula
 from skovo._problem.layout import CurveLayout
 from skovo._problem.observations import Observations
 from skovo._problem.problem import SIZING_ROWS, Problem
-from skovo._problem.sampling import lexical_order, thin
+from skovo._problem.sampling import thin
 from skovo._typing import Array
 
 # Limits need the range and the spacing of the data, not every row of it.
@@ -75,7 +75,7 @@ class CurveProblem(Problem):
         self.formula, self.options = formula, options
         self.starts, self.given = starts, given
         self.coordinates, (self.lower, self.upper) = formula.coordinates, formula.box
-        if self.n_columns == 1:
+        if np.ndim(formula.function.numbers) == 1 and self.n_columns:
             self.positions = formula.frame.x(data.columns.column(0))
 
     @cached_property
@@ -83,12 +83,6 @@ class CurveProblem(Problem):
         x = self.positions
         features = np.empty((self.n_rows, 0)) if x is None else x[:, None]
         return CurveLayout(features, self.target, self.majority)
-
-    @cached_property
-    def sequence(self) -> Array:
-        if self.positions is not None:
-            return lexical_order([self.positions], self.n_rows)
-        return self.formula.sequence()
 
     def predictions(self, theta: Array) -> Array:
         values = self.formula.values(theta)
@@ -112,7 +106,6 @@ class CurveProblem(Problem):
         return Differences(self.predictions, self.box, self.options.precision)
 
     def with_linear(self, probes: Array) -> "CurveProblem":
-        """Return the problem, knowing the variables that are linear at ``probes``."""
         twin, known = copy(self), self.formula.linear
         twin.linear = (
             linear_variables(self.predictions, self.box, probes)

@@ -13,7 +13,6 @@ import numpy as np
 from skovo._problem.coordinates import Coordinates
 from skovo._problem.frame import Frame, Scaling, power_of_two
 from skovo._problem.function import BoundFunction
-from skovo._problem.sampling import lexical_order
 from skovo._typing import Array, Box
 from skovo.models._limits import Size
 from skovo.models._traits import LARGEST_EXPONENT, Traits
@@ -73,15 +72,6 @@ class Formula:
         stack = self.jac(self.function.x, *self.arguments(thetas).T[:, :, None])
         slopes = stack.swapaxes(1, 2)[:, self.free[variables]]
         return slopes if self.gain == 1 else slopes * self.gain
-
-    def sequence(self) -> Array:
-        """Return the rows in order of the columns of x, or else as they were given."""
-        function = self.function
-        rows = np.arange(function.n_rows) if function.rows is None else function.rows
-        if function.axis is None:
-            return np.argsort(rows)
-        x = np.moveaxis(function.numbers, function.axis, 0)[rows]
-        return lexical_order(x.reshape(len(rows), -1).T, len(rows))
 
     def limits(
         self, x: Array, y: Array, reach: float, start: Array, given: Array

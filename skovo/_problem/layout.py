@@ -5,13 +5,17 @@ from functools import cached_property
 import numpy as np
 
 from skovo._problem.leverage import central_rows, remote_rows
-from skovo._problem.ranks import order_statistic
 from skovo._problem.sentinels import ordinary_limits
 from skovo._problem.split import split_rows
 from skovo._typing import Array
 
 # Blocks of outliers along a feature are looked for up to this many features.
 MOST_FEATURES_TO_ORDER = 12
+# A row is far out in a column at this many times the distance of all ordinary rows, or
+# at this many times that of this share of the rows.
+CLEAR_GAP, FAR_FACTOR, BULK = 3.0, 4.0, 0.8
+# A cluster is far out at this many ranges of the other rows from their middle.
+FAR_CLUSTER = 1.5
 # In a geometric series no step in log x is longer than this many usual ones.
 LONGEST_STEP = 4.0
 # Its upper half is at least this many times as long as its lower half.
@@ -27,8 +31,8 @@ class Layout:
 
     # Masks of the groups that X sets apart, and that may be bad as a whole.
     clusters: Array
-    # The mask of the rows far out in X, where even a right fit may be unsure.
-    remote: Array
+    # The smaller of two clear clusters as the one row of a mask, or no row.
+    splits: Array
 
     def __init__(self, features: Array, target: Array, majority: int) -> None:
         self.features, self.target, self.majority = features, target, majority
@@ -41,6 +45,11 @@ class Layout:
         limits = ordinary_limits(np.sort(deviations, axis=0), self.majority)
         is_huge = (deviations > limits).any(axis=1)
         return is_huge & (np.count_nonzero(~is_huge) >= self.majority)
+
+    @cached_property
+    def remote(self) -> Array:
+        """The mask of the rows far out in X, where even a right fit may be unsure."""
+        return _far_rows(self)
 
     @cached_property
     def orderings(self) -> Array:
@@ -68,32 +77,47 @@ class LinearLayout(Layout):
         return np.array([central_rows(matrix, view, self.majority) for view in views])
 
     @cached_property
+    def splits(self) -> Array:  # type: ignore[override]
+        return split_rows(self.features, self.majority)
+
+    @cached_property
     def clusters(self) -> Array:  # type: ignore[override]
         masks = [remote_rows(self.matrix, central) for central in self.central]
         outlying = max(masks, key=np.count_nonzero)
-        return np.array([outlying, *split_rows(self.features, self.majority)])
-
-    @cached_property
-    def remote(self) -> Array:  # type: ignore[override]
-        return np.asarray(self.clusters.any(axis=0))
+        return np.array([outlying, *self.splits])
 
 
 class CurveLayout(Layout):
     """The layout of a curve's rows, whose one feature is x if x is a vector."""
 
-    clusters = np.zeros((0, 0), dtype=bool)
+    clusters = splits = np.zeros((0, 0), dtype=bool)
 
     @cached_property
-    def remote(self) -> Array:  # type: ignore[override]
-        x = self.features.ravel()
-        if not len(x) or is_geometric(x):
+    def remote(self) -> Array:
+        if self.features.size and is_geometric(self.features[:, 0]):
             return np.zeros(len(self.target), dtype=bool)
-        offsets = x - np.median(x)
-        reach = order_statistic(np.abs(offsets), self.majority) or 1.0
-        line = np.column_stack(
-            [np.ones(len(x)), np.clip(offsets / reach, -1e100, 1e100)]
+        return _far_rows(self)
+
+
+def _far_rows(layout: Layout) -> Array:
+    """Return the rows that are far out in one feature, alone or as a cluster."""
+    deviations = np.abs(layout.features - np.median(layout.features, axis=0))
+    ordered = np.sort(deviations, axis=0)
+    limits = np.minimum(
+        ordinary_limits(ordered, layout.majority, CLEAR_GAP),
+        FAR_FACTOR * ordered[int(BULK * (len(ordered) - 1))],
+    )
+    # A dummy or a spline has one or two values on most rows, and no other is far.
+    is_plain = np.count_nonzero(np.diff(ordered[: layout.majority], axis=0), axis=0) > 1
+    is_far = (deviations > limits)[:, is_plain].any(axis=1)
+    for cluster in layout.splits:
+        # A large cluster widens the bulk itself.
+        inside, rest = (
+            layout.features[rows][:, is_plain] for rows in (cluster, ~cluster)
         )
-        return remote_rows(line, np.abs(offsets) <= reach)
+        gaps = np.abs(np.median(inside, axis=0) - rest.mean(axis=0))
+        is_far |= cluster & (gaps > FAR_CLUSTER * np.ptp(rest, axis=0)).any()
+    return is_far & (np.count_nonzero(~is_far) >= layout.majority)
 
 
 def is_geometric(x: Array) -> bool:

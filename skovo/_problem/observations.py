@@ -22,6 +22,8 @@ class Columns(NamedTuple):
 
     def subset(self, rows: Array) -> "Columns":
         """Return fewer rows, with no reference to the others."""
+        if not self.X.size:
+            return Columns(self.X, self.rows[rows])
         return Columns(take_rows(self.X, self.rows[rows]), np.arange(len(rows)))
 
 

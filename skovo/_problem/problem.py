@@ -10,9 +10,10 @@ from scipy.optimize import OptimizeResult
 
 from skovo._least_squares.fit import Fit
 from skovo._numerics import EPS, ROUNDING
+from skovo._problem.categories import Factor, factors_of, levels_of
 from skovo._problem.coordinates import Coordinates
 from skovo._problem.frame import Frame, unit_of
-from skovo._problem.layout import Layout
+from skovo._problem.layout import MOST_FEATURES_TO_ORDER, Layout
 from skovo._problem.observations import Columns, Observations
 from skovo._problem.sampling import lexical_order, thin
 from skovo._typing import Array, Box
@@ -78,6 +79,22 @@ class Problem(ABC):
         """All of the ``columns``."""
         return self.columns.gathered()
 
+    @cached_property
+    def factors(self) -> list[tuple[Factor, Array]]:
+        """The categories in X, each with the level of every row."""
+        return [
+            (factor, levels_of(factor, self.inputs.T.__getitem__))
+            for factor in factors_of(self.inputs)
+        ]
+
+    @property
+    def has_axes(self) -> bool:
+        """Whether there are a few columns along which errors may follow each other."""
+        is_table = (
+            not self.has_local_minima and self.n_columns <= MOST_FEATURES_TO_ORDER
+        )
+        return is_table or self.positions is not None
+
     @property
     def n_columns(self) -> int:
         return self.columns.X.shape[1]
@@ -123,6 +140,8 @@ class Problem(ABC):
     @cached_property
     def sequence(self) -> Array:
         """The rows in an order that keeps neighbours in x together."""
+        if not self.n_columns:
+            return np.argsort(self.columns.rows)
         return lexical_order(self.inputs.T, self.n_rows)
 
     @abstractmethod
@@ -223,6 +242,10 @@ class Problem(ABC):
 
     def within_limits(self, reach: float) -> "Problem":
         """Return the problem inside the model's limits, widened by ``reach``."""
+        return self
+
+    def with_linear(self, probes: Array) -> "Problem":
+        """Return the problem, knowing the variables that are linear at ``probes``."""
         return self
 
     def near_start(self, *others: Array) -> "Problem":

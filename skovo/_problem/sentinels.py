@@ -10,7 +10,7 @@ LEAST_GAP = 100.0
 TOP_SHARE = 0.25
 
 
-def ordinary_limits(ordered: Array, fewest: int) -> Array:
+def ordinary_limits(ordered: Array, fewest: int, least_gap: float = LEAST_GAP) -> Array:
     """Return the largest ordinary magnitude in each column, which is sorted.
 
     At least ``fewest`` of a column are ordinary. The tail of a peak or of a decay has
@@ -22,6 +22,8 @@ def ordinary_limits(ordered: Array, fewest: int) -> Array:
     back = np.ceil(TOP_SHARE * np.maximum(places[:, None] - zeros, 0)).astype(int)
     lower = np.take_along_axis(ordered, places[:, None] - back, axis=0)
     with np.errstate(all="ignore"):
-        is_gap = (back > 0) & (first / last > np.maximum(last / lower, LEAST_GAP))
+        is_gap = (back > 0) & (first / last > np.maximum(last / lower, least_gap))
+    # Entries below a gap are mere dust if they are fewer than those above it.
+    is_gap &= places[:, None] + 1 - zeros >= len(ordered) - 1 - places[:, None]
     limits = np.where(is_gap, last, np.inf).min(axis=0, initial=np.inf)
     return np.minimum(limits, ordered[-1])

@@ -30,14 +30,11 @@ GENTLER = 3.0
 def curve_notes(task: Task, solution: Solution, estimate: Estimate) -> dict[str, str]:
     """Return ``poor_fit``, ``no_response``, ``beyond_range`` and ``too_steep``."""
     problem, kept = task.problem, solution.inliers
-    if (
-        solution.uncertainty.dof < 1
-        or not np.ptp(problem.y)
-        and not task.traits.is_built_in
-    ):
+    if solution.uncertainty.dof < 1:
         return {}
     if not task.traits.is_built_in:
-        return _beside_flat_line(task, solution, 1)
+        # An implicit model has no y to explain.
+        return _beside_flat_line(task, solution, 1) if np.ptp(problem.y) else {}
     parts, x = task.traits.parts, np.unique(problem.columns.column(0)[kept])
     if notes := _beside_flat_line(task, solution, max(parts.chances_per_x * len(x), 1)):
         return notes
@@ -127,7 +124,10 @@ def _may_lie_beyond(
     is_at_end = ((part.clip(thetas) == thetas) | ~held).all(axis=1)[1:]
     thetas = part.clip(thetas)
     weights = np.tile(1 / variances(part, solution.theta, uncertainty.shape), (5, 1))
-    residuals = weighted_fits(part, thetas, weights, ITERATIONS, held)[1]
+    # A plateau must move far when the place does, which few steps would manage.
+    residuals = weighted_fits(
+        part.with_linear(thetas), thetas, weights, ITERATIONS, held
+    )[1]
     sums = np.fmin(np.sum(weights * residuals**2, axis=1), np.inf)
     dof = max(len(rows) - problem.n_free, 1)
     rise = sums[1:].min(initial=np.inf, where=is_at_end) / sums[0] - 1

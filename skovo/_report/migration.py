@@ -29,6 +29,9 @@ def current(state: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             "This estimator was stored by a later release of skovo. Upgrade skovo."
         )
+    elif "_record" in state:
+        # Format 2 lacks only the levels of the noise, which a `Shape` takes as none.
+        state["_record"] = state["_record"] | {"version": VERSION}
     return state
 
 

@@ -11,6 +11,7 @@ from skovo._inputs.problems import Task
 from skovo._outliers.noise import COMMON
 from skovo._report.curve_notes import curve_notes
 from skovo._report.outcome import Estimate
+from skovo._report.row_notes import longest_run, pulling_rows
 from skovo._solver.descent import Status
 from skovo._typing import Array
 
@@ -22,7 +23,7 @@ SUSPECT_SHARE, SUSPECT_COUNT = 0.25, 3
 MANY = 0.2
 # The notes that every caller is warned of, and those that cast doubt on the flags.
 ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit", "poor_fit")
-DOUBTFUL_FLAGS = ("many_outliers", "close_call")
+DOUBTFUL_FLAGS = ("many_outliers", "close_call", "run_flagged")
 # The notes that rest on the rows being independent observations.
 ON_ROWS = ("outliers_left", "rests_on_one_row", "uneven_noise", "misfit")
 
@@ -58,6 +59,19 @@ def collect(
             f"A close call: the fit keeps {rows(solution.verdict.doubtful)}, but a "
             "flag is about as likely to be right. Check there, or set n_outliers to a "
             "count."
+        )
+    if is_auto and len(run := longest_run(task.problem, solution)):
+        notes["run_flagged"] = (
+            f"Neighbours were flagged together, among them {rows(run)}. They may be a "
+            "feature that the model lacks, such as a peak or a step. Plot the fit."
+        )
+    with np.errstate(all="ignore"):
+        pulling = pulling_rows(task.problem, solution) if is_auto else np.empty(0)
+    if len(pulling):
+        notes["influential_rows"] = (
+            f"The fit keeps {rows(pulling)}, which the other rows predict badly and "
+            "which moves the parameters. The evidence is too weak for a flag. Check "
+            "there, or set n_outliers to a count."
         )
     if len(solution.missed):
         notes["outliers_left"] = (
@@ -162,7 +176,11 @@ def _on_the_count(task: Task, solution: Solution) -> dict[str, str]:
 def _on_residuals(solution: Solution) -> dict[str, str]:
     notes, verdict = {}, solution.verdict
     if verdict.shape.trend != "constant" and not solution.is_weighted:
-        where = "along X" if verdict.shape.trend == "step" else "with the fitted value"
+        where = (
+            "along X"
+            if verdict.shape.trend in ("step", "levels")
+            else "with the fitted value"
+        )
         remedy = (
             "Set noise='proportional' or noise='poisson', or give weights."
             if verdict.shape.trend in COMMON

@@ -16,7 +16,7 @@ from skovo._report.notes import MOST_ROWS_NAMED
 from skovo._report.outcome import Estimate
 from skovo._typing import Array
 
-VERSION = 2
+VERSION = 3
 
 
 class Record(NamedTuple):

@@ -1,0 +1,85 @@
+"""The laws of noise beside the Gaussian: heavy-tailed, skewed, and Poisson's."""
+
+import numpy as np
+from scipy.special import gammaln, ndtri, xlogy
+
+from skovo._least_squares.algebra import matvec
+from skovo._typing import Array
+
+# Degrees of freedom of Student's t, and their prior cost over Gaussian tails.
+TAIL_DOFS, TAIL_COSTS = np.array([8.0, 4.0]), np.array([2.0, 6.0])
+# A fit to counts can dip below zero, which no Poisson mean can.
+LEAST_MEAN = 0.01
+# Skewed noise is sinh(spread × (normal + lean)), Johnson's law, for one of these pairs.
+# It tends to the lognormal as the lean grows.
+SPREADS, LEANS = np.array([[0.6, 0.8, 1.2, 1.6], [4.0, 3.0, 2.5, 2.0]])
+SKEW_COST = 9.0
+# Beyond this many deviations, even its own tail would pull a fit, and is flagged.
+LONGEST_TAIL = 4.5
+# Its place and scale are those that match these quantiles.
+MATCHED = np.array([0.1, 0.75])
+
+
+def tail_costs(squares: Array, counts: Array) -> Array:
+    """Return what allowing heavy tails adds to the cost of Gaussian errors; often 0.
+
+    ``squares`` are squared standardised errors, each of which stands ``counts`` times.
+    """
+    total = counts.sum(axis=1, keepdims=True)
+    squares = squares / matvec(squares[:, None], counts / total)
+    squares, dofs = squares[:, None], TAIL_DOFS[:, None]
+    spread = dofs - 2
+    for _ in range(3):
+        weighted = (dofs + 1) * squares / (1 + squares / spread)
+        spread = matvec(weighted, counts / total)[..., None]
+    peak = gammaln((TAIL_DOFS + 1) / 2) - gammaln(TAIL_DOFS / 2)
+    costs = (TAIL_DOFS + 1) / 2 * matvec(np.log1p(squares / spread), counts)
+    costs += total * (np.log(spread[..., 0] / 2) / 2 - peak - 0.5) + TAIL_COSTS
+    return -np.logaddexp.reduce(-np.fmin(costs, np.inf), axis=1, initial=0.0)
+
+
+def poisson_costs(y: Array, means: Array) -> Array:
+    """Return minus the log of the probability of each count."""
+    means = np.maximum(means, LEAST_MEAN)
+    return np.where(y < 0, np.inf, means - xlogy(y, means) + gammaln(np.abs(y) + 1))
+
+
+def skew_costs(errors: Array, kept: Array, grain: Array) -> Array:
+    """Return what a skewed law would add to the cost of standardised Gaussian errors.
+
+    ``grain`` is the rounding error of each set, below which no law can be sharp.
+    """
+    counts, errors = kept.sum(axis=1), np.where(kept, errors, 0.0)
+    variances, cubes = (
+        np.sum(errors * errors * power, axis=1) / counts for power in (1, errors)
+    )
+    costs = np.full(len(kept), np.inf)
+    # Below two standard errors of skewness, it could not repay its prior cost.
+    is_skewed = cubes**2 > 24 * variances**3 / counts
+    (which,) = np.nonzero(
+        is_skewed & (np.max(errors**2, axis=1) < LONGEST_TAIL**2 * variances)
+    )
+    if not len(which):
+        return costs
+    errors, kept, counts = (
+        errors[which] * np.sign(cubes[which, None]),
+        kept[which],
+        counts[which],
+    )
+    ordered = np.sort(np.where(kept, errors, np.inf))
+    low, high = np.take_along_axis(
+        ordered, (MATCHED * counts[:, None]).astype(int), 1
+    ).T[..., None]
+    first, second = np.sinh(SPREADS * (ndtri(MATCHED)[:, None] + LEANS))
+    scales = np.hypot((high - low) / (second - first), grain[which, None] / SPREADS)
+    places = ((errors - low)[:, None] / scales[..., None] + first[:, None]).astype("f4")
+    normals = np.arcsinh(places) / SPREADS[:, None].astype("f4") - LEANS[
+        :, None
+    ].astype("f4")
+    skewed = matvec(np.log1p(places * places) + normals * normals, 1.0 * kept) / 2
+    skewed += counts[:, None] * (
+        np.log(scales * SPREADS)
+        - (1 + np.log(variances[which, None] + grain[which, None] ** 2)) / 2
+    )
+    costs[which] = SKEW_COST + np.fmin.reduce(skewed, axis=1, initial=np.inf)
+    return costs

@@ -1,0 +1,100 @@
+"""The path of least order values, and how far a fit falls short of it.
+
+A likelihood pays by the log of the noise, so many quiet rows can outbid a peak or a
+plateau. The order values show that trade whatever the law of the noise: the fit that
+drops a peak is a little better than others at the majority, and far worse near m.
+
+Let s(p) be a fit's p-th smallest |residual| and L(p) the least of any fit known, each
+with a tolerance added in quadrature. The fit's *regret* at p is
+
+    s(p) / (drop(p) L(p)),   drop(p) = max(1, s(q + 1) / (SMALL_DROP s(q)) for q < p).
+
+So rows beyond a drop count for less, however well another fit holds them. A large group
+that lies at one distance beyond it doesn't count at all.
+"""
+
+import numpy as np
+
+from skovo._least_squares.batched import FARTHEST
+from skovo._numerics import magnitudes
+from skovo._problem.problem import Problem
+from skovo._typing import Array
+
+# No formula is trusted beyond this share of the range of y, less these tails.
+TOLERANCE, TAIL = 0.02, 0.01
+# A fit is far worse than another at this many times its regret: at the orders of the
+# rows that it flags, and of those that it keeps. Losing signal is the worse fault.
+MARGIN, KEPT_MARGIN = 1.4, 6.0
+# Neighbouring order values differ by up to this factor by chance.
+SMALL_DROP = 1.5
+# Rows within this factor of the first beyond a drop lie at one distance, if they are
+# this share of all: the few rows on a narrow peak may do so by chance.
+TOGETHER, GROUP_SHARE = 2.0, 0.12
+# Gaussian noise seldom goes beyond this many times the band that holds half of it.
+NOISE_REACH = 5.5
+
+
+class Path:
+    """The least order values met so far. ``grain`` is the rounding error of a row.
+
+    Rows far out in X have no say, since a fit can reach them at little cost to others.
+    """
+
+    def __init__(self, problem: Problem, grain: float) -> None:
+        layout, self.problem = problem.layout, problem
+        is_counted = ~layout.is_sentinel & ~layout.remote
+        if np.count_nonzero(is_counted) <= problem.n_free + 1:
+            is_counted = ~layout.is_sentinel
+        self.rows = np.flatnonzero(is_counted)
+        total = len(self.rows)
+        # The least order at which the good rows may end, if all the far rows are good.
+        self.majority = max(
+            problem.majority - problem.n_rows + total, min(problem.n_free + 1, total)
+        )
+        roots = 1.0 if problem.root_weights is None else np.median(problem.root_weights)
+        y, skipped = np.sort(problem.y[self.rows]), int(TAIL * total)
+        self.tolerance = TOLERANCE * roots * (y[-1 - skipped] - y[skipped]) + grain
+        self.least = np.full(total - self.majority + 1, np.inf)
+
+    def add(self, thetas: Array) -> Array:
+        """Lower the path to these fits, and return their s(p) / drop(p)."""
+        sizes = np.hypot(self._sizes(thetas), self.tolerance)
+        self.least = np.minimum(self.least, sizes.min(axis=0))
+        steps = np.ones_like(sizes)
+        steps[:, 1:] = sizes[:, 1:] / sizes[:, :-1]
+        drops = np.fmax.accumulate(np.fmax(steps / SMALL_DROP, 1.0), axis=1)
+        is_largest_yet = np.diff(drops, prepend=1.0) > 0
+        nearest = np.maximum.accumulate(np.where(is_largest_yet, sizes, 0.0), axis=1)
+        is_together = sizes < TOGETHER * nearest
+        is_together &= is_together.sum(axis=1)[:, None] > GROUP_SHARE * len(self.rows)
+        heights = np.where(
+            is_together, 0.0, np.fmin(sizes / drops, FARTHEST * sizes[:, :1])
+        )
+        # No fit can be blamed for a row at which it is undefined.
+        return np.where(np.isinf(sizes) & (drops > 1), 0.0, heights)
+
+    def is_eligible(self, heights: Array, kept: Array) -> Array:
+        """Say which fits are at no order far worse than the one of least regret.
+
+        ``heights`` are what `add` returned, and ``kept`` the mask of each fit's rows.
+        """
+        regrets, counts = heights / self.least, kept[:, self.rows].sum(axis=1)
+        is_flagged = np.arange(self.majority, len(self.rows) + 1) > counts[:, None]
+        margins = np.where(is_flagged, MARGIN, KEPT_MARGIN)
+        return ~(regrets > margins * np.fmin.reduce(regrets.max(axis=1))).any(axis=1)
+
+    def holds_every_row(self, theta: Array) -> bool:
+        """Say whether no row is far out in X, or beyond the noise about this fit."""
+        (sizes,) = self._sizes(theta[None])
+        return (
+            len(self.rows) == self.problem.n_rows and sizes[-1] < NOISE_REACH * sizes[0]
+        )
+
+    def is_in_doubt(self, theta: Array) -> bool:
+        """Say whether a fit of the majority could be far worse than some other fit."""
+        reach = np.hypot(NOISE_REACH * self._sizes(theta[None])[0, 0], self.tolerance)
+        return bool(self.add(theta[None]).max() > MARGIN * reach)
+
+    def _sizes(self, thetas: Array) -> Array:
+        sizes = np.sort(magnitudes(self.problem.residuals(thetas)[:, self.rows]))
+        return sizes[:, self.majority - 1 :]

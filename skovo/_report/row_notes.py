@@ -1,0 +1,55 @@
+"""Rows that deserve a look: flags that stand together, and kept rows that pull."""
+
+import numpy as np
+from scipy.special import stdtr
+
+from skovo._fitting.stages import Solution
+from skovo._problem.majorities import ALONE
+from skovo._problem.problem import Problem
+from skovo._problem.sampling import thin
+from skovo._typing import Array
+
+# A run has at least this many rows, and scattered flags form one with this chance.
+SHORTEST_RUN, RUN_CHANCE = 3, 0.01
+# Enough rows to show any run that is a part of the curve.
+RUN_ROWS = 20_000
+# A row pulls if clean data have one so far out with this chance, and if its Cook's
+# distance, about the square of the standard errors by which it moves the fit, is this.
+PULL_CHANCE, LEAST_PULL = 0.1, 0.5
+
+
+def longest_run(problem: Problem, solution: Solution) -> Array:
+    """Return the longest run of flagged neighbours, if chance can't explain it."""
+    flags, axis = ~thin(solution.inliers, RUN_ROWS), solution.verdict.axis
+    count, total = np.count_nonzero(flags), len(flags)
+    if axis is None or count < SHORTEST_RUN:
+        return np.empty(0, dtype=int)
+    x = problem.columns.X[:, axis][thin(problem.columns.rows, RUN_ROWS)]
+    order = np.argsort(x, kind="stable")
+    edges = np.flatnonzero(np.diff(flags[order], prepend=False, append=False))
+    first, last = edges.reshape(-1, 2)[np.diff(edges)[::2].argmax()]
+    steps = np.arange(last - first)
+    chance = problem.n_columns * total * np.prod((count - steps) / (total - steps))
+    is_run = len(steps) >= SHORTEST_RUN and chance < RUN_CHANCE
+    return order[first : last if is_run else first]
+
+
+def pulling_rows(problem: Problem, solution: Solution) -> Array:
+    """Return the kept rows of a line that are far from the others' fit, and move it."""
+    fit = solution.uncertainty.reference
+    rows = np.flatnonzero(fit.mask)
+    if (
+        problem.has_local_minima
+        or problem.has_many_rows
+        or fit.dof < 2
+        or solution.is_exact
+    ):
+        return rows[:0]
+    leverages = fit.leverages(rows)
+    squares = fit.residuals[rows] ** 2 / (1 - leverages) / (fit.rss / fit.dof)
+    cooks = squares * leverages / (1 - leverages) / fit.root.shape[1]
+    deleted = np.sqrt(squares * (fit.dof - 1) / (fit.dof - squares))
+    chances = 2 * len(rows) * stdtr(fit.dof - 1, -deleted)
+    return rows[
+        (chances < PULL_CHANCE) & (cooks > LEAST_PULL) & (leverages < 1 - ALONE)
+    ]

@@ -1,0 +1,169 @@
+"""What holds for every fit under "auto", and the kinds of data that once broke it."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, sparse
+from scipy.special import expit
+from scipy.stats import lognorm
+from simulate import lstsq, plane
+from sklearn.preprocessing import SplineTransformer
+
+from skovo import OVORegressor
+from skovo.models._builtin import BUILT_IN
+
+SEEDS = pytest.mark.parametrize("seed", range(4))
+LAWS = {
+    "normal": lambda rng, rows: rng.normal(size=rows),
+    "Cauchy": lambda rng, rows: rng.standard_cauchy(rows),
+    "skewed": lambda rng, rows: rng.chisquare(1, rows),
+}
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([40, 150, 2000]),
+    st.integers(2, 9),
+    st.sampled_from(list(LAWS)),
+    st.floats(0, 0.4),
+)
+def test_most_rows_of_each_category_are_kept_and_flags_are_far(
+    seed, rows, size, law, share
+):
+    rng = np.random.default_rng(seed)
+    level = np.append(
+        np.arange(size), rng.choice(size, rows - size, p=rng.dirichlet(np.ones(size)))
+    )
+    X = np.c_[rng.uniform(size=rows), np.eye(size)[level, 1:]]
+    y = (
+        X @ rng.normal(0, 5, size)
+        + LAWS[law](rng, rows) * rng.choice([1, 5], size)[level]
+    )
+    y += (rng.random(rows) < share) * rng.normal(0, 30, rows)
+    fit = OVORegressor().fit(X, y)
+    assert 2 * fit.inlier_mask_.sum() > rows
+    assert np.all(2 * np.bincount(level, fit.inlier_mask_) >= np.bincount(level))
+    assert np.isfinite(fit.stderr_).all()
+    if not {"uneven_noise", "misfit"} & set(fit.notes_):
+        is_common = np.bincount(level)[level] > rows / 20
+        gaps = np.abs(y - fit.predict(X))[fit.outlier_mask_ & is_common]
+        assert np.all(gaps > 2 * (y - fit.predict(X))[fit.inlier_mask_].std())
+
+
+def tailing_peak(seed):
+    x = np.linspace(0, 5, 500)
+    peak = lognorm.pdf(x, 0.2, 0.6, 1.0)
+    tail = 0.01 * expit((x - 1.6) / 0.1) * np.exp(-(x - 1.6) / 1.5)
+    y = 18000 * (peak / peak.max() + tail) + 500 + 3 * x
+    return x, np.round(y + np.random.default_rng(seed).normal(0, 0.3, 500))
+
+
+@SEEDS
+def test_a_quiet_baseline_does_not_outbid_a_peak(seed):
+    x, y = tailing_peak(seed)
+    expected = optimize.curve_fit(BUILT_IN["gaussian"], x, y, [18000, 1.6, 0.2, 500])[0]
+    fit = OVORegressor("gaussian").fit(x[:, None], y)
+    assert_allclose(fit.params_[:3], expected[:3], rtol=0.05)
+
+
+@SEEDS
+def test_a_tight_cluster_far_out_in_x_is_flagged(seed):
+    rng, bad = np.random.default_rng(seed), np.arange(100) < 20
+    X, y = rng.normal(size=(100, 10)), rng.normal(size=100)
+    X[bad], y[bad] = 0.1 * X[bad], 0.1 * y[bad] + 100 * 2 ** (seed % 3)
+    X[bad, 0] += 100
+    assert_array_equal(OVORegressor().fit(X, y).outlier_mask_, bad)
+
+
+@SEEDS
+def test_a_row_in_the_wrong_unit_is_flagged(seed):
+    rng = np.random.default_rng(seed)
+    height = rng.normal(170, 8, 60)
+    weight = rng.normal(0.7 * height - 50, 6)
+    height[0] *= 10
+    fit = OVORegressor().fit(height[:, None], weight)
+    assert_allclose(fit.params_, lstsq(height[1:, None], weight[1:]))
+
+
+@SEEDS
+def test_many_small_levels_are_all_kept(seed):
+    rng, (sample, day) = np.random.default_rng(seed), np.mgrid[:30, :4].reshape(2, -1)
+    y = rng.normal(rng.normal(20, 2, 30)[sample] + rng.normal(size=4)[day], 0.2)
+    X = np.c_[np.eye(30)[sample, 1:], np.eye(4)[day, 1:]]
+    assert OVORegressor().fit(X, y).n_outliers_ == 0
+
+
+@SEEDS
+def test_each_category_has_its_own_noise(seed):
+    rng = np.random.default_rng(seed)
+    level = rng.permutation(np.repeat([0, 1, 2], [300, 60, 40]))
+    X, noise = np.c_[np.eye(3)[level, 1:], rng.normal(size=400)], np.array([1, 0.3, 5])
+    fit = OVORegressor().fit(X, rng.normal(X.sum(axis=1), noise[level]))
+    assert fit.n_outliers_ == 0
+    assert fit.stderr_[2] == pytest.approx(5 / np.sqrt(40), rel=0.3)
+    for new in (np.eye(3)[[2, 0, 1]], sparse.csr_array(np.eye(3)[[2, 0, 1]])):
+        lower, upper = pickle.loads(pickle.dumps(fit)).predict_interval(new)
+        assert_allclose((upper - lower) / 3.92, noise, rtol=0.35)
+
+
+@SEEDS
+def test_a_noisier_series_is_kept(seed):
+    def decays(X, rate, first, second):
+        return np.where(X[:, 1] == 0, first, second) * np.exp(-rate * X[:, 0])
+
+    X = np.c_[np.tile(np.linspace(0, 5, 100), 2), np.repeat([0, 1], 100)]
+    y = np.random.default_rng(seed).normal(decays(X, 0.8, 1, 1), 0.01 + 0.09 * X[:, 1])
+    assert OVORegressor(decays, p0=[1, 1, 1]).fit(X, y).n_outliers_ == 0
+
+
+@pytest.mark.parametrize("law", ["exponential", "lognormal"])
+def test_skewed_noise_loses_only_its_far_tail(law):
+    shares = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(200, 3))
+        y = X.sum(axis=1) + getattr(rng, law)(size=200)
+        shares.append(OVORegressor().fit(X, y).outlier_mask_.mean())
+    assert np.mean(shares) < 0.1
+
+
+@pytest.mark.parametrize("noise", ["auto", "proportional"])
+@SEEDS
+def test_eight_decades_of_y(noise, seed):
+    def current(volts, leak, ideality):
+        return leak * np.expm1(volts / (ideality * 0.02585))
+
+    volts = np.linspace(0.05, 0.7, 66)
+    y = current(volts, 2e-12, 1.3) * np.random.default_rng(seed).normal(1, 0.01, 66)
+    fit = OVORegressor(current, p0=[1e-12, 1.5], noise=noise).fit(volts[:, None], y)
+    assert fit.n_outliers_ <= 1
+
+
+@SEEDS
+def test_no_spline_is_left_with_dust(seed):
+    rng = np.random.default_rng(seed)
+    x = np.c_[
+        rng.choice(7, 200, p=[0.3, 0.3, 0.2, 0.1, 0.04, 0.03, 0.03]) / 3.7,
+        rng.lognormal(size=200),
+    ]
+    X, y = SplineTransformer().fit_transform(x), x.sum(axis=1) + rng.standard_t(3, 200)
+    assert np.abs(OVORegressor().fit(X, y).predict(X) - x.sum(axis=1)).max() < np.ptp(y)
+
+
+def test_a_run_of_flags_gets_a_note():
+    x = np.linspace(0, 10, 80)
+    y = np.random.default_rng(0).normal(x, 0.1)
+    run = OVORegressor().fit(x[:, None], y + 3 * (np.abs(x - 4) < 0.4))
+    assert "rows 29, 30, 31, 32, 33, 34 " in run.notes_["run_flagged"]
+    scattered = OVORegressor().fit(x[:, None], y + 3 * (np.arange(80) % 9 == 0))
+    assert (scattered.n_outliers_, scattered.notes_) == (9, {})
+
+
+def test_a_kept_row_that_pulls_is_named():
+    X, y, _ = plane(rows=20, bad=0)
+    X[3], y[3] = 1.5, 4.52
+    assert "keeps row 3 " in OVORegressor().fit(X, y).notes_["influential_rows"]
