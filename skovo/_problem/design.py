@@ -250,7 +250,8 @@ def _shortest_solution(
     """
     to_free, null_moves = columns.forward @ transform, columns.forward @ null
     if null.size:
-        slopes = slice(int(centred), None)
+        # The rounding error of a slope in other units must not reach those concerned.
+        slopes = null_moves.any(axis=1) & (np.arange(len(null)) >= centred)
         excess = np.linalg.lstsq(null_moves[slopes], to_free[slopes], rcond=None)[0]
         to_free = to_free - null_moves @ excess
     cancelled = NULL_NOISE * np.abs(columns.forward) @ np.abs(null)
