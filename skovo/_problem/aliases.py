@@ -31,10 +31,26 @@ ITERATIONS = 20
 def smoothest(problem: "CurveProblem", theta: Array) -> Array:
     """Return θ itself, or one with the same predictions and less swing between them."""
     smoother, start = _unfolded(problem, theta), problem.starts[0]
-    if smoother is theta or not problem.given.all():
+    if not problem.given.all():
         return smoother
     # A start above the sampling limit says that the user means such a wave.
-    return smoother if _unfolded(problem, start) is start else theta
+    is_meant = smoother is not theta and _unfolded(problem, start) is not start
+    return _mirrored(problem, theta if is_meant else smoother, start)
+
+
+def _mirrored(problem: "CurveProblem", theta: Array, start: Array) -> Array:
+    """Give θ the signs of the start, if a mirror image of it is the same curve."""
+    crossed = theta * start < 0
+    if not crossed.any():
+        return theta
+    curve = problem.predictions(theta)
+    # One more parameter may have to follow, as a phase follows its frequency.
+    for flips in crossed | np.eye(len(theta) + 1, len(theta), -1, dtype=bool):
+        image = problem.clip(np.where(flips, -theta, theta))
+        is_nearer = np.linalg.norm(image - start) < np.linalg.norm(theta - start)
+        if is_nearer and np.array_equal(problem.predictions(image), curve):
+            return image
+    return theta
 
 
 def _unfolded(problem: "CurveProblem", theta: Array) -> Array:
