@@ -1,12 +1,14 @@
 """Take back the flagged rows that lie inside the band of the fit to the others.
 
-Where the test has cut deep into a long tail, with no gap before the cut, that tail
-grows back: each row taken back widens the band. Rows beyond a gap stay flagged.
+The band is that of the error bars, to which a formula's misfit is noise too. Where the
+test has cut deep into a long tail, with no gap before the cut, that tail grows back:
+each row taken back widens the band. Rows beyond a gap stay flagged.
 """
 
 import numpy as np
 from scipy.special import ndtri
 
+from skovo._fitting.uncertainty import learn_noise
 from skovo._fitting.weighting import variances
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.verdict import Verdict
@@ -19,56 +21,76 @@ OUTSIDE = 0.03
 TAIL_SHARE, OUTSIDE_TAIL = 0.08, 1e-3
 # A cut of this share says nothing of where a tail ends, so the wide band alone decides.
 DEEP_SHARE = 0.3
-# A Gaussian's deviation over its median size.
-PER_MEDIAN = 1.4826
-# A row is far out in X at this many times the mean leverage, or at a leverage of 1.
-FAR_LEVERAGE = 20
-MOST_ROUNDS = 30
-# Among many rows, this share may sit on the edge without the cost of another refit.
-FEW = 2e-3
+# A row of a table is far out in X at this many times the mean leverage, or at 1.
+FAR_OVER_MEAN = 20
+# A round must take back more than one in this many rows to be worth a refit. So no more
+# rounds than this can be needed.
+ROWS_PER_CHANGE = 500
 
 
 def without_flags_in_band(problem: Problem, verdict: Verdict, level: float) -> Verdict:
     """Return the verdict, less the flags that lie inside the band."""
     tail = OUTSIDE_TAIL * max(level / NEUTRAL_LEVEL, 1)
     narrow, wide = -ndtri(np.array([max(level, OUTSIDE), tail]) / 2)
-    if verdict.misfit:
-        # The misfit widens the band, yet a row in it may be far from its neighbours.
-        narrow, wide = 0.0, narrow
-    far = min(FAR_LEVERAGE * problem.n_free / problem.n_rows, 1)
-    spared = int(TAIL_SHARE * problem.n_rows)
-    if np.count_nonzero(~verdict.fit.mask) > DEEP_SHARE * problem.n_rows:
-        spared = 0
-    for _ in range(MOST_ROUNDS):
+    total = problem.n_rows
+    is_deep = np.count_nonzero(~verdict.fit.mask) > DEEP_SHARE * total
+    spared = 0 if is_deep else int(TAIL_SHARE * total)
+    for _ in range(ROWS_PER_CHANGE):
         fit, (flagged,) = verdict.fit, np.nonzero(~verdict.fit.mask)
         if not len(flagged) or fit.dof < 1:
             break
-        sizes = _deviations(problem, verdict, flagged)
-        (near,) = np.nonzero(sizes < wide)
-        # Far out in X, the nearness of the fit to a row is only luck.
-        near = near[fit.leverages(flagged[near]) < far]
-        count = max(int(np.sum(sizes[near] < narrow)), len(flagged) - spared)
-        rows = flagged[near[np.argsort(sizes[near])[:count]]]
-        if len(rows) <= FEW * problem.n_rows:
+        rows, sizes = _nearest_first(problem, verdict, flagged, wide)
+        is_inside = sizes < narrow
+        in_tail = np.flatnonzero(~_is_code(problem, fit.residuals, rows))
+        is_inside[in_tail[: max(len(flagged) - spared, 0)]] = True
+        if ROWS_PER_CHANGE * np.count_nonzero(is_inside) <= total:
             break
         mask = fit.mask.copy()
-        mask[rows] = True
-        verdict = verdict._replace(
-            fit=problem.least_squares(fit.theta, mask, rough=True)
-        )
+        mask[rows[is_inside]] = True
+        refit = problem.least_squares(fit.theta, mask, rough=True)
+        verdict = verdict._replace(fit=refit)
     return verdict
 
 
-def _deviations(problem: Problem, verdict: Verdict, rows: Array) -> Array:
-    """Return how far these rows lie from the fit, in deviations of the kept rows."""
+def _nearest_first(
+    problem: Problem, verdict: Verdict, flagged: Array, reach: float
+) -> tuple[Array, Array]:
+    """Return the flagged rows within ``reach`` deviations of the noise, nearest first.
+
+    With them come their distances in deviations that include the error of the fit.
+    """
     fit = verdict.fit
-    if verdict.shape.trend == "constant":
-        return np.abs(fit.residuals[rows]) / np.sqrt(fit.rss / fit.dof)
-    sizes = np.abs(fit.residuals) / np.sqrt(
-        variances(problem, fit.theta, verdict.shape)
-    )
-    # Plain least squares misses the quietest rows by far more than their noise.
-    kept = sizes[fit.mask]
-    return sizes[rows] / np.minimum(
-        PER_MEDIAN * np.median(kept), np.sqrt(kept @ kept / fit.dof)
-    )
+    sizes = np.abs(fit.residuals[flagged]) / _deviations(problem, verdict, flagged)
+    (near,) = np.nonzero(sizes < reach)
+    near = near[np.argsort(sizes[near])]
+    leverages = fit.leverages(flagged[near])
+    # Far out in X, the nearness of a plane to a row is only luck.
+    far = min(FAR_OVER_MEAN * problem.n_free / problem.n_rows, 1)
+    is_usable = (leverages < far) | problem.has_local_minima
+    if verdict.misfit and problem.n_columns == 1:
+        # Replicates share the misfit, so it is no excuse for a row that leaves them.
+        x = problem.inputs[:, 0]
+        is_usable &= ~np.isin(x[flagged[near]], x[fit.mask])
+    sizes = sizes[near] / np.sqrt(1 + np.fmin(leverages, 1))
+    return flagged[near[is_usable]], sizes[is_usable]
+
+
+def _deviations(problem: Problem, verdict: Verdict, rows: Array) -> Array | float:
+    """Return the noise that the error bars would give these rows."""
+    fit = verdict.fit
+    if verdict.is_plain:
+        return np.sqrt(fit.rss / fit.dof)
+    noise = learn_noise(problem, fit.theta, fit, verdict.shape)
+    spread = variances(problem, fit.theta, noise.shape)[rows] / noise.typical
+    return noise.scale * np.sqrt(spread)
+
+
+def _is_code(problem: Problem, residuals: Array, rows: Array) -> Array:
+    """Say which rows have a value such as 0 for "missing", and so are in no tail.
+
+    Where the fit passes such a value instead, it is a floor or a cap of good rows.
+    """
+    if not problem.is_censored[rows].any():
+        return np.zeros(len(rows), dtype=bool)
+    inwards = np.median(problem.y) - problem.y[rows]
+    return problem.is_censored[rows] & (residuals[rows] * inwards > 0)

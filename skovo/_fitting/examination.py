@@ -70,4 +70,5 @@ def _search_and_test(
 def _test(problem: Problem, found: search.SearchResult, settings: Settings) -> Verdict:
     sample, starts = found.sample, found.test_starts
     require_squares(sample, starts[0], sample.majority)
-    return judge(sample, problem, starts, solve_path, settings.noise, settings.level)
+    verdict = judge(sample, problem, starts, solve_path, settings.noise, settings.level)
+    return verdict._replace(is_settled=verdict.is_settled and found.is_settled)

@@ -21,9 +21,7 @@ SMALLEST_GROUP = 3
 # The prior cost of rows far out in X whose x is wrong.
 WRONG_X_COST = 3.0
 # The prior cost of each x at which the flagged replicates outnumber the kept ones.
-OUTVOTED_COST = 2.0
-# At a flagged row, the curve seldom leaves the range of y by more than this share.
-OVERSHOOT = 0.3
+OUTVOTED_COST = 3.0
 # The level of the test that leaves the prior odds of outliers as they are.
 NEUTRAL_LEVEL = 0.01
 
@@ -69,14 +67,14 @@ class Contamination:
 
         ``gaps`` are the residuals less the misfit, and ``noise`` their deviations.
         """
-        extra = self._runaway_costs(gaps, leverages, flags & self.is_near)
+        # A fit that is unsure at a flagged row can't tell that the row is far from it.
+        extra = np.log(
+            np.fmax.reduce(leverages, axis=1, where=flags & self.is_near, initial=1.0)
+        )
         rows = self.order[flags[:, self.order].any(axis=0)]
         farthest, counts = self.data.farthest[rows], flags.sum(axis=1)
         gaps, noise = gaps[:, rows], np.fmin(noise[:, rows], farthest)
-        # Where the kept rows leave the fit open, its nearness to a row is only luck.
-        errors = np.sqrt(np.fmax(leverages[:, rows], 0.0)) * ~self.is_near[rows]
-        sizes = np.maximum(np.abs(gaps), noise * errors)
-        capped = np.copysign(np.fmin(sizes, farthest), gaps)
+        capped = np.copysign(np.fmin(np.abs(gaps), farthest), gaps)
         span, level = self.data.weighted_span, self.level
         groups = self._groups(flags)
         owners, members = groups.owners, groups.members[:, rows]
@@ -90,7 +88,9 @@ class Contamination:
         costs += OUTVOTED_COST * self._outvoted(flags)
         if len(owners):
             of_members, of_rest = distances[len(flags) :].reshape(2, -1)
-            shift = shift_costs(gaps[owners], noise[owners], members, span, level)
+            shift = shift_costs(
+                gaps[owners], noise[owners], members, span, level, self.data.grain
+            )
             grouped = groups.costs + np.minimum(shift, of_members) + of_rest
             grouped += scatter_costs(rest.sum(axis=1), groups.n_outside)
             # The ways to explain the same flags add their probabilities.
@@ -132,15 +132,6 @@ class Contamination:
         counts = np.add.reduceat(1 * flags[:, self.order], self.level_starts, axis=1)
         sizes = np.diff(self.level_starts, append=len(self.order))
         return np.sum((2 * counts > sizes) & (counts > 1), axis=1)
-
-    def _runaway_costs(self, gaps: Array, leverages: Array, flags: Array) -> Array:
-        """Charge a curve that is undecided at a flagged row, or off the data there."""
-        fitted = (self.problem.target + gaps) / self.data.roots
-        low, high = self.data.ends
-        beyond = np.fmin(np.maximum(low - fitted, fitted - high) / self.data.span, 2.0)
-        beyond = beyond.max(axis=1, where=flags, initial=0.0)
-        leverage = np.fmax.reduce(leverages, axis=1, where=flags, initial=1.0)
-        return (beyond / OVERSHOOT) ** 2 + np.log(leverage)
 
     def _groups(self, flags: Array) -> Groups:
         """Return the flags that may form one group: a cluster, runs or a stretch."""

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from skovo._numerics import ROUNDING
+from skovo._numerics import ROUNDING, magnitudes
 from skovo._problem.problem import STORED, Problem
 from skovo._problem.ranks import closest_rows
 from skovo._typing import Array
 
 # Beyond this a value can't be squared, nor below its inverse.
 LARGEST = 1e150
-# With this share of y at one value, a flat line through it would fit nearly a majority.
-TIED_SHARE = 0.4
 # Rounding can move a row this many steps from a fit to other rounded rows.
 NEAR_STEPS = 3.0
 # A step needs this many gaps, known to this share of it, and is found in a few rounds.
@@ -40,9 +38,6 @@ class DataScales:
         # An implicit model has no y to speak of, so its residuals set the span.
         plain = (self.errors / self.roots)[ordinary & np.isfinite(self.errors)]
         self.span = np.ptp(y[ordinary]) or np.abs(plain).max(initial=0.0) or 1.0
-        self.ends = (
-            (y[ordinary].min(), y[ordinary].max()) if np.ptp(y) else (-np.inf, np.inf)
-        )
         # A gap counts up to this size, so that a sentinel in X costs no more than one.
         self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
 
@@ -53,16 +48,21 @@ class DataScales:
         is_whole = problem.y_unit == 1 and _are_whole(problem.y[ordinary])
         # Multiples of a larger step are no counts.
         self.is_whole = is_whole and step < 1.5
-        step = max(step, is_whole, _censoring_step(problem.y[ordinary]))
+        step = max(step, is_whole)
         jacobian = jacobian.reshape(problem.n_rows, -1)
         largest = np.abs(problem.target[ordinary]).max()
         least = problem.noise_floor(guide, jacobian, closest)
         least += (ROUNDING + problem.resolution) * largest
         # The variance that rounding, of floats and of y, adds to each row.
-        self.floors = (
-            np.clip(least, 1 / LARGEST, LARGEST) ** 2
-            + (step * np.minimum(self.roots, self.usual_root)) ** 2 / 12
-        )
+        self.floors = np.clip(least, 1 / LARGEST, LARGEST) ** 2
+        self.floors += (step * np.minimum(self.roots, self.usual_root)) ** 2 / 12
+        # Censored rows agree exactly, but are known no better than the others.
+        is_censored = problem.is_censored
+        if is_censored.any() and (others := ordinary & ~is_censored).any():
+            usual = min(np.median(magnitudes(self.errors[others])), LARGEST)
+            self.floors = np.maximum(self.floors, is_censored * usual**2)
+        # The rounding error of a typical row.
+        self.grain = float(np.sqrt(np.median(self.floors)))
 
     @property
     def weighted_span(self) -> float:
@@ -112,13 +112,3 @@ def _are_whole(y: Array) -> bool:
     return bool(
         np.ptp(values) > 0.5 and np.mean(is_whole & (np.abs(values) < 1e9)) > 0.5
     )
-
-
-def _censoring_step(y: Array) -> float:
-    """Return the spread of y if very many rows share one value, and otherwise 0.
-
-    Such a value stands for everything near it, as a limit of detection does.
-    """
-    if np.unique(y, return_counts=True)[1].max() <= max(TIED_SHARE * len(y), 2):
-        return 0.0
-    return float(np.ptp(np.quantile(y, [0.2, 0.8], method="nearest")))

@@ -22,12 +22,13 @@ LARGEST_LOG = 1500.0
 
 
 def shift_costs(
-    gaps: Array, noise: Array, flags: Array, span: float, level: float
+    gaps: Array, noise: Array, flags: Array, span: float, level: float, grain: float
 ) -> Array:
     """Return minus the log density of outliers that are good rows but for a shift.
 
     The rows come in order. The shift is clear of the noise everywhere, and it may
     drift: each row is expected at the mean of the last one, few or all before it.
+    Rows that agree to the ``grain`` of rounding are no closer than that.
     """
     gaps, noise, flags = _packed(gaps, noise, flags)
     places = np.arange(flags.shape[1])
@@ -36,7 +37,8 @@ def shift_costs(
     means = (sums[:, None] - sums[:, places - window]) / window
     least = _least_typical(level) * noise[:, None]
     means = np.copysign(np.maximum(np.abs(means), least), means)
-    variances = (noise[:, None] * SHIFT_NOISES[:, None]) ** 2 * (1 + 1 / window)
+    spreads = np.maximum(noise[:, None] * SHIFT_NOISES[:, None], grain)
+    variances = spreads**2 * (1 + 1 / window)
     near = np.exp(-((gaps[:, None] - means) ** 2) / (2 * variances))
     near /= np.sqrt(2 * np.pi * variances)
     sizes = np.maximum(np.abs(gaps[:, None]), least)

@@ -17,17 +17,18 @@ BIN_WIDTH, FARTHEST = 1 / 32, 1e12
 # The cuts on offer: every bin's edge from the first to the second, then fewer.
 CLOSEST_CUT, LAST_FINE_CUT, COARSE_STRIDE = 2.5, 20.0, 16
 # Refits end when only this share of the rows cross the cut, each by a slight move.
-MOST_ROUNDS, FEW_CHANGES, SLIGHT_MOVE = 6, 1e-3, 0.5
+MOST_ROUNDS, FEW_CHANGES, SLIGHT_MOVE = 30, 1e-3, 0.5
 # A row whose fitted value is less sure than this has left the range of the data.
 MOST_LEVERAGE = 1e6
 
 
 def extend(
     evidence: Evidence, found: Hypothesis, problem: Problem, start: Array
-) -> tuple[Fit, float]:
+) -> tuple[Fit, float, bool]:
     """Hold the noise's shape and the misfit as the sample has them; cut all rows.
 
-    Returns least squares on the rows that pass, from ``start``, and the cost.
+    Returns least squares on the rows that pass, from ``start``, the cost, and whether
+    the cut came to rest.
     """
     theta, even, cost = start, problem, 0.0
     if not found.is_plain:
@@ -63,6 +64,7 @@ def extend(
         return kept, cost
 
     kept, cut_cost = cut(residuals)
+    counts = set[int]()
     for _ in range(MOST_ROUNDS):
         fit, before = even.least_squares(theta, kept, rough=True), residuals
         restored = even.recentred(fit.theta, kept, fit)
@@ -71,11 +73,15 @@ def extend(
         kept, cut_cost = cut(residuals)
         (changed,) = np.nonzero(kept != fit.mask)
         moves = np.abs(residuals[changed] - before[changed]) / scale
-        if len(changed) <= FEW_CHANGES * len(kept) and np.all(moves < SLIGHT_MOVE):
+        is_few = len(changed) <= FEW_CHANGES * len(kept)
+        # Two cuts that score alike can also take turns.
+        counts.add(int(fit.mask.sum()))
+        has_returned = not is_few and kept.sum() in counts
+        if is_settled := has_returned or (is_few and bool(np.all(moves < SLIGHT_MOVE))):
             break
     if even is not problem:
         fit = problem.least_squares(start, fit.mask, rough=True)
-    return fit, cost + cut_cost + problem.n_rows * np.log(scale)
+    return fit, cost + cut_cost + problem.n_rows * np.log(scale), is_settled
 
 
 def _evened(

@@ -8,7 +8,7 @@ from skovo._typing import Array
 
 # Degrees of freedom of Student's t, and their prior cost over Gaussian tails.
 TAIL_DOFS, TAIL_COSTS = np.array([8.0, 4.0]), np.array([2.0, 6.0])
-# A fit to counts can dip below zero, which no Poisson mean can.
+# A fit to counts can dip below zero, which counts as far above it.
 LEAST_MEAN = 0.01
 # Skewed noise is sinh(spread × (normal + lean)), Johnson's law, for one of these pairs.
 # It tends to the lognormal as the lean grows.
@@ -40,7 +40,7 @@ def tail_costs(squares: Array, counts: Array) -> Array:
 
 def poisson_costs(y: Array, means: Array) -> Array:
     """Return minus the log of the probability of each count."""
-    means = np.maximum(means, LEAST_MEAN)
+    means = np.maximum(np.abs(means), LEAST_MEAN)
     return np.where(y < 0, np.inf, means - xlogy(y, means) + gammaln(np.abs(y) + 1))
 
 

@@ -21,10 +21,9 @@ from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # No formula is trusted beyond this share of the range of y, less these tails.
-TOLERANCE, TAIL = 0.02, 0.01
-# A fit is far worse than another at this many times its regret: at the orders of the
-# rows that it flags, and of those that it keeps. Losing signal is the worse fault.
-MARGIN, KEPT_MARGIN = 1.4, 6.0
+TOLERANCE, TAIL = 0.03, 0.01
+# A fit is far worse than another at this many times its regret.
+MARGIN = 1.4
 # Neighbouring order values differ by up to this factor by chance.
 SMALL_DROP = 1.5
 # Rows within this factor of the first beyond a drop lie at one distance, if they are
@@ -74,14 +73,14 @@ class Path:
         return np.where(np.isinf(sizes) & (drops > 1), 0.0, heights)
 
     def is_eligible(self, heights: Array, kept: Array) -> Array:
-        """Say which fits are at no order far worse than the one of least regret.
+        """Say which fits flag no row at whose order they are far worse than the best.
 
         ``heights`` are what `add` returned, and ``kept`` the mask of each fit's rows.
         """
         regrets, counts = heights / self.least, kept[:, self.rows].sum(axis=1)
         is_flagged = np.arange(self.majority, len(self.rows) + 1) > counts[:, None]
-        margins = np.where(is_flagged, MARGIN, KEPT_MARGIN)
-        return ~(regrets > margins * np.fmin.reduce(regrets.max(axis=1))).any(axis=1)
+        limit = MARGIN * np.fmin.reduce(regrets.max(axis=1))
+        return ~(is_flagged & (regrets > limit)).any(axis=1)
 
     def holds_every_row(self, theta: Array) -> bool:
         """Say whether no row is far out in X, or beyond the noise about this fit."""

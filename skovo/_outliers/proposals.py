@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter, rank_filter
+from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
 from skovo._numerics import magnitudes, zero_non_finite
@@ -17,8 +17,6 @@ from skovo._typing import Array
 NEAR, SHARES = 3.5, (1.0, 0.9, 0.75, 0.5)
 # Noise that follows the fit is first taken to be this share of its most at one end.
 QUIETEST = 0.05
-# Rows that tell the local size of the noise.
-WINDOW = 13
 # The best proposal of each kind is scored in full, and the next too if a row is in
 # doubt among this few.
 FEW_ROWS = 200
@@ -54,15 +52,13 @@ def from_fits(evidence: Evidence, thetas: Array, is_in_doubt: bool) -> Proposals
     """Cut the rows of every fit by several rules, and return the best few of each."""
     problem = evidence.problem
     residuals, total = problem.residuals(thetas), problem.n_rows
-    sizes = magnitudes(np.sqrt(residuals**2 + evidence.data.floors))
+    sizes = _sizes(evidence, residuals)
     even, finite = np.ones_like(sizes), np.isfinite(sizes)
     count, ordered = 1 + (is_in_doubt and total <= FEW_ROWS), np.sort(sizes, axis=1)
     orders = [max(int(share * total), problem.majority) for share in SHARES]
     cuts = [_Cut(sizes <= ordered[:, [order - 1]], even) for order in orders]
     near = _near(problem, sizes)
     cuts += [_Cut(near, even), _Cut(_before_gap(problem, sizes), even)]
-    if len(evidence.misfit.knots):
-        cuts.append(_Cut(_near_neighbours(sizes, evidence.misfit.order), even))
     if (growing := _growing_noise(evidence, residuals, sizes)) is not None:
         near_in_ratio = _near(problem, sizes / np.sqrt(growing))
         cuts += [_Cut(near_in_ratio, growing), _Cut(finite, growing)]
@@ -74,10 +70,7 @@ def from_fits(evidence: Evidence, thetas: Array, is_in_doubt: bool) -> Proposals
         ranking = ranking[masks[ranking].sum(axis=1) >= problem.majority]
         keys = {j: (masks[j].tobytes(), cut.variances is even) for j in ranking}
         picks = _first_unseen(keys, seen, count)
-        if cut is cuts[0] and problem.has_local_minima:
-            # The fit to all rows is far from any start, and may end in several basins.
-            picks = list(ranking[: count + 1])
-        elif cut.kept is near and len(ranking):
+        if cut.kept is near and len(ranking):
             # The rough cost favours a fit that leans to a large clump over a right one.
             is_distinct = (masks != masks[ranking[0]]).sum(axis=1) > DISTINCT * total
             picks += _first_unseen(
@@ -87,14 +80,17 @@ def from_fits(evidence: Evidence, thetas: Array, is_in_doubt: bool) -> Proposals
     return Proposals(*map(np.array, zip(*chosen, strict=True)))
 
 
-def from_solver(evidence: Evidence, theta: Array) -> Proposals:
-    """Return the rows in the band of an order-value fit, widened to the noise."""
+def from_solver(evidence: Evidence, thetas: Array) -> Proposals:
+    """Return the rows in the band of each order-value fit, widened to the noise."""
     problem = evidence.problem
-    sizes = magnitudes(
-        np.sqrt(problem.residuals(theta[None]) ** 2 + evidence.data.floors)
-    )
+    sizes = _sizes(evidence, problem.residuals(thetas))
     kept = _near(problem, sizes) & np.isfinite(sizes)
-    return Proposals(theta[None], kept, np.ones_like(sizes))
+    return Proposals(thetas, kept, np.ones_like(sizes))
+
+
+def _sizes(evidence: Evidence, residuals: Array) -> Array:
+    """Return the size of each residual, which is never less than its rounding."""
+    return magnitudes(np.sqrt(residuals**2 + evidence.data.floors))
 
 
 def _growing_noise(evidence: Evidence, residuals: Array, sizes: Array) -> Array | None:
@@ -155,11 +151,6 @@ def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposa
     )
     masks &= kept | np.isfinite(studentised)
     thetas = np.tile(found.theta, (len(masks), 1))
-    theta = None if kept.all() else problem.recentred(found.theta, kept)
-    if theta is not None:
-        noise = found.scale * np.sqrt(found.variance)
-        near = magnitudes(problem.residuals(theta)) < NEAR * noise
-        thetas, masks = np.vstack([thetas, theta]), np.vstack([masks, near])
     return Proposals(thetas, masks, np.tile(found.variance, (len(masks), 1)))
 
 
@@ -203,13 +194,6 @@ def _near(problem: Problem, sizes: Array) -> Array:
     order, total = problem.majority, problem.n_rows
     edge = np.partition(sizes, order - 1, axis=1)[:, [order - 1]]
     return sizes <= edge * max(NEAR / ndtri(0.5 + order / (2 * total + 2)), 1.0)
-
-
-def _near_neighbours(sizes: Array, order: Array) -> Array:
-    """Return the rows within `NEAR` deviations, judged by those beside them."""
-    padded = np.pad(sizes[:, order], [(0, 0), (WINDOW // 2, WINDOW // 2)], "reflect")
-    local = rank_filter(padded.ravel(), int(0.7 * WINDOW), WINDOW).reshape(padded.shape)
-    return sizes <= NEAR * local[:, WINDOW // 2 + np.argsort(order)]
 
 
 def _before_gap(problem: Problem, sizes: Array) -> Array:

@@ -19,7 +19,7 @@ from skovo._problem.categories import with_majorities
 from skovo._typing import Array
 
 # This many of the best hypotheses propose their neighbours, for at most so many rounds.
-LEADERS, MOST_ROUNDS = 3, 12
+LEADERS, MOST_ROUNDS = 3, 30
 # A leader trails the best by no more than `PRUNING_MARGIN` and this much for each row.
 MARGIN_PER_ROW = 0.05
 # One that differs from a better one in this share of the rows has no other neighbours.
@@ -37,6 +37,8 @@ class Choice(NamedTuple):
     doubtful: Array
     # Least squares on its rows, roughly.
     theta: Array
+    # False if the rounds ran out while new sets still led.
+    is_settled: bool
 
 
 class _Entry(NamedTuple):
@@ -54,30 +56,31 @@ def choose(
 
     Its flags are not final if the rows are a sample, since all are then cut anew.
     """
-    pool = _Pool(evidence, path, is_final)
-    parts = (
-        from_fits(evidence, np.vstack([thetas, *solved]), bool(solved)),
-        *(from_solver(evidence, theta) for theta in solved),
-    )
+    pool = _Pool(evidence, path)
+    parts = [from_fits(evidence, np.vstack([thetas, *solved]), bool(solved))]
+    if solved:
+        parts.append(from_solver(evidence, np.array(solved)))
     pool.add(*map(np.vstack, zip(*parts, strict=True)))
-    problem = evidence.problem
-    for _ in range(MOST_ROUNDS if problem.majority < problem.n_rows else 0):
-        if not (leaders := pool.new_leaders()):
+    is_settled = evidence.problem.majority == evidence.problem.n_rows
+    for _ in range(MOST_ROUNDS):
+        if is_settled := is_settled or not (leaders := pool.new_leaders()):
             break
-        parts = tuple(neighbours(evidence, one, is_final) for one in leaders)
+        parts = [neighbours(evidence, one, is_final) for one in leaders]
         pool.add(*map(np.vstack, zip(*parts, strict=True)))
     ranked = pool.eligible()
     best = ranked[0].found
     close = [entry for entry in ranked if entry.found.cost <= best.cost + CLOSE]
     chosen = max(close, key=lambda entry: np.count_nonzero(entry.found.kept))
-    return Choice(chosen.found, chosen.found.kept & ~best.kept, chosen.theta)
+    return Choice(
+        chosen.found, chosen.found.kept & ~best.kept, chosen.theta, is_settled
+    )
 
 
 class _Pool:
     """The hypotheses scored so far."""
 
-    def __init__(self, evidence: Evidence, path: Path, is_final: bool) -> None:
-        self.evidence, self.path, self.is_final = evidence, path, is_final
+    def __init__(self, evidence: Evidence, path: Path) -> None:
+        self.evidence, self.path = evidence, path
         self.entries: list[_Entry] = []
         self.followed: set[bytes] = set()
 

@@ -16,8 +16,8 @@ from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
-# Sums of squares that differ by this many variances are of one curve, and of a better.
-SAME_CURVE, BETTER_CURVE = 0.2, 1.0
+# A curve is better than another if its sum of squares is lower by this many variances.
+BETTER_CURVE = 4.0
 
 
 # Given a path and some starts, it returns order-value fits.
@@ -36,6 +36,8 @@ class Verdict(NamedTuple):
     doubtful: Array
     # The column of X along which rows are neighbours, if there is one.
     axis: int | None
+    # False if the search or the test was still changing when its rounds ran out.
+    is_settled: bool
 
     @property
     def is_plain(self) -> bool:
@@ -54,9 +56,9 @@ def judge(
     originals, copies = _originals(sample)
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
     evidence = Evidence(part, thetas[0], noise, level)
-    path = Path(part, np.sqrt(np.median(evidence.data.floors)))
+    path = Path(part, evidence.data.grain)
     solved = solve(path, thetas)
-    found, doubtful, theta = selection.choose(
+    found, doubtful, theta, is_settled = selection.choose(
         evidence, path, thetas, solved, sample is problem
     )
     start = _plain_start(part, found._replace(theta=theta), thetas)
@@ -64,18 +66,13 @@ def judge(
         fit = problem.least_squares(start, found.kept[copies], rough=True)
         cost, doubtful = found.cost, np.flatnonzero(doubtful[copies])
     else:
-        (fit, cost), doubtful = extend(evidence, found, problem, start), originals[:0]
+        fit, cost, is_at_rest = extend(evidence, found, problem, start)
+        doubtful, is_settled = originals[:0], is_settled and is_at_rest
     # What a full descent removes was no misfit.
     noise_alone = fit.dof * found.scale**2 * found.variance[found.kept].mean()
     misfit = found.misfit if fit.rss > noise_alone else 0.0
-    return Verdict(
-        fit,
-        cost,
-        found.shape,
-        misfit,
-        doubtful,
-        evidence.misfit.column if problem.has_axes else None,
-    )
+    axis = evidence.misfit.column if problem.has_axes else None
+    return Verdict(fit, cost, found.shape, misfit, doubtful, axis, is_settled)
 
 
 def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
@@ -88,16 +85,14 @@ def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
     if not problem.has_local_minima or (found.is_plain and len(problem.starts) > 1):
         return found.theta
     given = problem.starts[0] if len(problem.starts) == 1 else thetas[0]
-    starts = np.vstack([found.theta, given, thetas[: 0 if found.is_plain else None]])
+    starts = np.vstack([given, found.theta, thetas[: 0 if found.is_plain else None]])
     weights = np.tile(1.0 * found.kept, (len(starts), 1))
     reached, residuals, _ = weighted_fits(problem, starts, weights, 2 * ITERATIONS)
     sums = np.fmin(np.sum(residuals[:, found.kept] ** 2, axis=1), np.inf)
     # Exact fits differ only by rounding error, which the scale allows for.
     sums = np.maximum(sums, found.scale**2 * found.is_plain)
     variances = sums * np.count_nonzero(found.kept) / sums.min()
-    best = sums.argmin() if variances[0] > variances.min() + BETTER_CURVE else 0
-    is_same = abs(variances[1] - variances[best]) <= SAME_CURVE
-    return reached[1 if is_same else best]
+    return reached[np.argmax(variances <= variances.min() + BETTER_CURVE)]
 
 
 def _originals(problem: Problem) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from skovo._typing import Array
 MOST_FEATURES_TO_ORDER = 12
 # A row is far out in a column at this many times the distance of all ordinary rows, or
 # at this many times that of this share of the rows.
-CLEAR_GAP, FAR_FACTOR, BULK = 3.0, 4.0, 0.8
+CLEAR_GAP, FAR_FACTOR, BULK = 3.0, 3.0, 0.8
 # A cluster is far out at this many ranges of the other rows from their middle.
 FAR_CLUSTER = 1.5
 # In a geometric series no step in log x is longer than this many usual ones.

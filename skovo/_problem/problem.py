@@ -24,6 +24,9 @@ STORED = 4 * EPS
 SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 MANY_ROWS_PER_PARAM = 2000
+# A value of y is a floor, a cap or a code if over this share and number of the first so
+# many rows have it.
+TIED_SHARE, FEWEST_TIED, TIED_ROWS = 0.1, 4, 2000
 
 Kind = TypeVar("Kind", bound="Problem")
 
@@ -127,6 +130,13 @@ class Problem(ABC):
         """The rounding error of a typical row, before any fit, and never 0."""
         usual = np.median(np.abs(thin(self.target, SIZING_ROWS)))
         return float(ROUNDING * usual + np.finfo(float).tiny ** 0.5)
+
+    @cached_property
+    def is_censored(self) -> Array:
+        """The mask of the rows at a value of y that stands for a range, or for none."""
+        values, counts = np.unique(thin(self.y, TIED_ROWS), return_counts=True)
+        is_common = counts.max() > max(TIED_SHARE * counts.sum(), FEWEST_TIED)
+        return (self.y == values[counts.argmax()]) & is_common
 
     @property
     def has_many_rows(self) -> bool:

@@ -214,6 +214,11 @@ def _failures(solution: Solution) -> list[str]:
             "The solver did not converge, and the best point found is used. "
             + solution.result.message
         )
+    if not solution.verdict.is_settled:
+        failures.append(
+            "The search or the outlier test was still changing at its last round, and "
+            "the best fit found is used. Give a p0 nearer the answer, or a count."
+        )
     if solution.is_blocked:
         failures.append(
             "The fit stopped where the model fails or is undefined, though the data "

@@ -85,6 +85,7 @@ def record_of(
         converged=bool(
             solution.result.success
             and solution.refit_converged
+            and solution.verdict.is_settled
             and not solution.is_blocked
         ),
         flagged_labels=None if index is None else list(map(str, index[flagged])),

@@ -1,13 +1,14 @@
 """Candidate fits of a curve, found in rounds until the best one is convincing."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from skovo._numerics import magnitudes
 from skovo._problem.adequacy import has_runs
 from skovo._problem.curve import CurveProblem
-from skovo._problem.ranks import distinct_best, order_statistic
+from skovo._problem.ranks import closest_rows, distinct_best, order_statistic
 from skovo._search.curve_draws import draw
 from skovo._search.robust_descent import SETTLED, TIE, RobustDescent, Scored
 from skovo._search.workers import Workers
@@ -37,42 +38,55 @@ SAME_CURVE_LOSS = 2.0
 SAME_DISTANCE = 0.25
 
 
+class Candidates(NamedTuple):
+    """Robust fits, best first, and those from which the outlier test starts."""
+
+    ranked: Array
+    test_starts: Array
+    # False if the rounds ran out while they still found better fits.
+    is_settled: bool = True
+
+
 def explore(
     problem: CurveProblem, n_starts: int | None, workers: Workers, focus: Array | None
-) -> tuple[Array, Array]:
+) -> Candidates:
     """Return the candidates, best first, and those that the outlier test should see.
 
     ``focus`` has values of x at a feature that earlier fits have missed.
     """
     rng, starts = workers.rng, problem.starts
     if n_starts == 1 and len(starts) == 1:
-        return starts, starts
+        return Candidates(starts, starts)
     probes = draw(problem, starts, PROBES, rng, focus)
     probes[0] = starts[len(starts) // 2]
     descent = RobustDescent(problem.with_linear(probes), focus)
     if n_starts == 1:
         screened = descent.screen(starts, rng)
         guess = screened.thetas[[screened.losses.argmin()]]
-        return guess, guess
+        return Candidates(guess, guess)
     first = min(n_starts or FIRST_ROUND, TASK_SIZE)
     is_grid = len(starts) >= GRID and focus is None
     quorum = GRID_AGREEING if is_grid else AGREEING + 1
     (found,) = workers.map([partial(_first_round, descent, first, quorum)])
+    is_settled = True
     if n_starts is not None:
         sizes = np.diff([*range(first, n_starts, TASK_SIZE), n_starts])
         found = _add_round(descent, found, list(sizes), workers)
     elif not is_grid:
-        found = _add_rounds_until_agreed(descent, found, workers)
+        found, is_settled = _add_rounds_until_agreed(descent, found, workers)
+    if problem.positions is None:
+        found = _add_small_sets(descent, found, rng)
     candidates = _ranked(descent, found)
     halves = _fits_to_halves(descent, candidates[0])
     overall = descent.fits_to_all(np.vstack([candidates[:TEST_STARTS], starts]))
     test_starts = np.vstack([candidates[:TEST_STARTS], halves, overall])
-    return np.vstack([candidates, halves]), test_starts
+    return Candidates(np.vstack([candidates, halves]), test_starts, is_settled)
 
 
 def _add_rounds_until_agreed(
     descent: RobustDescent, found: Scored, workers: Workers
-) -> Scored:
+) -> tuple[Scored, bool]:
+    """Return the fits of all rounds, and whether the last round found none better."""
     problem, idle = descent.problem, 0
     for _ in range(MOST_ROUNDS):
         record, best = found.losses.min(), found.thetas[found.losses.argmin()]
@@ -80,10 +94,31 @@ def _add_rounds_until_agreed(
         if idle == PATIENCE or (
             agreed and not has_runs(problem.residuals(best)[problem.sequence])
         ):
-            break
+            return found, True
         found = _add_round(descent, found, [TASK_SIZE] * TASKS_PER_ROUND, workers)
         idle = 0 if found.losses.min() < record - TIE else idle + 1
-    return found
+    return found, idle > 0
+
+
+def _add_small_sets(
+    descent: RobustDescent, found: Scored, rng: np.random.Generator
+) -> Scored:
+    """Add fits to a few rows each, drawn from those that the best fit holds.
+
+    With several columns in X, bad rows at its fringe draw every descent to one basin.
+    """
+    problem, best = descent.problem, found.thetas[found.losses.argmin()]
+    is_held = closest_rows(problem.residuals(best), problem.majority)
+    lots = rng.random((TASK_SIZE, problem.n_rows)) - is_held
+    size = min(problem.n_free + 1, problem.n_rows)
+    masks = lots <= order_statistic(lots, size)[:, None]
+    thetas, losses = descent.score(descent.concentrate(best, masks))
+    leaders = thetas[distinct_best(losses, PARENTS, TIE)]
+    return _joined([found, descent.refine(leaders, FIRST_ITERATIONS, None)])
+
+
+def _joined(parts: list[Scored]) -> Scored:
+    return Scored(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _fits_to_halves(descent: RobustDescent, best: Array) -> Array:
@@ -102,8 +137,7 @@ def _add_round(
 ) -> Scored:
     leaders = found.thetas[distinct_best(found.losses, PARENTS, TIE)]
     tasks = [partial(_later_round, descent, leaders, size) for size in sizes]
-    thetas, losses = zip(found, *workers.map(tasks), strict=True)
-    return Scored(np.vstack(thetas), np.concatenate(losses))
+    return _joined([found, *workers.map(tasks)])
 
 
 def _first_round(

@@ -36,6 +36,7 @@ class SearchResult(NamedTuple):
     candidates: Array
     # The fits from which the outlier test starts.
     test_starts: Array
+    is_settled: bool
 
 
 def robust_fits(

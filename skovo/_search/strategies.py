@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from skovo._problem.curve import CurveProblem
 from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem
 from skovo._search import curve_search, linear_search, proof
+from skovo._search.curve_search import Candidates
 from skovo._search.restarts import Restart, restarts_for
 from skovo._search.workers import Workers
 from skovo._typing import Array
@@ -26,13 +27,6 @@ LINEAR_SWEEPS, CURVE_SWEEPS, MOST_STEPS = 5, 7, 250
 FEW_ROWS = 100
 # The work of a proof that takes about as long as a walk.
 CHEAP_PROOF = 500_000
-
-
-class Candidates(NamedTuple):
-    """Robust fits, best first, and those from which the outlier test starts."""
-
-    ranked: Array
-    test_starts: Array
 
 
 class Strategy(Protocol):
@@ -117,7 +111,7 @@ class CurveStrategy:
         workers: Workers,
         focus: Array | None,
     ) -> Candidates:
-        return Candidates(*curve_search.explore(sample, n_starts, workers, focus))
+        return curve_search.explore(sample, n_starts, workers, focus)
 
     def restarts(
         self, problem: CurveProblem, sample: CurveProblem, flags: Array
