@@ -45,7 +45,7 @@ def solve_path(path: Path, thetas: Array) -> list[Array]:
         if np.isfinite(levels.min() ** 2):
             solved.append(ROUGH_SOLVER.solve(part, pool[levels.argmin()], order).x)
 
-    if path.holds_every_row(thetas[0]):
+    if path.holds_every_row(thetas):
         return solved
     solve_on(problem, problem.majority)
     if solved and path.is_in_doubt(solved[0]):

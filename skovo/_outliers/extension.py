@@ -69,7 +69,7 @@ def extend(
         fit, before = even.least_squares(theta, kept, rough=True), residuals
         restored = even.recentred(fit.theta, kept, fit)
         theta = fit.theta if restored is None else restored
-        residuals = _deleted(fit) if restored is None else even.residuals(theta)
+        residuals = _deleted(even, fit) if restored is None else even.residuals(theta)
         kept, cut_cost = cut(residuals)
         (changed,) = np.nonzero(kept != fit.mask)
         moves = np.abs(residuals[changed] - before[changed]) / scale
@@ -111,9 +111,11 @@ def _shift(
     return -relative_size * evidence.misfit.at(found.heights, problem.columns)
 
 
-def _deleted(fit: Fit) -> Array:
+def _deleted(problem: Problem, fit: Fit) -> Array:
     """Return the residuals, with the flagged ones shrunk for the error of the fit."""
-    rows, residuals = np.flatnonzero(~fit.mask), fit.residuals.copy()
+    is_steady = problem.has_many_rows and not problem.has_local_minima
+    rows = problem.rare_rows() if is_steady else np.arange(problem.n_rows)
+    rows, residuals = rows[~fit.mask[rows]], fit.residuals.copy()
     leverages = fit.leverages(rows)
     residuals[rows] /= np.sqrt(1 + np.where(leverages < MOST_LEVERAGE, leverages, 0.0))
     return residuals

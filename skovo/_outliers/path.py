@@ -82,17 +82,17 @@ class Path:
         limit = MARGIN * np.fmin.reduce(regrets.max(axis=1))
         return ~(is_flagged & (regrets > limit)).any(axis=1)
 
-    def holds_every_row(self, theta: Array) -> bool:
-        """Say whether no row is far out in X, or beyond the noise about this fit."""
-        (sizes,) = self._sizes(theta[None])
-        return (
-            len(self.rows) == self.problem.n_rows and sizes[-1] < NOISE_REACH * sizes[0]
-        )
+    def holds_every_row(self, thetas: Array) -> bool:
+        """Say whether some fit has all rows within the noise about the first fit."""
+        sizes = self._sizes(thetas)
+        is_near = len(self.rows) == self.problem.n_rows
+        return is_near and sizes[:, -1].min() < NOISE_REACH * sizes[0, 0]
 
     def is_in_doubt(self, theta: Array) -> bool:
         """Say whether a fit of the majority could be far worse than some other fit."""
-        reach = np.hypot(NOISE_REACH * self._sizes(theta[None])[0, 0], self.tolerance)
-        return bool(self.add(theta[None]).max() > MARGIN * reach)
+        (heights,) = self.add(theta[None])
+        noise = np.sqrt(heights[0] ** 2 - self.tolerance**2)
+        return heights.max() > MARGIN * np.hypot(NOISE_REACH * noise, self.tolerance)
 
     def _sizes(self, thetas: Array) -> Array:
         sizes = np.sort(magnitudes(self.problem.residuals(thetas)[:, self.rows]))

@@ -24,6 +24,8 @@ FEW_ROWS = 200
 DISTINCT = 0.25
 # The best hypotheses propose the rows within each of these many deviations.
 CUTS = np.array([2.5, 3.5, 5.0, 8.0])
+# No row within this many is worth a flag of its own.
+PLAINLY_NOISE = 3.0
 # They also propose to cut at a step this many times the usual one between neighbours.
 CLEAR_JUMP = 4.0
 # Such a step lasts, by the medians of this share of the rows on each side.
@@ -140,15 +142,12 @@ def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposa
     Single rows are moved only if the flags are final, rather than those of a sample.
     """
     problem, studentised, kept = evidence.problem, found.studentised, found.kept
-    masks = np.vstack(
-        [
-            studentised < CUTS[:, None],
-            *(_one_row_moved(found) if is_final else ()),
-            _before_gap(problem, studentised[None]),
-            *_between_jumps(evidence, found),
-            *(kept & ~group for group in problem.layout.clusters),
-        ]
-    )
+    sets = [kept[None], *_between_jumps(evidence, found)]
+    sets += [kept & ~group for group in problem.layout.clusters]
+    if not kept.all() or studentised.max() > PLAINLY_NOISE:
+        sets += [studentised < CUTS[:, None], _before_gap(problem, studentised[None])]
+        sets += _one_row_moved(found) if is_final else ()
+    masks = np.vstack(sets)
     masks &= kept | np.isfinite(studentised)
     thetas = np.tile(found.theta, (len(masks), 1))
     return Proposals(thetas, masks, np.tile(found.variance, (len(masks), 1)))

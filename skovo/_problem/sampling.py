@@ -18,6 +18,8 @@ GOLDEN = (np.sqrt(5) - 1) / 2
 SHUFFLED_ROWS = 8192
 # y leans to one side if its mean is this share of its range from the middle.
 LEAN = 1e-6
+# Groups of this many bits leave a key room enough for most of a float.
+FEW_BITS = 20
 
 
 def thin(rows: Array, count: int) -> Array:
@@ -54,14 +56,20 @@ def lexical_order(columns: Iterable[Array], total: int) -> Array:
     order = places = np.arange(total)
     # The rows that are still tied, which stand at `places` in the order.
     rows, groups = None, np.zeros(1, np.uint64)
-    for column in columns:
-        values = _as_integers(column if rows is None else column[rows])
+    # The last, constant column sorts by any group that is still waiting.
+    for column in chain(columns, [None]):
+        if column is None:
+            values = np.zeros(len(places), np.uint64)
+        else:
+            values = _as_integers(column if rows is None else column[rows])
         for _ in range(64):
-            values -= values.min()
-            if not (used := int(np.bitwise_or.reduce(values))):
+            taken, width = int(groups.max()).bit_length(), _compact(values)
+            if column is not None and taken + width <= FEW_BITS:
+                # A column of few values, such as counts, shares the sort of the next.
+                groups = (groups << np.uint64(width)) | values
                 break
-            room = 64 - len(values).bit_length() - int(groups[-1]).bit_length()
-            later_bits = max(used.bit_length() - room, 0)
+            room = 64 - len(values).bit_length() - taken
+            later_bits = max(width - room, 0)
             keys = values >> np.uint64(later_bits)
             keys |= groups << np.uint64(room)
             ranking, is_new = _ranked(keys)
@@ -74,10 +82,19 @@ def lexical_order(columns: Iterable[Array], total: int) -> Array:
                 return order
             rows, places = rows.take(tied), places.take(tied)
             groups = np.cumsum(is_new.take(tied), dtype=np.uint64)
-            if not used % 2**later_bits:
+            if not later_bits:
                 break
             values = values[ranking[tied]] & np.uint64(2**later_bits - 1)
     return order
+
+
+def _compact(values: Array) -> int:
+    """Drop, in place, the bits that don't tell these integers apart; count the rest."""
+    values -= values.min()
+    used = int(np.bitwise_or.reduce(values))
+    if (idle := (used & -used).bit_length() - 1) > 0:
+        values >>= np.uint64(idle)
+    return used.bit_length() - max(idle, 0)
 
 
 def _ranked(keys: Array) -> tuple[Array, Array]:
@@ -96,9 +113,11 @@ def _ranked(keys: Array) -> tuple[Array, Array]:
 
 def _as_integers(values: Array) -> Array:
     """Return unsigned integers in the same order as these floats."""
-    # Adding 0 turns −0 into 0.
-    bits = (values + 0.0).view(np.int64)
-    flips = bits >> 63
-    flips |= np.int64(-(2**63))
-    bits ^= flips
+    bits = values.copy().view(np.int64)
+    signs = bits >> 63
+    bits &= np.int64(2**63 - 1)
+    # Negating those of negative floats keeps the trailing zeros of whole numbers.
+    bits ^= signs
+    bits -= signs
+    bits ^= np.int64(-(2**63))
     return bits.view(np.uint64)

@@ -12,6 +12,7 @@ from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._least_squares.accurate import RANK_TOLERANCE
 from skovo._least_squares.algebra import column_lengths, split_directions
+from skovo._problem.problem import Problem
 from skovo._report.notes import MOST_ROWS_NAMED
 from skovo._report.outcome import Estimate
 from skovo._typing import Array
@@ -64,11 +65,6 @@ def record_of(
         ["fixed", "not identified", "at a bound", "at a limit"],
         "",
     )
-    x = (
-        problem.columns.column(0).compress(solution.inliers)
-        if problem.n_columns == 1
-        else None
-    )
     return Record(
         model=estimator.model,
         jac=estimator.jac,
@@ -90,9 +86,19 @@ def record_of(
         ),
         flagged_labels=None if index is None else list(map(str, index[flagged])),
         remarks=tuple(remarks.tolist()),
-        x_range=None if x is None else (float(x.min()), float(x.max())),
+        x_range=_x_range(problem, solution.inliers),
         profile=_profile_design(task, solution, estimate, estimator.notes_),
     )
+
+
+def _x_range(problem: Problem, kept: Array) -> tuple[float, float] | None:
+    if problem.n_columns != 1:
+        return None
+    # Marking the rows of X is quicker than gathering its values.
+    (X, rows), is_kept = problem.columns, np.zeros(len(problem.columns.X), dtype=bool)
+    is_kept[rows] = kept
+    x = X[:, 0].compress(is_kept)
+    return float(x.min()), float(x.max())
 
 
 def _profile_design(
