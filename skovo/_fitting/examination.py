@@ -12,6 +12,7 @@ from skovo._outliers.verdict import Verdict, judge
 from skovo._problem.finiteness import require_squares
 from skovo._problem.problem import Problem
 from skovo._search import search
+from skovo._search.restarts import further_searches
 from skovo._typing import Array
 
 
@@ -60,9 +61,7 @@ def _search_and_test(
     verdicts = [_test(problem, found, settings)]
     if settings.n_starts != 1:
         flags, workers = ~verdicts[0].fit.mask, settings.workers
-        more = search.further_searches(
-            problem, found, flags, settings.n_starts, workers
-        )
+        more = further_searches(problem, found, flags, settings.n_starts, workers)
         verdicts += [_test(problem, again, settings) for again in more]
     return found, min(verdicts, key=lambda verdict: verdict.cost)
 

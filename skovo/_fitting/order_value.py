@@ -72,11 +72,11 @@ def best_starts(
 
 def solve(
     problem: Problem, start: Array, order: int, settings: Settings, proves: bool
-) -> OptimizeResult:
+) -> tuple[OptimizeResult, bool]:
     """Descend to a stationary point at which no category is left to a single row.
 
-    If it ``proves``, that point is the global minimum, or else the result says that it
-    is unfinished.
+    Also says whether that point is proved to be the global minimum. If it ``proves``
+    and fails, the result is unfinished.
     """
     is_finished = True
     if proves:
@@ -92,7 +92,7 @@ def solve(
         result = again
     if not is_finished:
         result.update(success=False, status=int(Status.MAX_ITER), message=UNPROVED)
-    return result
+    return result, proves and is_finished
 
 
 def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:

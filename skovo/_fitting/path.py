@@ -19,7 +19,7 @@ from skovo._typing import Array
 DEFAULT_COUNTS = 25
 
 
-class Path(NamedTuple):
+class Trace(NamedTuple):
     """The fits in order of rising count."""
 
     counts: Array
@@ -32,7 +32,7 @@ class Path(NamedTuple):
     unfinished: list[int]
 
 
-def trace(problem: Problem, counts: Array | None, settings: Settings) -> Path:
+def trace(problem: Problem, counts: Array | None, settings: Settings) -> Trace:
     """Fit each of the rising ``counts``, or a default set if that is None."""
     total, progress = problem.n_rows, settings.workers.progress
     is_default = counts is None
@@ -70,7 +70,7 @@ def trace(problem: Problem, counts: Array | None, settings: Settings) -> Path:
         # The default counts stand in for all, so a wide step gets no credit for width.
         drops[1:] /= np.diff(counts) if is_default else 1
     unfinished = counts[[result.status == Status.MAX_ITER for result in results]]
-    return Path(
+    return Trace(
         counts,
         values,
         np.array(thetas),
@@ -90,7 +90,8 @@ def _solve_in_turn(
         options = np.vstack([starts[j], *(result.x for result in results[-1:])])
         start = options[search.levels(problem, options, orders[j : j + 1]).argmin()]
         proves = settings.is_exhaustive and orders[j] < problem.n_rows
-        results.append(order_value.solve(problem, start, orders[j], settings, proves))
+        result, _ = order_value.solve(problem, start, orders[j], settings, proves)
+        results.append(result)
     return results
 
 

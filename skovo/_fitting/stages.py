@@ -10,7 +10,7 @@ from skovo._fitting.examination import examine
 from skovo._fitting.settings import Settings
 from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise
 from skovo._least_squares.fit import Fit
-from skovo._outliers.noise import Shape
+from skovo._outliers.shape import Shape
 from skovo._outliers.verdict import Verdict
 from skovo._problem.problem import Problem
 from skovo._search import proof, search
@@ -69,7 +69,9 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             (start,) = order_value.best_starts(
                 weighted, starts, verdict.fit, orders, settings
             )
-            result = order_value.solve(weighted, start, order, settings, proves)
+            result, is_proved = order_value.solve(
+                weighted, start, order, settings, proves
+            )
         with workers.progress.stage("refit"):
             if count is None:
                 final = limited.polish(verdict.fit)
@@ -95,7 +97,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         at_limit=limits.at_limit(problem, limited, theta),
         lone=lone,
         is_weighted=settings.noise in weighting.NAMED,
-        is_proved=(proves and result.message != order_value.UNPROVED)
+        is_proved=is_proved
         or (is_convex and result.success and settings.solver.is_tight),
     )
 

@@ -17,7 +17,7 @@ from skovo._least_squares.algebra import blocks, column_lengths, qr_triangle
 from skovo._least_squares.fit import Fit
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.evidence import Evidence
-from skovo._outliers.noise import Shape
+from skovo._outliers.shape import Shape
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import thin
 from skovo._typing import Array

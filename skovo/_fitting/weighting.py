@@ -3,7 +3,7 @@
 import numpy as np
 
 from skovo._least_squares.fit import Fit
-from skovo._outliers.noise import Shape
+from skovo._outliers.shape import Shape
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 

@@ -59,7 +59,7 @@ class Contamination:
         if problem.inputs.shape[1] == 1 and not misfit.is_series:
             x = problem.inputs[self.order, 0]
             self.level_starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
-        # Far out in X, a right curve may well be unsure, and beyond the range of y.
+        # Far out in X, a right curve may well be unsure.
         self.is_near = ~problem.layout.remote
 
     def costs(self, gaps: Array, noise: Array, leverages: Array, flags: Array) -> Array:
@@ -97,9 +97,8 @@ class Contamination:
             np.logaddexp.at(log_chances := -costs, owners, -grouped)
             costs = -log_chances
         if (flags & ~self.is_near).any():
-            costs = -np.logaddexp(
-                -costs, -self._with_wrong_x(flags, rows, capped, noise)
-            )
+            wrong_x = self._with_wrong_x(flags, rows, capped, noise)
+            costs = -np.logaddexp(-costs, -wrong_x)
         return costs + extra + level_costs(counts, level)
 
     def _with_wrong_x(

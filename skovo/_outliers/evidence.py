@@ -9,7 +9,7 @@ from skovo._outliers.contamination import Contamination
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.laws import poisson_costs, skew_costs, tail_costs
 from skovo._outliers.misfit import Misfit
-from skovo._outliers.noise import Shape, Shapes
+from skovo._outliers.noise import Shapes
 from skovo._outliers.regression import (
     RIDGE,
     Fits,
@@ -17,6 +17,7 @@ from skovo._outliers.regression import (
     regress,
     scale_jacobians,
 )
+from skovo._outliers.shape import Shape
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._typing import Array

@@ -141,9 +141,8 @@ def _cut(
     (used,) = np.nonzero(counts)
     counts, places = counts[used], used // 2
     sizes = np.expm1((places + 0.5) * BIN_WIDTH)
-    first, last = (np.log1p([closest, max(closest, LAST_FINE_CUT)]) / BIN_WIDTH).astype(
-        int
-    )
+    ends = np.log1p([closest, max(closest, LAST_FINE_CUT)]) / BIN_WIDTH
+    first, last = ends.astype(int)
     cuts = np.r_[first:last, last : places[-1] : COARSE_STRIDE, places[-1] + 1]
     inside = counts * (places < cuts[:, None])
     outside, total = counts - inside, inside.sum(axis=1)

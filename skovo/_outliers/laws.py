@@ -50,36 +50,29 @@ def skew_costs(errors: Array, kept: Array, grain: Array) -> Array:
     ``grain`` is the rounding error of each set, below which no law can be sharp.
     """
     counts, errors = kept.sum(axis=1), np.where(kept, errors, 0.0)
-    variances, cubes = (
-        np.sum(errors * errors * power, axis=1) / counts for power in (1, errors)
-    )
-    costs = np.full(len(kept), np.inf)
+    squares, costs = errors * errors, np.full(len(kept), np.inf)
+    variances, cubes = np.sum([squares, squares * errors], axis=2) / counts
     # Below two standard errors of skewness, it could not repay its prior cost.
-    is_skewed = cubes**2 > 24 * variances**3 / counts
-    (which,) = np.nonzero(
-        is_skewed & (np.max(errors**2, axis=1) < LONGEST_TAIL**2 * variances)
-    )
-    if not len(which):
-        return costs
-    errors, kept, counts = (
-        errors[which] * np.sign(cubes[which, None]),
-        kept[which],
-        counts[which],
-    )
-    ordered = np.sort(np.where(kept, errors, np.inf))
-    low, high = np.take_along_axis(
-        ordered, (MATCHED * counts[:, None]).astype(int), 1
-    ).T[..., None]
-    first, second = np.sinh(SPREADS * (ndtri(MATCHED)[:, None] + LEANS))
-    scales = np.hypot((high - low) / (second - first), grain[which, None] / SPREADS)
-    places = ((errors - low)[:, None] / scales[..., None] + first[:, None]).astype("f4")
-    normals = np.arcsinh(places) / SPREADS[:, None].astype("f4") - LEANS[
-        :, None
-    ].astype("f4")
-    skewed = matvec(np.log1p(places * places) + normals * normals, 1.0 * kept) / 2
-    skewed += counts[:, None] * (
-        np.log(scales * SPREADS)
-        - (1 + np.log(variances[which, None] + grain[which, None] ** 2)) / 2
-    )
-    costs[which] = SKEW_COST + np.fmin.reduce(skewed, axis=1, initial=np.inf)
+    is_tried = cubes**2 > 24 * variances**3 / counts
+    is_tried &= squares.max(axis=1) < LONGEST_TAIL**2 * variances
+    if is_tried.any():
+        rightwards = (errors * np.sign(cubes[:, None]))[is_tried]
+        skewed = _johnson_costs(rightwards, kept[is_tried], grain[is_tried])
+        gaussian = counts * (1 + np.log(variances + grain**2)) / 2
+        costs[is_tried] = SKEW_COST + skewed - gaussian[is_tried]
     return costs
+
+
+def _johnson_costs(errors: Array, kept: Array, grain: Array) -> Array:
+    """Return the least cost under those laws, less the Gaussian's constant."""
+    counts = kept.sum(axis=1, keepdims=True)
+    ordered = np.sort(np.where(kept, errors, np.inf))
+    ends = np.take_along_axis(ordered, (MATCHED * counts).astype(int), axis=1)
+    first, second = np.sinh(SPREADS * (ndtri(MATCHED)[:, None] + LEANS))
+    scales = np.hypot(np.diff(ends) / (second - first), grain[:, None] / SPREADS)
+    places = (errors - ends[:, :1])[:, None] / scales[..., None] + first[:, None]
+    # Single precision is ample for a cost, and quicker.
+    places, (spreads, leans) = places.astype("f4"), np.array([SPREADS, LEANS], "f4")
+    normals = np.arcsinh(places) / spreads[:, None] - leans[:, None]
+    costs = matvec(np.log1p(places * places) + normals * normals, 1.0 * kept) / 2
+    return np.fmin.reduce(costs + counts * np.log(scales * SPREADS), 1, initial=np.inf)

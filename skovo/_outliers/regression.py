@@ -18,7 +18,7 @@ from skovo._typing import Array
 # The prior deviation of the curve at any row, as a share of the range of y.
 PRIOR_WIDTH = 0.5
 # Rows whose leverages sum to this decide a parameter more than the others do.
-FAR_LEVERAGE = 0.5
+DECIDING_LEVERAGE = 0.5
 # Makes a parameter that no row decides cost what any other does.
 RIDGE = 1e-9
 
@@ -81,9 +81,8 @@ def regress(
     span = data.weighted_span / np.sqrt(usual)
     leverages = np.einsum("...ij,...ij->...i", spread, slopes)
     # Where rows far out in X decide the fit, its miss of the others is no misfit.
-    is_held = (
-        np.sum(leverages * weights, axis=1, where=~data.is_attached) > FAR_LEVERAGE
-    )
+    far_leverage = np.sum(leverages * weights, axis=1, where=~data.is_attached)
+    is_held = far_leverage > DECIDING_LEVERAGE
     basis[is_held], unremoved[is_held] = 0.0, 0.0
     estimate = misfit.integrate(basis, unremoved, errors, weights, rss, dof, span)
     gaps, scales = residuals - estimate.values, np.sqrt(estimate.rss / dof)

@@ -10,8 +10,8 @@ from skovo._least_squares.fit import Fit
 from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
 from skovo._outliers.extension import extend
-from skovo._outliers.noise import Shape
 from skovo._outliers.path import Path
+from skovo._outliers.shape import Shape
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._typing import Array

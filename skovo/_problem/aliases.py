@@ -69,9 +69,8 @@ def _unfolded(problem: "CurveProblem", theta: Array) -> Array:
         return float(np.abs(np.diff(values[::stride])).sum())
 
     # A function that is defined only at the x that it was given yields NaN.
-    if not variation(theta) > ROUGH * variation(theta, stride=2):
+    if not (longest := variation(theta)) > ROUGH * variation(theta, stride=2):
         return theta
-    longest = variation(theta)
     best, curve = theta, problem.predictions(theta)
     (rows,) = np.nonzero(problem.positions <= levels[-1])
     rows = rows[np.unique(problem.positions[rows], return_index=True)[1]]

@@ -1,13 +1,30 @@
 """Weighted least squares for many weightings of a problem's rows at once."""
 
+from typing import Any
+
 import numpy as np
 
 from skovo._least_squares.batched import Curves, Descents
 from skovo._problem.problem import Problem
-from skovo._typing import Array
+from skovo._typing import Array, Box
 
 # A gain in log-likelihood below this is no evidence for anything.
 SETTLED = 0.05
+
+
+def descents(
+    problem: Problem,
+    thetas: Array,
+    weights: Array,
+    box: Box | None = None,
+    **options: Any,
+) -> Descents:
+    """Return a descent from each θ, in the problem's box unless given another."""
+    curves = Curves(problem.predictions, problem.slopes, problem.linear)
+    box, floor = box or problem.box, problem.least_residual
+    return Descents(
+        curves, thetas, problem.target, weights, box, floor=floor, **options
+    )
 
 
 def weighted_fits(
@@ -24,19 +41,13 @@ def weighted_fits(
     step that gains less log-likelihood than ``settled``. Returns the θ reached, their
     residuals, and a rough Jacobian for each or for all.
     """
-    lower, upper = problem.lower, problem.upper
+    box = None
     if held is not None:
-        lower, upper = np.where(held, thetas, lower), np.where(held, thetas, upper)
-    curves = Curves(problem.predictions, problem.slopes, problem.linear)
-    fits = Descents(
-        curves,
-        thetas,
-        problem.target,
-        weights,
-        (lower, upper),
-        settled=settled,
-        floor=problem.least_residual,
-    )
+        box = (
+            np.where(held, thetas, problem.lower),
+            np.where(held, thetas, problem.upper),
+        )
+    fits = descents(problem, thetas, weights, box, settled=settled)
     is_one_step_exact = not (problem.has_local_minima or fits.is_bounded)
     fits.run(1 if is_one_step_exact else iterations)
     return fits.thetas, fits.values - problem.target, fits.slopes.swapaxes(-1, -2)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skovo._outliers.noise import Shape
+from skovo._outliers.shape import Shape
 from skovo._report.record import VERSION, Record
 
 # Format 1 stored its notes without codes. Each began in one of these ways.

@@ -11,7 +11,7 @@ from skovo._inputs.parameters import as_model, is_linear
 from skovo._least_squares.algebra import blocks
 from skovo._least_squares.differences import Differences
 from skovo._numerics import zero_non_finite
-from skovo._outliers.noise import Shape
+from skovo._outliers.shape import Shape
 from skovo._problem.frame import unit_of
 from skovo._problem.function import BoundFunction
 from skovo._report.record import Record

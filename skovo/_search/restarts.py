@@ -1,15 +1,16 @@
-"""Tell from the flags of a curve whether its search should be repeated, and how."""
+"""Search again where the flags of a curve suggest that the first search was misled."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from skovo._problem.curve import CurveProblem
 from skovo._problem.layout import is_geometric
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import thin
 from skovo._problem.split import clump_ends
+from skovo._search.search import SearchResult, robust_fits
+from skovo._search.strategies import strategy_for
+from skovo._search.workers import Workers
 from skovo._typing import Array
 
 # Runs of this many flags are a feature if there are this many times too many of them.
@@ -18,20 +19,19 @@ RUN_LENGTH, RUN_EXCESS = 4, 3.0
 FOCUS_ROWS = 100
 
 
-class Restart(NamedTuple):
-    """Rows that a new sample must include, or else a part of the old one to search."""
-
-    focus: Array | None = None
-    part: Problem | None = None
-
-
-def restarts_for(
-    problem: CurveProblem, sample: CurveProblem, flags: Array
-) -> Iterator[Restart]:
+def further_searches(
+    problem: Problem,
+    found: SearchResult,
+    flags: Array,
+    n_starts: int | None,
+    workers: Workers,
+) -> Iterator[SearchResult]:
     """Yield a search that sees a narrow feature, and one that ignores a clump."""
-    focus = None if sample is problem else _unexplained_runs(problem, flags)
-    if focus is not None:
-        yield Restart(focus=focus)
+    if not problem.has_local_minima:
+        return
+    sample = found.sample
+    if sample is not problem and len(focus := _unexplained_runs(problem, flags)):
+        yield robust_fits(problem, n_starts, workers, focus)
     if problem.positions is None or sample.positions is None:
         return
     if is_geometric(sample.positions):
@@ -44,10 +44,12 @@ def restarts_for(
     inside = (low <= problem.positions) & (problem.positions <= high)
     # A clump that is kept may have drawn the curve to it.
     if flags[inside].mean() < 0.5:
-        yield Restart(part=sample.subset(rest))
+        part = sample.subset(rest)
+        again = strategy_for(part).candidates(part, n_starts, workers, None)
+        yield found._replace(test_starts=again.test_starts)
 
 
-def _unexplained_runs(problem: CurveProblem, flags: Array) -> Array | None:
+def _unexplained_runs(problem: Problem, flags: Array) -> Array:
     """Return rows from runs of flags too long for chance, if there are such runs.
 
     They may be a narrow feature of the curve that a random sample all but missed.
@@ -56,6 +58,6 @@ def _unexplained_runs(problem: CurveProblem, flags: Array) -> Array | None:
     in_run = np.convolve(flags[order], np.ones(RUN_LENGTH), "same") == RUN_LENGTH
     expected = len(flags) * flags.mean() ** RUN_LENGTH
     if np.count_nonzero(in_run) <= RUN_EXCESS * (expected + 1):
-        return None
+        return order[:0]
     rows = order[np.convolve(in_run, np.ones(RUN_LENGTH), "same") > 0]
     return thin(np.sort(rows), FOCUS_ROWS)

@@ -5,6 +5,7 @@ it ignores how far off an outlier is. Unlike it, it rewards every row explained,
 flat line through the baseline doesn't tie with a curve that also fits the peak.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,12 @@ import numpy as np
 from skovo._least_squares.batched import (
     CAUTIOUS,
     WIDTH,
-    Curves,
-    Descents,
     cauchy_terms,
     cauchy_weights,
 )
 from skovo._least_squares.projection import Basis, basis_at
 from skovo._numerics import magnitudes
+from skovo._problem.batch import descents
 from skovo._problem.curve import CurveProblem
 from skovo._problem.ranks import distinct_best, order_statistic
 from skovo._typing import Array
@@ -50,6 +50,7 @@ class RobustDescent:
 
     def __init__(self, problem: CurveProblem, focus: Array | None) -> None:
         self.problem, self.focus = problem, focus
+        self._descents = partial(descents, problem, settled=SETTLED, damping=CAUTIOUS)
         # Before any fit, only rows that stand far out in y are doubted.
         deviations = np.abs(problem.target - np.median(problem.target))
         ordinary = deviations[~problem.layout.is_sentinel]
@@ -83,23 +84,20 @@ class RobustDescent:
 
         Stop early once ``quorum`` candidates have tied for the lead.
         """
-        fits = self._descents(
-            thetas, np.ones(self.problem.n_rows), self.problem.majority
-        )
+        weights, order = np.ones(self.problem.n_rows), self.problem.majority
+        fits = self._descents(thetas, weights, orders=order)
         for iteration in range(1, iterations + 1):
             (moving,) = fits.going.nonzero()
             fits.step()
             gains = fits.gains[moving]
             if iteration % CULL_EVERY == 0:
                 forecasts = fits.losses[moving] - CULL_EVERY * gains
-                worse = moving[np.argsort(forecasts)][
-                    max(len(moving) // 2, FEWEST_MOVING) :
-                ]
+                spared = max(len(moving) // 2, FEWEST_MOVING)
+                worse = moving[np.argsort(forecasts)[spared:]]
                 fits.going[worse[worse > 0]] = False
             tied = np.count_nonzero(fits.losses < fits.losses.min() + TIE)
-            if not fits.going.any() or (
-                quorum and tied >= quorum and gains.max() < TIE
-            ):
+            has_quorum = quorum and tied >= quorum and gains.max() < TIE
+            if has_quorum or not fits.going.any():
                 break
         return self.score(fits.thetas)
 
@@ -117,28 +115,13 @@ class RobustDescent:
     def concentrate(self, theta: Array, masks: Array) -> Array:
         """Fit each mask of rows from θ, then refit to the closest majority."""
         starts = np.tile(theta, (len(masks), 1))
-        fits = self._descents(starts, masks * self.first_weights, 0).run(
-            CONCENTRATING_STEPS
-        )
+        fits = self._descents(starts, masks * self.first_weights)
+        fits.run(CONCENTRATING_STEPS)
         for _ in range(CONCENTRATING_STEPS):
             sizes = magnitudes(fits.values - self.problem.target)
             fits.weights, fits.going[:] = 1.0 * (sizes <= self._scale(sizes)), True
             fits.step()
         return fits.thetas
-
-    def _descents(self, thetas: Array, weights: Array, order: int) -> Descents:
-        problem = self.problem
-        return Descents(
-            Curves(problem.predictions, problem.slopes, problem.linear),
-            thetas,
-            problem.target,
-            weights,
-            problem.box,
-            settled=SETTLED,
-            orders=order,
-            floor=problem.least_residual,
-            damping=CAUTIOUS,
-        )
 
     def _basis(self, thetas: Array) -> Basis:
         problem = self.problem

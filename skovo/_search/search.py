@@ -1,6 +1,5 @@
 """The global search: robust candidates first, then the best start for each order."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -47,29 +46,11 @@ def robust_fits(
     A sample of the rows includes those in ``focus``.
     """
     sample = _sample(problem, focus)
-    places = (
-        None if focus is None or problem.positions is None else problem.positions[focus]
-    )
+    x = problem.positions
+    places = None if focus is None or x is None else x[focus]
     found = strategy_for(problem).candidates(sample, n_starts, workers, places)
     require_finite(sample, found.ranked, sample.majority)
     return SearchResult(sample, sample.n_rows / problem.n_rows, *found)
-
-
-def further_searches(
-    problem: Problem,
-    found: SearchResult,
-    flags: Array,
-    n_starts: int | None,
-    workers: Workers,
-) -> Iterator[SearchResult]:
-    """Search again where the ``flags`` suggest that the first search was misled."""
-    strategy = strategy_for(problem)
-    for restart in strategy.restarts(problem, found.sample, flags):
-        if restart.focus is not None:
-            yield robust_fits(problem, n_starts, workers, restart.focus)
-        else:
-            again = strategy.candidates(restart.part, n_starts, workers, None)
-            yield found._replace(test_starts=again.test_starts)
 
 
 def walk_to(
@@ -85,9 +66,8 @@ def walk_to(
     """
     sample, pool = found.sample, found.candidates
     orders = np.maximum(np.round(orders * found.share).astype(int), 1)
-    chains = n_starts or min(
-        strategy_for(sample).chains(sample, is_decisive), MOST_CHAINS
-    )
+    usual = strategy_for(sample).chains(sample, is_decisive)
+    chains = n_starts or min(usual, MOST_CHAINS)
     if len(orders) > 1:
         chains = int(np.ceil(PATH_SHARE * chains))
     is_convex = sample.is_convex_at(orders.min())

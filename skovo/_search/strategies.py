@@ -1,6 +1,5 @@
 """How a line and a curve are each searched, and with how much effort."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any, Protocol
 
@@ -11,7 +10,6 @@ from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem
 from skovo._search import curve_search, linear_search, proof
 from skovo._search.curve_search import Candidates
-from skovo._search.restarts import Restart, restarts_for
 from skovo._search.workers import Workers
 from skovo._typing import Array
 
@@ -39,9 +37,6 @@ class Strategy(Protocol):
         self, sample: Any, n_starts: int | None, workers: Workers, focus: Array | None
     ) -> Candidates:
         """Search the sample. ``focus`` has values of x at a feature missed before."""
-
-    def restarts(self, problem: Any, sample: Any, flags: Array) -> Iterator[Restart]:
-        """Yield the further searches that the first flags call for."""
 
     def chains(self, sample: Any, is_decisive: bool) -> int:
         """Return the default chains of the walk, whose result may not be decisive."""
@@ -81,11 +76,6 @@ class LinearStrategy:
         ranked = linear_search.ranked(sample, np.vstack([special, thetas]))
         return Candidates(ranked, np.vstack([ranked[:LEADERS], special]))
 
-    def restarts(
-        self, problem: LinearProblem, sample: LinearProblem, flags: Array
-    ) -> Iterator[Restart]:
-        return iter(())
-
     def chains(self, sample: LinearProblem, is_decisive: bool) -> int:
         is_wanted = is_decisive or sample.n_rows <= FEW_ROWS
         return LINEAR_WALK // sample.n_rows if is_wanted else 0
@@ -112,11 +102,6 @@ class CurveStrategy:
         focus: Array | None,
     ) -> Candidates:
         return curve_search.explore(sample, n_starts, workers, focus)
-
-    def restarts(
-        self, problem: CurveProblem, sample: CurveProblem, flags: Array
-    ) -> Iterator[Restart]:
-        return restarts_for(problem, sample, flags)
 
     def chains(self, sample: CurveProblem, is_decisive: bool) -> int:
         return CURVE_WALK // sample.n_rows if is_decisive else 0
