@@ -73,7 +73,8 @@ class Contamination:
         )
         rows = self.order[flags[:, self.order].any(axis=0)]
         farthest, counts = self.data.farthest[rows], flags.sum(axis=1)
-        gaps, noise = gaps[:, rows], np.fmin(noise[:, rows], farthest)
+        noise = np.maximum(noise[:, rows], np.sqrt(self.data.floors[rows]))
+        gaps, noise = gaps[:, rows], np.fmin(noise, farthest)
         capped = np.copysign(np.fmin(np.abs(gaps), farthest), gaps)
         span, level = self.data.weighted_span, self.level
         groups = self._groups(flags)

@@ -56,13 +56,18 @@ class DataScales:
         # The variance that rounding, of floats and of y, adds to each row.
         self.floors = np.clip(least, 1 / LARGEST, LARGEST) ** 2
         self.floors += (step * np.minimum(self.roots, self.usual_root)) ** 2 / 12
-        # Censored rows agree exactly, but are known no better than the others.
-        is_censored = problem.is_censored
-        if is_censored.any() and (others := ordinary & ~is_censored).any():
-            usual = min(np.median(magnitudes(self.errors[others])), LARGEST)
-            self.floors = np.maximum(self.floors, is_censored * usual**2)
+        if problem.is_censored.any():
+            self.floors = np.maximum(self.floors, self._censoring(problem) ** 2)
         # The rounding error of a typical row.
         self.grain = float(np.sqrt(np.median(self.floors)))
+
+    def _censoring(self, problem: Problem) -> Array:
+        """Return the error of each censored row: as large as that of the others."""
+        others = self.ordinary & ~problem.is_censored
+        usual = np.median(magnitudes(self.errors[others])) if others.any() else 0.0
+        # Where nearly all of y is one value, that value is the signal.
+        bulk = np.ptp(np.quantile(problem.y, [0.2, 0.8], method="nearest"))
+        return problem.is_censored * min(usual, bulk * self.usual_root, LARGEST)
 
     @property
     def weighted_span(self) -> float:
