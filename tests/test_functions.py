@@ -12,6 +12,7 @@ from scipy.integrate import odeint
 from simulate import decay, decay_data
 
 from skovo import OVORegressor, curve_fit
+from skovo._inputs.problems import estimator_task
 from skovo.models import Model
 
 
@@ -42,6 +43,32 @@ def test_a_rough_start_does_not_lead_to_an_alias(frequency, seed):
     y = np.random.default_rng(seed).binomial(1000, fringe(t, 0.45, 200, 0.02, 0.3, 0.5))
     popt, _ = curve_fit(fringe, t, y / 1000, [0.5, 1000, frequency, 0, 0.5])
     assert popt[2] == pytest.approx(0.02, rel=0.01)
+
+
+def test_of_two_mirror_images_the_one_with_the_signs_of_the_start_is_preferred():
+    t, truth = np.arange(0, 600, 10.0), np.array([0.45, 200, 0.02, 0.3, 0.5])
+    model = OVORegressor(fringe, p0=[0.5, 300, 0.03, 0, 0.5])
+    problem = estimator_task(model, t[:, None], fringe(t, *truth), None).problem
+    mirrored = problem.coordinates.from_params(truth * [1, 1, -1, -1, 1])
+    assert_allclose(problem.coordinates.to_params(problem.smoothest(mirrored)), truth)
+
+
+def projection(rows, a, b, c, d, e, f, g, h):
+    u, v, is_second = rows.T
+    above = np.where(is_second, d * u + e * v + f, a * u + b * v + c)
+    return above / (g * u + h * v + 1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_false_matches_at_the_fringe_do_not_hold_a_projection(seed):
+    rng, truth = np.random.default_rng(seed), [1.3, 0.2, -90, 0.1, 1.2, -40, 6e-4, 0]
+    is_false = np.repeat(np.arange(100) < 42, 2)
+    points = np.append(rng.uniform(0, 640, (42, 2)), rng.uniform(200, 400, (58, 2)), 0)
+    X = np.c_[np.repeat(points, 2, axis=0), np.tile([0, 1], 100)]
+    y = rng.normal(projection(X, *truth))
+    y[is_false] = rng.uniform(0, 640, 84)
+    fit = OVORegressor(projection, p0=[1, 0, 0, 0, 1, 0, 0, 0]).fit(X, y)
+    assert np.abs(fit.predict(X) - projection(X, *truth))[~is_false].max() < 2
 
 
 @pytest.mark.parametrize("n_outliers", ["auto", 4])

@@ -1,6 +1,7 @@
 """What holds for every fit under "auto", and the kinds of data that once broke it."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,9 +12,12 @@ from scipy import optimize, sparse
 from scipy.special import expit
 from scipy.stats import lognorm
 from simulate import lstsq, plane
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import SplineTransformer
 
 from skovo import OVORegressor
+from skovo._fitting import order_value
+from skovo._outliers import selection
 from skovo.models._builtin import BUILT_IN
 
 SEEDS = pytest.mark.parametrize("seed", range(4))
@@ -48,10 +52,44 @@ def test_most_rows_of_each_category_are_kept_and_flags_are_far(
     assert 2 * fit.inlier_mask_.sum() > rows
     assert np.all(2 * np.bincount(level, fit.inlier_mask_) >= np.bincount(level))
     assert np.isfinite(fit.stderr_).all()
-    if not {"uneven_noise", "misfit"} & set(fit.notes_):
-        is_common = np.bincount(level)[level] > rows / 20
-        gaps = np.abs(y - fit.predict(X))[fit.outlier_mask_ & is_common]
-        assert np.all(gaps > 2 * (y - fit.predict(X))[fit.inlier_mask_].std())
+    is_common = np.bincount(level)[level] > rows / 10
+    lower, upper = fit.predict_interval(X, confidence=0.9)
+    assert not np.any(fit.outlier_mask_ & is_common & (lower < y) & (y < upper))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([30, 200, 1000]), st.floats(0, 0.3))
+def test_a_flagged_row_lies_outside_the_band_of_a_curve_that_misfits(seed, rows, share):
+    rng, x = np.random.default_rng(seed), np.linspace(-5, 5, rows)
+    y = 100 * expit(x) ** rng.uniform(1, 4)
+    y += rng.normal(size=rows) * (rng.uniform(0.01, 2) + rng.uniform(0, 0.05) * y)
+    y += (rng.random(rows) < share) * rng.normal(0, 30, rows)
+    fit = OVORegressor("logistic").fit(x[:, None], y)
+    lower, upper = fit.predict_interval(x[:, None], confidence=0.9)
+    assert 2 * fit.inlier_mask_.sum() > rows
+    assert not np.any(fit.outlier_mask_ & (lower < y) & (y < upper))
+
+
+def count_lost_lines():
+    """Count the sharp, lopsided lines whose fit is not near least squares'."""
+    lost, curve = 0, BUILT_IN["lorentzian"]
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x = np.linspace(-50, 50, 100) + rng.random()
+        y = BUILT_IN["gaussian"](x, 1200, 0, 2, 0) + curve(x, 800, 0.8, 3, 500)
+        y += rng.normal(size=100)
+        expected = curve(x, *optimize.curve_fit(curve, x, y, [2000, 0, 3, 500])[0])
+        fitted = OVORegressor("lorentzian").fit(x[:, None], y).predict(x[:, None])
+        lost += np.linalg.norm(fitted - expected) > np.linalg.norm(y - expected)
+    return lost
+
+
+def test_the_default_is_right_only_because_of_the_solver(monkeypatch):
+    assert count_lost_lines() == 0
+    junk = SimpleNamespace(
+        solve=lambda problem, theta, order: SimpleNamespace(x=np.ones_like(theta))
+    )
+    monkeypatch.setattr(order_value, "ROUGH_SOLVER", junk)
+    assert count_lost_lines() >= 3
 
 
 def tailing_peak(seed):
@@ -68,6 +106,7 @@ def test_a_quiet_baseline_does_not_outbid_a_peak(seed):
     expected = optimize.curve_fit(BUILT_IN["gaussian"], x, y, [18000, 1.6, 0.2, 500])[0]
     fit = OVORegressor("gaussian").fit(x[:, None], y)
     assert_allclose(fit.params_[:3], expected[:3], rtol=0.05)
+    assert fit.n_outliers_ <= 2
 
 
 @SEEDS
@@ -87,6 +126,50 @@ def test_a_row_in_the_wrong_unit_is_flagged(seed):
     height[0] *= 10
     fit = OVORegressor().fit(height[:, None], weight)
     assert_allclose(fit.params_, lstsq(height[1:, None], weight[1:]))
+
+
+def test_slipped_decimals_in_x_do_not_flatten_the_slope():
+    slopes = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(0, 2, 800)
+        y = rng.normal(3 + 1.5 * x, 2.5)
+        x[::20] *= 10
+        slopes.append(OVORegressor().fit(x[:, None], y).coef_[0])
+    # Least squares has a slope of about 0.35.
+    assert np.mean(slopes) == pytest.approx(1.5, abs=0.12)
+
+
+def test_equal_replicates_are_no_group_of_outliers():
+    amount = np.repeat([0.0, 1, 2, 4, 8], 6)[:, None]
+    reading = np.repeat([0.05, 0.56, 1.03, 2.07, 4.0], 6)
+    reading[0] = 2.5
+    fit = OVORegressor().fit(amount, reading, sample_weight=reading**-2)
+    assert np.flatnonzero(fit.outlier_mask_).tolist() == [0]
+
+
+@SEEDS
+def test_a_long_stretch_of_exact_zeros_hides_no_outlier(seed):
+    rng, cycle = np.random.default_rng(seed), np.arange(45.0)
+    y = rng.normal(expit((cycle - 33) / 1.5), 0.005) * (cycle > 22)
+    y[[8, 40]] += 0.15
+    fit = OVORegressor("logistic").fit(cycle[:, None], y)
+    assert np.flatnonzero(fit.outlier_mask_).tolist() == [8, 40]
+
+
+@pytest.mark.parametrize(("share", "flagged"), [(0.55, 0), (0.7, 0), (0.95, 10)])
+def test_a_value_on_most_rows_is_data_and_on_nearly_all_is_the_signal(share, flagged):
+    rng, is_tied = np.random.default_rng(0), np.arange(200) < 200 * share
+    y = np.where(is_tied, 5, rng.normal(100, 10, 200))
+    assert OVORegressor().fit(rng.normal(size=(200, 1)), y).n_outliers_ == flagged
+
+
+@SEEDS
+def test_zeroed_labels_are_not_taken_for_a_tail(seed):
+    rng = np.random.default_rng(seed)
+    X, is_zeroed = rng.uniform(size=(400, 3)), np.arange(400) < 80
+    y = np.where(is_zeroed, 0, rng.normal(2.5 + 1.5 * X.sum(axis=1)))
+    assert OVORegressor().fit(X, y).outlier_mask_[is_zeroed].mean() > 0.9
 
 
 @SEEDS
@@ -152,6 +235,13 @@ def test_no_spline_is_left_with_dust(seed):
     ]
     X, y = SplineTransformer().fit_transform(x), x.sum(axis=1) + rng.standard_t(3, 200)
     assert np.abs(OVORegressor().fit(X, y).predict(X) - x.sum(axis=1)).max() < np.ptp(y)
+
+
+def test_a_selection_that_runs_out_of_rounds_says_so(monkeypatch):
+    monkeypatch.setattr(selection, "MOST_ROUNDS", 0)
+    with pytest.warns(ConvergenceWarning, match="still changing"):
+        fit = OVORegressor().fit(*plane()[:2])
+    assert "not_converged" in fit.notes_
 
 
 def test_a_run_of_flags_gets_a_note():
