@@ -96,7 +96,16 @@ def folders(tmp_path):
         "nist": tmp_path,
         "classic": tmp_path,
         "real": real_folder(tmp_path / "real"),
+        "trades": trades_folder(tmp_path / "trades"),
     }
+
+
+def trades_folder(folder):
+    folder.mkdir()
+    x = np.arange(40.0)
+    y = np.random.default_rng(0).normal(np.tanh((x - 22) / 4), 0.01)
+    pd.DataFrame({"name": "a", "x": x, "y": y}).to_csv(folder / "qpcr.csv", index=False)
+    return folder
 
 
 def real_folder(folder):
