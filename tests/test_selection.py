@@ -237,6 +237,17 @@ def test_no_spline_is_left_with_dust(seed):
     assert np.abs(OVORegressor().fit(X, y).predict(X) - x.sum(axis=1)).max() < np.ptp(y)
 
 
+@SEEDS
+def test_dust_on_most_rows_does_not_make_sentinels_of_the_others(seed):
+    rng = np.random.default_rng(seed)
+    column = rng.choice(
+        [0, 1e-48, 0.05, 0.4, 0.7], 200, p=[0.4, 0.45, 0.05, 0.05, 0.05]
+    )
+    y = 20 * column + 3 * (column == 1e-48) + rng.normal(size=200)
+    fit = OVORegressor().fit(column[:, None], y)
+    assert_allclose(fit.params_, lstsq(column[:, None], y))
+
+
 def test_a_selection_that_runs_out_of_rounds_says_so(monkeypatch):
     monkeypatch.setattr(selection, "MOST_ROUNDS", 0)
     with pytest.warns(ConvergenceWarning, match="still changing"):

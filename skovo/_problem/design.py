@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import blocks, qr_triangle
-from skovo._numerics import ROUNDING
+from skovo._numerics import EPS, ROUNDING
 from skovo._problem.coordinates import Coordinates
 from skovo._problem.frame import Frame, origin_of, power_of_two, unit_of
 from skovo._problem.observations import Observations
@@ -65,7 +65,10 @@ class _Standardiser:
         self.is_huge = np.zeros(len(free), dtype=bool)
         if centred:
             self.centers[1:] = np.median(sample[:, 1:], axis=0)
-        self.scales = _typical_sizes(sample - self.centers)
+        deviations = sample - self.centers
+        # A spline's value at one x can come out in two roundings.
+        deviations[np.abs(deviations) <= 4 * EPS * np.abs(self.centers)] = 0.0
+        self.scales = _typical_sizes(deviations)
         for j in np.flatnonzero(self.scales == 0):
             # A rare level can be absent from the sample.
             column = data.columns.column(free[j] - intercept)[:, None] - self.centers[j]

@@ -23,7 +23,10 @@ def ordinary_limits(ordered: Array, fewest: int, least_gap: float = LEAST_GAP) -
     lower = np.take_along_axis(ordered, places[:, None] - back, axis=0)
     with np.errstate(all="ignore"):
         is_gap = (back > 0) & (first / last > np.maximum(last / lower, least_gap))
-    # Entries below a gap are mere dust if they are fewer than those above it.
+    # Entries below a gap are mere dust if they are fewer than those above it, or if
+    # they are all one value and those above are not.
     is_gap &= places[:, None] + 1 - zeros >= len(ordered) - 1 - places[:, None]
+    least = np.where(ordered > 0, ordered, np.inf).min(axis=0)
+    is_gap &= (last > least) | (first == ordered[-1])
     limits = np.where(is_gap, last, np.inf).min(axis=0, initial=np.inf)
     return np.minimum(limits, ordered[-1])
