@@ -24,7 +24,7 @@ FEW_ROWS = 200
 DISTINCT = 0.25
 # The best hypotheses propose the rows within each of these many deviations.
 CUTS = np.array([2.5, 3.5, 5.0, 8.0])
-# No row within this many is worth a flag of its own.
+# Under even noise and a right formula, no row within this many is worth a flag.
 PLAINLY_NOISE = 3.0
 # They also propose to cut at a step this many times the usual one between neighbours.
 CLEAR_JUMP = 4.0
@@ -144,7 +144,7 @@ def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposa
     problem, studentised, kept = evidence.problem, found.studentised, found.kept
     sets = [kept[None], *_between_jumps(evidence, found)]
     sets += [kept & ~group for group in problem.layout.clusters]
-    if not kept.all() or studentised.max() > PLAINLY_NOISE:
+    if not (found.is_plain and kept.all() and studentised.max() < PLAINLY_NOISE):
         sets += [studentised < CUTS[:, None], _before_gap(problem, studentised[None])]
         sets += _one_row_moved(found) if is_final else ()
     masks = np.vstack(sets)
