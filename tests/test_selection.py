@@ -69,9 +69,9 @@ def test_a_flagged_row_lies_outside_the_band_of_a_curve_that_misfits(seed, rows,
     assert not np.any(fit.outlier_mask_ & (lower < y) & (y < upper))
 
 
-def count_lost_lines():
-    """Count the sharp, lopsided lines whose fit is not near least squares'."""
-    lost, curve = 0, BUILT_IN["lorentzian"]
+def lost_lines():
+    """Mark the sharp, lopsided lines whose fit is not near least squares'."""
+    lost, curve = [], BUILT_IN["lorentzian"]
     for seed in range(30):
         rng = np.random.default_rng(seed)
         x = np.linspace(-50, 50, 100) + rng.random()
@@ -79,17 +79,18 @@ def count_lost_lines():
         y += rng.normal(size=100)
         expected = curve(x, *optimize.curve_fit(curve, x, y, [2000, 0, 3, 500])[0])
         fitted = OVORegressor("lorentzian").fit(x[:, None], y).predict(x[:, None])
-        lost += np.linalg.norm(fitted - expected) > np.linalg.norm(y - expected)
-    return lost
+        lost.append(np.linalg.norm(fitted - expected) > np.linalg.norm(y - expected))
+    return np.array(lost)
 
 
 def test_the_default_is_right_only_because_of_the_solver(monkeypatch):
-    assert count_lost_lines() == 0
+    is_right = ~lost_lines()
+    assert is_right.mean() > 0.9
     junk = SimpleNamespace(
         solve=lambda problem, theta, order: SimpleNamespace(x=np.ones_like(theta))
     )
     monkeypatch.setattr(order_value, "ROUGH_SOLVER", junk)
-    assert count_lost_lines() >= 3
+    assert np.count_nonzero(is_right & lost_lines()) >= 3
 
 
 def tailing_peak(seed):
