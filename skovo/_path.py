@@ -16,6 +16,7 @@ from skovo._inputs import settings
 from skovo._inputs.problems import estimator_task
 from skovo._inputs.wrappers import fit_wrappers
 from skovo._regressor import OVORegressor
+from skovo._report.notes import UNSETTLED
 from skovo._report.outcome import reported, squared_units
 
 
@@ -93,6 +94,8 @@ def outlier_path(
             ConvergenceWarning,
             stacklevel=2,
         )
+    if not found.is_settled:
+        warnings.warn(UNSETTLED, ConvergenceWarning, stacklevel=2)
     return Bunch(
         n_outliers=found.counts,
         order_values=squared_units(found.order_values, task.problem),

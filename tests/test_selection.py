@@ -15,7 +15,7 @@ from simulate import lstsq, plane
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import SplineTransformer
 
-from skovo import OVORegressor
+from skovo import OVORegressor, outlier_path
 from skovo._fitting import order_value
 from skovo._outliers import selection
 from skovo.models._builtin import BUILT_IN
@@ -250,7 +250,7 @@ def test_dust_on_most_rows_does_not_make_sentinels_of_the_others(seed):
 
 
 def test_a_selection_that_runs_out_of_rounds_says_so(monkeypatch):
-    monkeypatch.setattr(selection, "MOST_ROUNDS", 0)
+    monkeypatch.setattr(selection, "MOST_ROUNDS", 1)
     with pytest.warns(ConvergenceWarning, match="still changing"):
         fit = OVORegressor().fit(*plane()[:2])
     assert "not_converged" in fit.notes_
@@ -269,3 +269,38 @@ def test_a_kept_row_that_pulls_is_named():
     X, y, _ = plane(rows=20, bad=0)
     X[3], y[3] = 1.5, 4.52
     assert "keeps row 3 " in OVORegressor().fit(X, y).notes_["influential_rows"]
+
+
+def test_a_path_says_when_the_selection_ran_out_of_rounds(monkeypatch):
+    monkeypatch.setattr(selection, "MOST_ROUNDS", 1)
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(60, 2)), rng.normal(size=60) + 30 * (np.arange(60) < 5)
+    with pytest.warns(ConvergenceWarning, match="still changing"):
+        outlier_path(OVORegressor(), X, y)
+
+
+@SEEDS
+def test_the_seed_does_not_tip_the_flags_of_a_heavy_tailed_table(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.lognormal(0, 0.7, (600, 4))
+    y = X.sum(axis=1) + X[:, 0] * rng.standard_t(2, 600)
+    first, *others = (OVORegressor(random_state=s).fit(X, y) for s in range(3))
+    for other in others:
+        assert_array_equal(other.outlier_mask_, first.outlier_mask_)
+
+
+def test_a_wild_label_alone_in_its_category_is_named():
+    rng = np.random.default_rng(0)
+    level = np.append(rng.integers(3, size=59), 3)
+    y = level + rng.normal(size=60) + 200 * (level == 3)
+    fit = OVORegressor().fit(np.eye(4)[level, 1:], y)
+    assert not fit.outlier_mask_[59]
+    assert "row 59" in fit.notes_["rests_on_one_row"]
+
+
+def test_copies_of_one_outlier_are_no_run():
+    x = np.linspace(1, 10, 30)
+    y = 2 * x + np.random.default_rng(0).normal(0, 0.3, 30) + 10 * (np.arange(30) == 5)
+    fit = OVORegressor().fit(np.repeat(x, 3)[:, None], np.repeat(y, 3))
+    assert fit.n_outliers_ == 3
+    assert "run_flagged" not in fit.notes_

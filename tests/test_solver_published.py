@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from test_solver_constraints import assert_certified
 
 from skovo import minimize_order_value
-from skovo._solver.subproblem import linear_minimax, squared_minimax
+from skovo._solver.subproblem import highest_first, linear_minimax, squared_minimax
 from skovo.datasets import load_serology
 
 SIGMA_MIN, ALPHA, GAMMA, EPSILON = 0.1, 1e-8, 5.0, 1e-4
@@ -116,3 +116,16 @@ def test_subproblems_match_a_general_solver(seed):
     for step, weights, limit_weights in (linear, squared):
         pull = weights @ slopes + limit_weights @ matrix
         np.testing.assert_allclose(step, -pull, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("least", [0.0, 0.9])
+def test_leaving_out_low_functions_changes_no_step(seed, least):
+    rng = np.random.default_rng(seed)
+    heights, slopes = rng.uniform(least, 1, 30), rng.normal(size=(30, 12))
+    # With a `least` of 0, the step lifts some of the mirrored functions to the top.
+    arguments = np.append(heights, -heights), 30 * np.vstack([slopes, -slopes])
+    walls = np.zeros((0, 12)), np.zeros(0)
+    expected = squared_minimax(*arguments, *walls)
+    for found, wanted in zip(highest_first(*arguments, *walls), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-9)

@@ -5,16 +5,14 @@ A built-in curve is first fitted inside its limits, and a function near its star
 
 import numpy as np
 
-from skovo._least_squares.fit import Fit
+from skovo._least_squares.fit import SIGNIFICANT, Fit
 from skovo._problem.adequacy import is_poor
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import thin
 from skovo._typing import Array
 
 REACHES = (10.0, 1e2, 1e4, 1e8)
-# The data ask for a move that lowers the sum of squares by this many variances.
-SIGNIFICANT = 4.0
-# They decide a parameter whose standard error is below this share of its size.
+# The data decide a parameter whose standard error is below this share of its size.
 DECIDED = 0.25
 # Enough rows to judge a fit by, even that of a narrow peak.
 JUDGED_ROWS = 20_000

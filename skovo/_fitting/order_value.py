@@ -7,6 +7,7 @@ from skovo._fitting.local import LocalSolver
 from skovo._fitting.settings import Settings
 from skovo._least_squares.fit import Fit
 from skovo._outliers.path import Path
+from skovo._outliers.verdict import Verdict
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows
 from skovo._problem.sampling import thin
@@ -19,6 +20,8 @@ from skovo._typing import Array
 # ratios need only a digit or two.
 HIGHER_SHARES = (0.8, 0.95, 1.0)
 ROUGH_SOLVER = LocalSolver(tol=1e-2, max_iter=6)
+# With more parameters, each solve takes as long as the search, and one is made.
+MOST_PARAMS, WIDE_SHARES = 15, (0.95,)
 # Restoring one category can expose another, but seldom twice.
 RESTORING_ROUNDS = 3
 # Each better fit that a proof finds starts it again. It seldom finds ten.
@@ -33,37 +36,38 @@ SAME_SUM = 1e-7
 def solve_path(path: Path, thetas: Array) -> list[Array]:
     """Return the order-value fits that the selection needs, and add them to the path.
 
-    That of the majority is needed if it leaves any row out, and those at higher orders
-    if it may be far worse than them. Each starts from the best fit known.
+    None is needed if one of ``thetas`` holds every row. Otherwise that of the majority
+    is, and those at higher orders if it may be far worse there.
     """
-    path.add(thetas)
-    problem, solved = path.problem, list[Array]()
-
-    def solve_on(part: Problem, order: int) -> None:
-        pool = np.vstack([thetas, *solved])
-        levels = search.levels(part, pool, np.array([order]))
-        if np.isfinite(levels.min() ** 2):
-            solved.append(ROUGH_SOLVER.solve(part, pool[levels.argmin()], order).x)
-
     if path.holds_every_row(thetas):
-        return solved
-    solve_on(problem, problem.majority)
+        return []
+    solved = _roughly_solved(path.problem, thetas, path.problem.majority)
     if solved and path.is_in_doubt(solved[0]):
-        part = problem.subset(path.rows)
-        for share in HIGHER_SHARES:
-            solve_on(part, max(int(share * part.n_rows), path.majority))
+        part = path.problem.subset(path.rows)
+        is_wide = part.n_free > MOST_PARAMS
+        for share in WIDE_SHARES if is_wide else HIGHER_SHARES:
+            order = max(int(share * part.n_rows), path.majority)
+            solved += _roughly_solved(part, np.vstack([thetas, *solved]), order)
         path.add(np.array(solved))
     return solved
 
 
+def _roughly_solved(problem: Problem, starts: Array, order: int) -> list[Array]:
+    """Return the solver's fit from the best start, or none if all are undefined."""
+    levels = search.levels(problem, starts, np.array([order]))
+    if not np.isfinite(levels.min() ** 2):
+        return []
+    return [ROUGH_SOLVER.solve(problem, starts[levels.argmin()], order).x]
+
+
 def best_starts(
-    problem: Problem, starts: Array, robust: Fit, orders: Array, settings: Settings
+    problem: Problem, starts: Array, verdict: Verdict, orders: Array, settings: Settings
 ) -> Array:
     """Return the start of the solver for each order."""
     if settings.n_starts == 1:
         return starts
     # On many rows the outlier test's fit is a better start than any sample can give.
-    thetas = np.vstack([starts, robust.theta])
+    thetas = np.vstack([starts, verdict.fit.theta, *verdict.solved])
     if problem.n_rows > RANKING_ROWS:
         orders = np.maximum(orders * RANKING_ROWS // problem.n_rows, 1)
         problem = problem.subset(thin(np.arange(problem.n_rows), RANKING_ROWS))

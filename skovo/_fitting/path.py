@@ -30,6 +30,8 @@ class Trace(NamedTuple):
     largest_drop: int
     # The counts at which the solver ran out of iterations.
     unfinished: list[int]
+    # False if the search or the test, which give the starts, ran out of rounds.
+    is_settled: bool
 
 
 def trace(problem: Problem, counts: Array | None, settings: Settings) -> Trace:
@@ -50,7 +52,9 @@ def trace(problem: Problem, counts: Array | None, settings: Settings) -> Trace:
                 counts = _with_widest_gap(counts, weighted.residuals(robust.theta))
             orders = total - counts
             starts = search.walk_to(found, orders, settings.n_starts, settings.workers)
-            starts = order_value.best_starts(weighted, starts, robust, orders, settings)
+            starts = order_value.best_starts(
+                weighted, starts, verdict, orders, settings
+            )
         with progress.stage("solve"):
             results = _solve_in_turn(weighted, starts, orders, settings)
         with progress.stage("refit"):
@@ -78,6 +82,7 @@ def trace(problem: Problem, counts: Array | None, settings: Settings) -> Trace:
         inliers,
         int(counts[drops.argmax()]),
         unfinished.tolist(),
+        verdict.is_settled,
     )
 
 

@@ -67,7 +67,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             starts = search.walk_to(found, orders, effort, workers, is_decisive)
         with workers.progress.stage("solve"):
             (start,) = order_value.best_starts(
-                weighted, starts, verdict.fit, orders, settings
+                weighted, starts, verdict, orders, settings
             )
             result, is_proved = order_value.solve(
                 weighted, start, order, settings, proves

@@ -7,6 +7,9 @@ import numpy as np
 from skovo._least_squares.algebra import blocks, row_squares, take_rows
 from skovo._typing import Array
 
+# One fit is better than another if its sum of squares is lower by this many variances.
+SIGNIFICANT = 4.0
+
 
 class Fit(NamedTuple):
     """A least-squares fit to the rows in ``mask``.

@@ -60,7 +60,7 @@ class Contamination:
             x = problem.inputs[self.order, 0]
             self.level_starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
         # Far out in X, a right curve may well be unsure.
-        self.is_near = ~problem.layout.remote
+        self.is_near = ~data.is_remote
 
     def costs(self, gaps: Array, noise: Array, leverages: Array, flags: Array) -> Array:
         """Return the cost of each row of ``flags``, as scattered or with one group.

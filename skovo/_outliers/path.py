@@ -57,8 +57,7 @@ class Path:
 
     def add(self, thetas: Array) -> Array:
         """Lower the path to these fits, and return their s(p) / drop(p)."""
-        sizes = np.hypot(self._sizes(thetas), self.tolerance)
-        self.least = np.minimum(self.least, sizes.min(axis=0))
+        sizes = self._lower(thetas)
         steps = np.ones_like(sizes)
         steps[:, 1:] = sizes[:, 1:] / sizes[:, :-1]
         drops = np.fmax.accumulate(np.fmax(steps / SMALL_DROP, 1.0), axis=1)
@@ -72,19 +71,22 @@ class Path:
         # No fit can be blamed for a row at which it is undefined.
         return np.where(np.isinf(sizes) & (drops > 1), 0.0, heights)
 
-    def is_eligible(self, heights: Array, kept: Array) -> Array:
+    def is_eligible(self, heights: Array, kept: Array, costs: Array) -> Array:
         """Say which fits flag no row at whose order they are far worse than the best.
 
         ``heights`` are what `add` returned, and ``kept`` the mask of each fit's rows.
         """
         regrets, counts = heights / self.least, kept[:, self.rows].sum(axis=1)
         is_flagged = np.arange(self.majority, len(self.rows) + 1) > counts[:, None]
-        limit = MARGIN * np.fmin.reduce(regrets.max(axis=1))
-        return ~(is_flagged & (regrets > limit)).any(axis=1)
+        worst, of_flags = regrets.max(axis=1), np.fmax.reduce(regrets * is_flagged, 1)
+        passes = ~(of_flags > MARGIN * np.fmin.reduce(worst))
+        # No fit makes way for one that is itself clearly further from the path.
+        successor = np.flatnonzero(passes)[costs[passes].argmin()]
+        return passes | (np.sqrt(MARGIN) * worst < worst[successor])
 
     def holds_every_row(self, thetas: Array) -> bool:
-        """Say whether some fit has all rows within the noise about the first fit."""
-        sizes = self._sizes(thetas)
+        """Add the fits, and say if one has all rows within the first one's noise."""
+        sizes = np.sqrt(self._lower(thetas) ** 2 - self.tolerance**2)
         is_near = len(self.rows) == self.problem.n_rows
         return is_near and sizes[:, -1].min() < NOISE_REACH * sizes[0, 0]
 
@@ -94,6 +96,9 @@ class Path:
         noise = np.sqrt(heights[0] ** 2 - self.tolerance**2)
         return heights.max() > MARGIN * np.hypot(NOISE_REACH * noise, self.tolerance)
 
-    def _sizes(self, thetas: Array) -> Array:
+    def _lower(self, thetas: Array) -> Array:
+        """Lower the path to these fits, and return their s(p)."""
         sizes = np.sort(magnitudes(self.problem.residuals(thetas)[:, self.rows]))
-        return sizes[:, self.majority - 1 :]
+        sizes = np.hypot(sizes[:, self.majority - 1 :], self.tolerance)
+        self.least = np.minimum(self.least, sizes.min(axis=0))
+        return sizes

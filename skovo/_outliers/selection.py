@@ -60,20 +60,17 @@ def choose(
     parts = [from_fits(evidence, np.vstack([thetas, *solved]), bool(solved))]
     if solved:
         parts.append(from_solver(evidence, np.array(solved)))
-    pool.add(*map(np.vstack, zip(*parts, strict=True)))
-    is_settled = evidence.problem.majority == evidence.problem.n_rows
+    has_choice = evidence.problem.majority < evidence.problem.n_rows
     for _ in range(MOST_ROUNDS):
-        if is_settled := is_settled or not (leaders := pool.new_leaders()):
-            break
-        parts = [neighbours(evidence, one, is_final) for one in leaders]
         pool.add(*map(np.vstack, zip(*parts, strict=True)))
-    ranked = pool.eligible()
+        leaders = pool.new_leaders() if has_choice else []
+        if not (parts := [neighbours(evidence, one, is_final) for one in leaders]):
+            break
+    ranked = pool.ranked
     best = ranked[0].found
     close = [entry for entry in ranked if entry.found.cost <= best.cost + CLOSE]
     chosen = max(close, key=lambda entry: np.count_nonzero(entry.found.kept))
-    return Choice(
-        chosen.found, chosen.found.kept & ~best.kept, chosen.theta, is_settled
-    )
+    return Choice(chosen.found, chosen.found.kept & ~best.kept, chosen.theta, not parts)
 
 
 class _Pool:
@@ -82,15 +79,17 @@ class _Pool:
     def __init__(self, evidence: Evidence, path: Path) -> None:
         self.evidence, self.path = evidence, path
         self.entries: list[_Entry] = []
+        # The best eligible hypothesis for each set of rows, best first.
+        self.ranked: list[_Entry] = []
         self.followed: set[bytes] = set()
 
-    def eligible(self) -> list[_Entry]:
-        """Return the best eligible hypothesis for each set of rows, best first."""
+    def _eligible(self) -> list[_Entry]:
         decided = [entry for entry in self.entries if entry.found.doubt <= UNDECIDED]
         entries = decided or self.entries
         heights = np.array([entry.heights for entry in entries])
         kept = np.array([entry.found.kept for entry in entries])
-        is_eligible = self.path.is_eligible(heights, kept)
+        costs = np.array([entry.found.cost for entry in entries])
+        is_eligible = self.path.is_eligible(heights, kept, costs)
         best = dict[bytes, _Entry]()
         for entry in sorted(
             compress(entries, is_eligible), key=lambda entry: entry.found.cost
@@ -100,7 +99,7 @@ class _Pool:
 
     def new_leaders(self) -> list[Hypothesis]:
         """Return those of the best few that haven't been returned before."""
-        leaders = [entry.found for entry in self.eligible()[:LEADERS]]
+        leaders = [entry.found for entry in self.ranked[:LEADERS]]
         # One that is not eligible may be a few rows away from the best that is.
         leaders.append(
             min((entry.found for entry in self.entries), key=lambda found: found.cost)
@@ -109,7 +108,7 @@ class _Pool:
         new, worst = [], leaders[0].cost + PRUNING_MARGIN + MARGIN_PER_ROW * total
         for place, found in enumerate(leaders):
             changes = (np.sum(found.kept != other.kept) for other in leaders[:place])
-            is_distinct = all(count > ALIKE * total for count in changes)
+            is_distinct = all(change > ALIKE * total for change in changes)
             is_followed = found.kept.tobytes() in self.followed
             if found.cost <= worst and is_distinct and not is_followed:
                 new.append(found)
@@ -129,13 +128,13 @@ class _Pool:
         if self.entries:
             # A set that takes rows back gets a new chance from a better fit, if the
             # start matters.
-            leader = self.eligible()[0].found
+            leader = self.ranked[0].found
             lead = leader.kept
-            is_settled = leader.is_plain and not problem.has_local_minima
+            is_start_moot = leader.is_plain and not problem.has_local_minima
             seen = {
                 old.kept.tobytes()
                 for old, _, _ in self.entries
-                if is_settled
+                if is_start_moot
                 or (lead & ~old.kept).any()
                 or np.array_equal(lead, old.kept)
             }
@@ -155,3 +154,4 @@ class _Pool:
                 problem, plain[uneven], weights, ITERATIONS, settled=SETTLED
             )[0]
         self.entries += map(_Entry, found, plain, self.path.add(plain))
+        self.ranked = self._eligible()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import column_lengths
-from skovo._least_squares.fit import Fit
+from skovo._least_squares.fit import SIGNIFICANT, Fit
 from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
 from skovo._outliers.extension import extend
@@ -15,10 +15,6 @@ from skovo._outliers.shape import Shape
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._typing import Array
-
-# A curve is better than another if its sum of squares is lower by this many variances.
-BETTER_CURVE = 4.0
-
 
 # Given a path and some starts, it returns order-value fits.
 Solver = Callable[[Path, Array], list[Array]]
@@ -38,6 +34,8 @@ class Verdict(NamedTuple):
     axis: int | None
     # False if the search or the test was still changing when its rounds ran out.
     is_settled: bool
+    # The order-value fits that it asked for.
+    solved: list[Array]
 
     @property
     def is_plain(self) -> bool:
@@ -72,7 +70,7 @@ def judge(
     noise_alone = fit.dof * found.scale**2 * found.variance[found.kept].mean()
     misfit = found.misfit if fit.rss > noise_alone else 0.0
     axis = evidence.misfit.column if problem.has_axes else None
-    return Verdict(fit, cost, found.shape, misfit, doubtful, axis, is_settled)
+    return Verdict(fit, cost, found.shape, misfit, doubtful, axis, is_settled, solved)
 
 
 def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
@@ -92,7 +90,7 @@ def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
     # Exact fits differ only by rounding error, which the scale allows for.
     sums = np.maximum(sums, found.scale**2 * found.is_plain)
     variances = sums * np.count_nonzero(found.kept) / sums.min()
-    return reached[np.argmax(variances <= variances.min() + BETTER_CURVE)]
+    return reached[np.argmax(variances <= variances.min() + SIGNIFICANT)]
 
 
 def _originals(problem: Problem) -> tuple[Array, Array]:

@@ -31,8 +31,6 @@ NEAR = 10.0
 NEAR_IF_IMPLICIT = 2.0
 # The rows of x kept for profile intervals, and the most parameters worth profiling.
 PROFILE_ROWS, MOST_TO_PROFILE = 500, 12
-# A row stands alone at this leverage, if this many deviations beyond all other y.
-LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
 
 class CurveOptions(NamedTuple):
@@ -129,19 +127,6 @@ class CurveProblem(Problem):
 
     def column_sizes(self, fit: Fit) -> Array:
         return column_lengths(np.nan_to_num(fit.jacobian[fit.mask]))
-
-    def lone_rows(self, fit: Fit) -> Array:
-        rows = np.flatnonzero(fit.mask)
-        if self.has_many_rows or fit.dof < 1:
-            return rows[:0]
-        is_alone = fit.leverages(rows) > LONE_LEVERAGE
-        if is_alone.all() or not is_alone.any():
-            return rows[:0]
-        y = self.y[rows]
-        errors = self.fitted(self.residuals(fit.theta))[rows] - y
-        beyond = np.maximum(y - y[~is_alone].max(), y[~is_alone].min() - y)
-        noise = np.sqrt(errors @ errors / fit.dof)
-        return rows[is_alone & (beyond > LONE_DISTANCE * noise)]
 
     def profile_sample(self, fit: Fit) -> tuple[Array, Array, Array] | None:
         if self.n_free > MOST_TO_PROFILE:

@@ -27,6 +27,8 @@ MANY_ROWS_PER_PARAM = 2000
 # A value of y is a floor, a cap or a code if over this share and number of the first so
 # many rows have it.
 TIED_SHARE, FEWEST_TIED, TIED_ROWS = 0.1, 4, 2000
+# A row stands alone at this leverage, if this many deviations beyond all other y.
+LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
 Kind = TypeVar("Kind", bound="Problem")
 
@@ -237,7 +239,17 @@ class Problem(ABC):
 
     def lone_rows(self, fit: Fit) -> Array:
         """Return the rows that alone decide a part of the fit, far from the rest."""
-        return np.empty(0, dtype=int)
+        rows = np.flatnonzero(fit.mask)
+        if self.has_many_rows or fit.dof < 1:
+            return rows[:0]
+        is_alone = fit.leverages(rows) > LONE_LEVERAGE
+        if is_alone.all() or not is_alone.any():
+            return rows[:0]
+        y = self.y[rows]
+        errors = self.fitted(self.residuals(fit.theta))[rows] - y
+        beyond = np.maximum(y - y[~is_alone].max(), y[~is_alone].min() - y)
+        noise = np.sqrt(errors @ errors / fit.dof)
+        return rows[is_alone & (beyond > LONE_DISTANCE * noise)]
 
     def profile_sample(self, fit: Fit) -> tuple[Array, Array, Array] | None:
         """Return some x, their rows, and √ of how many of a fit's rows each stands for.

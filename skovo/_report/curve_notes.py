@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from skovo._fitting.limits import SIGNIFICANT
 from skovo._fitting.stages import Solution
 from skovo._fitting.weighting import variances
 from skovo._inputs.problems import Task
+from skovo._least_squares.fit import SIGNIFICANT
 from skovo._problem.adequacy import flat_line, pattern
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem

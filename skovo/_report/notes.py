@@ -26,6 +26,10 @@ ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit", "poor_fit")
 DOUBTFUL_FLAGS = ("many_outliers", "close_call", "run_flagged")
 # The notes that rest on the rows being independent observations.
 ON_ROWS = ("outliers_left", "rests_on_one_row", "uneven_noise", "misfit")
+UNSETTLED = (
+    "The search or the outlier test was still changing at its last round, and the best "
+    "fit found is used. Give a p0 nearer the answer, or a count."
+)
 
 
 def collect(
@@ -80,7 +84,7 @@ def collect(
         )
     if len(solution.lone):
         notes["rests_on_one_row"] = (
-            f"Part of the curve rests on {rows(solution.lone)} alone. No other row "
+            f"Part of the fit rests on {rows(solution.lone)} alone. No other row "
             "can show whether it is right. Measure there again."
         )
     if failures := _failures(solution):
@@ -215,10 +219,7 @@ def _failures(solution: Solution) -> list[str]:
             + solution.result.message
         )
     if not solution.verdict.is_settled:
-        failures.append(
-            "The search or the outlier test was still changing at its last round, and "
-            "the best fit found is used. Give a p0 nearer the answer, or a count."
-        )
+        failures.append(UNSETTLED)
     if solution.is_blocked:
         failures.append(
             "The fit stopped where the model fails or is undefined, though the data "

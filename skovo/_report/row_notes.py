@@ -30,7 +30,11 @@ def longest_run(problem: Problem, solution: Solution) -> Array:
     first, last = edges.reshape(-1, 2)[np.diff(edges)[::2].argmax()]
     steps = np.arange(last - first)
     chance = problem.n_columns * total * np.prod((count - steps) / (total - steps))
-    is_run = len(steps) >= SHORTEST_RUN and chance < RUN_CHANCE
+    # Copies of one row are no run.
+    distinct = np.unique(
+        thin(problem.y, RUN_ROWS)[order[first:last]] + 1j * x[order[first:last]]
+    )
+    is_run = len(distinct) >= SHORTEST_RUN and chance < RUN_CHANCE
     return order[first : last if is_run else first]
 
 

@@ -25,6 +25,8 @@ REFITS = 2
 ABSOLUTE_ROUNDS = 8
 # Sums of squares that agree to this share come from the same rows.
 SAME_FIT = 1e-6
+# Fits to the same good rows seldom differ in their scatter by this factor.
+CLEARLY_CLOSER = 1.15
 
 
 def built_starts(problem: LinearProblem) -> Array:
@@ -73,10 +75,19 @@ def explore(
 
 def ranked(problem: LinearProblem, thetas: Array) -> Array:
     """Return the distinct fits, best first by trimmed sum of squares."""
+    return thetas[distinct_best(_log_sums(problem, thetas), len(thetas), SAME_FIT)]
+
+
+def beats(problem: LinearProblem, thetas: Array, others: Array) -> bool:
+    """Say whether some fit holds a majority clearly closer than all ``others`` do."""
+    gain = _log_sums(problem, others).min() - _log_sums(problem, thetas).min()
+    return not gain <= 2 * np.log(CLEARLY_CLOSER)
+
+
+def _log_sums(problem: LinearProblem, thetas: Array) -> Array:
     order = problem.majority
     sizes = np.partition(magnitudes(problem.residuals(thetas)), order - 1, axis=1)
-    sums = np.einsum("ij,ij->i", sizes[:, :order], sizes[:, :order])
-    return thetas[distinct_best(np.log(sums), len(thetas), SAME_FIT)]
+    return np.log(np.einsum("ij,ij->i", sizes[:, :order], sizes[:, :order]))
 
 
 def concentrate(problem: LinearProblem, thetas: Array) -> Array:

@@ -69,12 +69,15 @@ class LinearStrategy:
         tasks = [partial(linear_search.explore, sample, built, size) for size in sizes]
         thetas = np.vstack(workers.map(tasks))
         # The built starts lead each task's fits, and may be right without ranking high.
-        halves = linear_search.fits_to_halves(sample, thetas)
-        special = linear_search.ranked(
-            sample, np.vstack([thetas[: len(built)], halves])
-        )
+        own = thetas[: len(built)]
+        # Draws that only refine those would leave a close call to the seed.
+        is_drawn = sample.n_rows <= FEW_ROWS or linear_search.beats(sample, thetas, own)
+        tested = thetas if is_drawn else own
+        halves = linear_search.fits_to_halves(sample, tested)
+        special = linear_search.ranked(sample, np.vstack([own, halves]))
+        leaders = linear_search.ranked(sample, np.vstack([special, tested]))[:LEADERS]
         ranked = linear_search.ranked(sample, np.vstack([special, thetas]))
-        return Candidates(ranked, np.vstack([ranked[:LEADERS], special]))
+        return Candidates(ranked, np.vstack([leaders, special]))
 
     def chains(self, sample: LinearProblem, is_decisive: bool) -> int:
         is_wanted = is_decisive or sample.n_rows <= FEW_ROWS

@@ -18,7 +18,7 @@ import numpy as np
 from skovo._numerics import zero_non_finite
 from skovo._solver.certificate import certify
 from skovo._solver.descent import Objective, Point, Schedule, Status, Step, Trial
-from skovo._solver.subproblem import squared_minimax
+from skovo._solver.subproblem import highest_first
 from skovo._typing import Array
 
 # Relative optimality. The order value is then right to about the square of this.
@@ -166,7 +166,7 @@ class ScaledStep(Step):
             rows, signs = self.pieces(self.working)
             heights = self.heights(signs * output[rows])
             slopes = (signs / self.unit)[:, None] * self.jacobian[rows]
-            solution = squared_minimax(heights, slopes @ axes, walls, room)
+            solution = highest_first(heights, slopes @ axes, walls, room)
             move = axes @ solution.step
             level = (heights + slopes @ move).max()
             if not self._add_violators(output, move, level):

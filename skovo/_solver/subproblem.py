@@ -20,6 +20,8 @@ PIVOTS_PER_COLUMN = 30
 OPTIMAL_GRADIENT = 1e-13
 # From this many rows, it pays to guess the support before any pivot.
 MANY_ROWS = 80
+# From this many variables, the pivots take more time than the calls about them.
+MANY_VARIABLES = 10
 
 
 class Minimax(NamedTuple):
@@ -96,6 +98,21 @@ def squared_minimax(
     rows[count:, :size] = matrix
     z, weights = least_distance(rows, np.concatenate([-heights, limits]))
     return Minimax(z[:size], weights[:count], weights[count:])
+
+
+def highest_first(
+    heights: Array, slopes: Array, matrix: Array, limits: Array
+) -> Minimax:
+    """Return `squared_minimax`, sooner where many functions lie far below the top."""
+    is_high = heights >= 0
+    if slopes.shape[1] >= MANY_VARIABLES and is_high.any() and not is_high.all():
+        part = squared_minimax(heights[is_high], slopes[is_high], matrix, limits)
+        reached = heights + slopes @ part.step
+        if is_high[reached.argmax()]:
+            weights = np.zeros(len(heights))
+            weights[is_high] = part.weights
+            return part._replace(weights=weights)
+    return squared_minimax(heights, slopes, matrix, limits)
 
 
 def linear_minimax(slopes: Array, matrix: Array, limits: Array) -> Minimax:
