@@ -5,11 +5,13 @@ from skovo._curve_fit import curve_fit
 from skovo._groups import fit_groups
 from skovo._path import outlier_path
 from skovo._regressor import OVORegressor
+from skovo._report.derivation import Estimate
 from skovo._report.group_fits import GroupFits
 from skovo._solver.minimize import minimize_order_value
 
 __version__ = "0.1.0"
 __all__ = [
+    "Estimate",
     "GroupFits",
     "OVORegressor",
     "curve_fit",
@@ -23,5 +25,6 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, and only the public path is stable.
+Estimate.__module__ = __name__
 GroupFits.__module__ = __name__
 OVORegressor.__module__ = __name__

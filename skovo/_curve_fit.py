@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -132,6 +131,7 @@ def curve_fit(
     how = settings.check_settings(
         false_discovery_rate=false_discovery_rate,
         noise=noise,
+        absolute_sigma=bool(absolute_sigma),
         n_starts=n_starts,
         n_jobs=n_jobs,
         random_state=random_state,
@@ -151,7 +151,6 @@ def curve_fit(
         )
     task, counted = scipy_call.build_task(model, data, p0, bounds, options)
     count = settings.outlier_count(n_outliers, task.problem)
-    how = replace(how, trusts_weights=bool(absolute_sigma))
     task, solution = _bounded.solve(task, count, how)
     if not solution.refit_converged:
         limit = options.curve.most_iterations(task.problem.n_free)
@@ -160,7 +159,7 @@ def curve_fit(
             f"converge in {limit} iterations. Raise `maxfev`, give "
             "a better `p0`, or bound the parameters."
         )
-    estimate = outcome.estimate_of(task, solution, bool(absolute_sigma))
+    estimate = outcome.estimate_of(task, solution)
     labels = None if data.present.all() else np.flatnonzero(data.present)
     doubts = notes.collect(task, solution, estimate, count is None, labels)
     if is_correlated:
@@ -208,7 +207,7 @@ def _minpack_factors(task: Task, solution: stages.Solution) -> dict[str, Any]:
     return {"fjac": fjac, "ipvt": pivots, "qtf": residuals @ q}
 
 
-def _scipy_covariance(estimate: outcome.Estimate) -> Array:
+def _scipy_covariance(estimate: outcome.Parameters) -> Array:
     """Return the covariance with SciPy's infinities for what can't be estimated."""
     pcov, free = estimate.covariance, ~estimate.is_fixed
     unknown = np.isnan(pcov) & free & free[:, None]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -25,6 +24,8 @@ from skovo._inputs.data import (
 from skovo._inputs.missing import row_labels, with_gaps
 from skovo._inputs.problems import Task, estimator_task
 from skovo._report import inverse, migration, notes, outcome, prediction, summary
+from skovo._report.bands import Band
+from skovo._report.derivation import Estimate, derive
 from skovo._report.intervals import parameter_intervals
 from skovo._report.record import Record, record_of
 from skovo._typing import Array
@@ -80,6 +81,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         and with ``n_outliers=0`` the errors are the textbook ones. ``"constant"``
         learns nothing. ``"proportional"`` (deviation ∝ fit) and ``"poisson"``
         (variance ∝ fit) also weigh the refit, by the fitted values.
+    absolute_sigma : bool, default=False
+        Whether ``sample_weight`` is exactly 1/σ², as in `scipy.optimize.curve_fit`. The
+        errors then come from the weights and not from the scatter, and plots draw σ.
     nan_policy : {"raise", "omit"}, default="raise"
         ``"omit"`` leaves out the rows with a missing X, y or weight, as if their weight
         were 0, and predicts NaN for a row with a missing X. The masked entries of a
@@ -125,7 +129,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         Standard deviation of a typical inlier's noise, corrected for trimming. With
         weights, that of a row of median weight.
     covariance_ : ndarray of shape (n_params, n_params)
-        Covariance of ``params_``, corrected for trimming.
+        Covariance of ``params_``, corrected for trimming. 0 for a fixed parameter.
+    correlation_ : ndarray of shape (n_params, n_params)
+        Their correlations. A fixed parameter has none with any other.
+    reduced_chi2_ : float
+        Σ w r² over the kept rows, per degree of freedom. A named ``noise`` is in w.
     stderr_ : ndarray of shape (n_params,)
         Standard errors. NaN where they can't be had; `summary` says why.
     notes_ : dict of str to str
@@ -177,6 +185,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         refit: bool = True,
         false_discovery_rate: float = 0.01,
         noise: str = "auto",
+        absolute_sigma: bool = False,
         nan_policy: str = "raise",
         max_iter: int | None = None,
         tol: float | None = None,
@@ -196,6 +205,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.refit = refit
         self.false_discovery_rate = false_discovery_rate
         self.noise = noise
+        self.absolute_sigma = absolute_sigma
         self.nan_policy = nan_policy
         self.max_iter = max_iter
         self.tol = tol
@@ -259,6 +269,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     ) -> tuple[Array, Array]:
         """Return intervals around the predictions.
 
+        Where a curve bends within its errors, they follow the range of the curves that
+        fit the data, and need not be symmetric.
+
         Parameters
         ----------
         X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
@@ -284,11 +297,12 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         center = prediction.values(self._fitted(), X, self.params_)
         weights = check_weights(sample_weight, len(has_x), omits(self))
         weights = None if weights is None else weights[has_x]
+        band = Band(self._fitted(), self.params_, confidence)
         if kind == "confidence":
-            weights = np.full(len(center), np.inf)
-        spread = self._spread(X, center, weights)
-        reach = prediction.half_width(self._fitted(), spread, confidence)
-        return with_gaps(center - reach, has_x), with_gaps(center + reach, has_x)
+            below, above = band.reach(X, center)
+        else:
+            below, above = band.reach_of_rows(X, center, self.scale_, weights)
+        return with_gaps(center - below, has_x), with_gaps(center + above, has_x)
 
     def score(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -338,6 +352,32 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         record = self._fitted()
         return parameter_intervals(record, self.params_, self.stderr_, confidence)
 
+    def derive(
+        self, function: Callable[..., float], *, confidence: float = 0.95
+    ) -> Estimate:
+        """Return a function of the parameters, with its error and its interval.
+
+        The interval is the range of the function over the parameters that fit the data.
+        For a monotone function of one parameter, that is the image of `conf_int`'s.
+
+        Parameters
+        ----------
+        function : callable
+            Its arguments name the parameters that it needs, as in
+            ``lambda ec50: -np.log10(ec50)``, and it returns one number. With
+            ``**params`` it gets them all, whatever their names.
+        confidence : float, default=0.95
+            The probability that the interval holds the true value.
+
+        Returns
+        -------
+        Estimate
+            The named tuple ``(value, stderr, lower, upper, pvalue)``.
+        """
+        _check_confidence(confidence)
+        record, names = self._fitted(), self.param_names_
+        return derive(record, names, self.params_, self.stderr_, function, confidence)
+
     def invert(
         self, y: ArrayLike, *, confidence: float = 0.95
     ) -> tuple[Array, Array, Array]:
@@ -374,11 +414,15 @@ class OVORegressor(RegressorMixin, BaseEstimator):
                 "This fit was stored by an earlier release, without its range of x. "
                 "Fit it again to use `invert`."
             )
-        t = prediction.half_width(record, np.ones(1), confidence)
+        band = Band(record, self.params_, confidence)
+
+        def curve(x: Array) -> Array:
+            return prediction.lenient_values(record, x[:, None], self.params_)
+
         with np.errstate(all="ignore"):
             x, lower, upper = inverse.invert(
-                lambda x: prediction.lenient_values(record, x[:, None], self.params_),
-                lambda x: t * prediction.stderr(record, x[:, None], self.params_),
+                curve,
+                lambda x: band.reach(x[:, None], curve(x)),
                 record.x_range,
                 levels.ravel(),
             )
@@ -411,11 +455,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             self, X, y, sample_weight, reset=False, dense=dense
         )
         weights = None if weights is None else weights[has_x]
-        fitted = prediction.values(record, X, self.params_)
-        gaps = np.abs(y[has_x] - fitted)
-        spread = self._spread(X, fitted, weights)
-        with np.errstate(all="ignore"):
-            chances = 2 * stdtr(record.dof, np.where(gaps == 0, 0.0, -gaps / spread))
+        sizes = Band(record, self.params_).deviations(X, y[has_x], self.scale_, weights)
+        chances = record.pvalues(sizes)
         return with_gaps(chances[counted[has_x]], counted)
 
     def summary(self, *, feature_names: Any = None) -> summary.Summary:
@@ -446,6 +487,21 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         return summary.summarise(
             record, names, numbers, self.outlier_mask_, self.scale_, self.notes_
         )
+
+    @property
+    def reduced_chi2_(self) -> float:
+        """Σ w r² over the kept rows, per degree of freedom."""
+        if (chi2 := self._fitted().chi2) is None:
+            raise AttributeError(
+                "This fit was stored by an earlier release, without its chi-square. "
+                "Fit it again to use `reduced_chi2_`."
+            )
+        return chi2[0]
+
+    @property
+    def correlation_(self) -> Array:
+        """The correlations of ``params_``."""
+        return self._fitted().correlation(self.stderr_)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migration.current(state))
@@ -478,11 +534,6 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         auto = is_auto(self.n_outliers)
         self.notes_ = notes.collect(task, solution, estimate, auto, index)
         self._record = record_of(self, task, solution, estimate, index)._asdict()
-
-    def _spread(self, X: Any, fitted: Array, weights: Array | None) -> Array:
-        """Return the standard deviation of a new row about each fitted value."""
-        record = self._fitted()
-        return prediction.spread(record, X, self.params_, fitted, self.scale_, weights)
 
     def _fitted(self) -> Record:
         check_is_fitted(self)

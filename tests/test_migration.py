@@ -7,9 +7,11 @@ open under any NumPy and scikit-learn.
 
 import json
 import pickle
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from numpy import array
 from numpy.testing import assert_allclose
@@ -45,7 +47,28 @@ def test_format_2_predicts_and_reports_as_it_did(stored):
     fit = pickle.loads(pickle.dumps(restore(stored["state"])))
     assert_allclose(fit.predict_interval([[-3], [2], [14]]), stored["interval"])
     assert_allclose(fit.conf_int(), stored["conf_int"], rtol=1e-4)
-    assert str(fit.summary()) == stored["summary"]
+    # The ends were checked above, and may round either way in their last digit.
+    ends = re.compile(r" +-?[\d.]+ +-?[\d.]+$", re.MULTILINE)
+    assert ends.sub("", str(fit.summary())) == ends.sub("", stored["summary"])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("stored", [*load(1), *load(2)])
+def test_an_old_fit_derives_refits_and_says_what_it_lacks(stored):
+    fit = pickle.loads(pickle.dumps(restore(stored["state"])))
+    first, second = fit.param_names_[:2]
+    total = fit.derive(lambda **params: params[first] + params[second])
+    assert total.stderr**2 == pytest.approx(fit.covariance_[:2, :2].sum(), rel=1e-4)
+    assert total.lower < total.value < total.upper
+    expected = fit.covariance_[0, 1] / fit.stderr_[0] / fit.stderr_[1]
+    assert fit.correlation_[0, 1] == pytest.approx(expected)
+    assert np.isfinite(fit.covariance_).all()
+    with pytest.raises(AttributeError, match="Fit it again"):
+        _ = fit.reduced_chi2_
+    x = np.linspace(0, 10, 30)[:, None]
+    y = np.random.default_rng(0).normal(fit.predict(x), 0.1)
+    assert fit.absolute_sigma is False
+    assert 0.003 < fit.set_params(n_outliers=0).fit(x, y).reduced_chi2_ < 0.03
 
 
 @pytest.mark.parametrize(
@@ -86,5 +109,6 @@ def test_a_later_format_is_refused():
 
 def test_an_unfitted_estimator_of_format_1_gains_the_new_defaults():
     settings = OVORegressor("hill").get_params()
-    state = {key: settings[key] for key in settings.keys() - {"noise", "nan_policy"}}
+    added = {"noise", "nan_policy", "absolute_sigma"}
+    state = {key: settings[key] for key in settings.keys() - added}
     assert restore(state).get_params() == settings

@@ -25,7 +25,7 @@ SIGNATURES = {
     "OVORegressor": "model='linear', n_outliers='auto', delta='auto', *, p0=None, "
     "bounds=None, jac=None, fit_intercept=True, method='gauss-newton', "
     "n_starts='auto', refit=True, false_discovery_rate=0.01, noise='auto', "
-    "nan_policy='raise', max_iter=None, tol=None, n_jobs=None, "
+    "absolute_sigma=False, nan_policy='raise', max_iter=None, tol=None, n_jobs=None, "
     "random_state=0, verbose=0",
     "OVORegressor.fit": "self, X, y, sample_weight=None",
     "OVORegressor.predict": "self, X",
@@ -34,8 +34,10 @@ SIGNATURES = {
     "kind='prediction', sample_weight=None",
     "OVORegressor.summary": "self, *, feature_names=None",
     "OVORegressor.conf_int": "self, confidence=0.95",
+    "OVORegressor.derive": "self, function, *, confidence=0.95",
     "OVORegressor.invert": "self, y, *, confidence=0.95",
     "OVORegressor.outlier_pvalues": "self, X, y, sample_weight=None",
+    "Estimate": "value, stderr, lower, upper, pvalue",
     "fit_groups": "estimator, X, y, groups, *, sample_weight=None, n_jobs=None, "
     "verbose=0",
     "GroupFits.predict": "self, X, groups",
@@ -72,7 +74,7 @@ PUBLIC_STATE = (
 RECORD = (
     "model jac box root_weight fingerprint noise typical_variance covariance_factor "
     "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
-    "printed version"
+    "printed chi2 is_absolute version"
 )
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [
@@ -82,6 +84,7 @@ LAYERS = [
     ["_solver", "models", "datasets"],
     ["_problem"],
     ["_search", "_outliers"],
+    ["_inference"],
     ["_fitting"],
     ["_inputs"],
     ["_report", "metrics"],

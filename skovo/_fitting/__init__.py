@@ -3,6 +3,5 @@
 A `Problem` and the settings go in, and a `Solution` in the coordinates θ comes out.
 Start at `stages`; `path` does the same for many counts. `examination` searches and
 tests, `order_value` solves through `local`, and `band` takes back flags that are too
-near. `limits` and `weighting` finish the refit, and `uncertainty` and `profile` give
-the errors and the intervals.
+near. `limits` and `weighting` finish the refit.
 """

@@ -8,8 +8,7 @@ each row taken back widens the band. Rows beyond a gap stay flagged.
 import numpy as np
 from scipy.special import ndtri
 
-from skovo._fitting.uncertainty import learn_noise
-from skovo._fitting.weighting import variances
+from skovo._inference.noise import noise_about
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.verdict import Verdict
 from skovo._problem.problem import Problem
@@ -28,7 +27,9 @@ FAR_OVER_MEAN = 20
 ROWS_PER_CHANGE = 500
 
 
-def without_flags_in_band(problem: Problem, verdict: Verdict, level: float) -> Verdict:
+def without_flags_in_band(
+    problem: Problem, verdict: Verdict, level: float, noise: str
+) -> Verdict:
     """Return the verdict, less the flags that lie inside the band."""
     tail = OUTSIDE_TAIL * max(level / NEUTRAL_LEVEL, 1)
     narrow, wide = -ndtri(np.array([max(level, OUTSIDE), tail]) / 2)
@@ -39,7 +40,7 @@ def without_flags_in_band(problem: Problem, verdict: Verdict, level: float) -> V
         fit, (flagged,) = verdict.fit, np.nonzero(~verdict.fit.mask)
         if not len(flagged) or fit.dof < 1:
             break
-        rows, sizes = _nearest_first(problem, verdict, flagged, wide)
+        rows, sizes = _nearest_first(problem, verdict, flagged, wide, noise)
         is_inside = sizes < narrow
         in_tail = np.flatnonzero(~_is_code(problem, fit.residuals, rows))
         is_inside[in_tail[: max(len(flagged) - spared, 0)]] = True
@@ -53,14 +54,17 @@ def without_flags_in_band(problem: Problem, verdict: Verdict, level: float) -> V
 
 
 def _nearest_first(
-    problem: Problem, verdict: Verdict, flagged: Array, reach: float
+    problem: Problem, verdict: Verdict, flagged: Array, reach: float, noise: str
 ) -> tuple[Array, Array]:
     """Return the flagged rows within ``reach`` deviations of the noise, nearest first.
 
     With them come their distances in deviations that include the error of the fit.
     """
     fit = verdict.fit
-    sizes = np.abs(fit.residuals[flagged]) / _deviations(problem, verdict, flagged)
+    # Noise that is only suspected is no reason to keep a row.
+    kind = "constant" if verdict.is_plain else noise
+    spread = noise_about(problem, fit, verdict.shape, verdict.is_plain, kind).variances
+    sizes = np.abs(fit.residuals[flagged]) / np.sqrt(spread[flagged])
     (near,) = np.nonzero(sizes < reach)
     near = near[np.argsort(sizes[near])]
     leverages = fit.leverages(flagged[near])
@@ -73,16 +77,6 @@ def _nearest_first(
         is_usable &= ~np.isin(x[flagged[near]], x[fit.mask])
     sizes = sizes[near] / np.sqrt(1 + np.fmin(leverages, 1))
     return flagged[near[is_usable]], sizes[is_usable]
-
-
-def _deviations(problem: Problem, verdict: Verdict, rows: Array) -> Array | float:
-    """Return the noise that the error bars would give these rows."""
-    fit = verdict.fit
-    if verdict.is_plain:
-        return np.sqrt(fit.rss / fit.dof)
-    noise = learn_noise(problem, fit.theta, fit, verdict.shape)
-    spread = variances(problem, fit.theta, noise.shape)[rows] / noise.typical
-    return noise.scale * np.sqrt(spread)
 
 
 def _is_code(problem: Problem, residuals: Array, rows: Array) -> Array:

@@ -8,6 +8,7 @@ from skovo._fitting import limits, weighting
 from skovo._fitting.band import without_flags_in_band
 from skovo._fitting.order_value import solve_path
 from skovo._fitting.settings import Settings
+from skovo._outliers.shape import variances
 from skovo._outliers.verdict import Verdict, judge
 from skovo._problem.finiteness import require_squares
 from skovo._problem.problem import Problem
@@ -43,11 +44,11 @@ def examine(problem: Problem, settings: Settings) -> Findings:
         found, verdict = _search_and_test(limited, settings, fit.theta)
         if not limited.is_near_start:
             break
-    verdict = without_flags_in_band(limited, verdict, settings.level)
+    verdict = without_flags_in_band(limited, verdict, settings.level, settings.noise)
     weighted = limited
     if settings.noise in weighting.NAMED:
-        variances = weighting.variances(limited, verdict.fit.theta, verdict.shape)
-        weighted = limited.reweighted(np.sqrt(np.median(variances) / variances))
+        spread = variances(limited, verdict.fit.theta, verdict.shape)
+        weighted = limited.reweighted(np.sqrt(np.median(spread) / spread))
         found = search.robust_fits(weighted, settings.n_starts, settings.workers)
     return Findings(limited.released(), weighted, found, verdict)
 

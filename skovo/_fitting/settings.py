@@ -17,6 +17,6 @@ class Settings:
     noise: str
     workers: Workers
     # Whether the weights are to be taken at face value in the error bars.
-    trusts_weights: bool = False
+    is_absolute: bool = False
     # Whether the user has asked for a proof of the optimum.
     is_exhaustive: bool = False

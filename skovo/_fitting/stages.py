@@ -8,17 +8,15 @@ from scipy.optimize import OptimizeResult
 from skovo._fitting import limits, order_value, weighting
 from skovo._fitting.examination import examine
 from skovo._fitting.settings import Settings
-from skovo._fitting.uncertainty import Uncertainty, assess, learn_noise
+from skovo._inference.covariance import Uncertainty, adapted, assess, face_value
+from skovo._inference.noise import noise_about
 from skovo._least_squares.fit import Fit
-from skovo._outliers.shape import Shape
+from skovo._outliers.shape import variances
 from skovo._outliers.verdict import Verdict
 from skovo._problem.problem import Problem
 from skovo._search import proof, search
 from skovo._search.strategies import strategy_for
 from skovo._typing import Array
-
-# On more rows, the test misses no trend in the noise that would matter to the errors.
-MANY_ROWS = 300
 
 
 class Solution(NamedTuple):
@@ -45,6 +43,9 @@ class Solution(NamedTuple):
     is_weighted: bool
     # Whether the order value is known to be the global minimum.
     is_proved: bool
+    # Σ w r² over the kept rows, for each of their degrees of freedom.
+    reduced_chi2: float
+    dof: int
 
 
 def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
@@ -82,6 +83,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             limited, final = finish(problem, limited, final, verdict, settings)
             theta = final.theta if settings.refit else result.x
             uncertainty = _uncertainty(limited, theta, final, verdict, count, settings)
+            reduced_chi2 = _reduced_chi2(limited, theta, final, settings.noise)
             floor, lone = limited.floor_of(final), limited.lone_rows(final)
     return Solution(
         theta,
@@ -99,6 +101,8 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         is_weighted=settings.noise in weighting.NAMED,
         is_proved=is_proved
         or (is_convex and result.success and settings.solver.is_tight),
+        reduced_chi2=reduced_chi2,
+        dof=final.dof,
     )
 
 
@@ -138,10 +142,19 @@ def _uncertainty(
             reference = weighting.reweighted_fit(
                 problem, reference, verdict.shape, noise
             )
-    if noise in weighting.NAMED:
-        shape = weighting.named_shape(problem, reference, noise)
-        return assess(problem, theta, reference, shape)
-    is_plain = verdict.is_plain and problem.n_rows > MANY_ROWS
-    if is_plain or count == 0 or noise == "constant" or settings.trusts_weights:
-        return assess(problem, theta, reference, Shape())
-    return learn_noise(problem, theta, reference, verdict.shape)
+    if noise == "auto" and count != 0 and not settings.is_absolute:
+        found = noise_about(problem, reference, verdict.shape, verdict.is_plain, noise)
+        return adapted(problem, theta, reference, found)
+    shape = weighting.named_shape(problem, reference, noise)
+    return assess(problem, theta, reference, shape, settings.is_absolute)
+
+
+def _reduced_chi2(problem: Problem, theta: Array, final: Fit, noise: str) -> float:
+    """Return Σ w r² over the kept rows, per degree of freedom, in the user's units."""
+    shape, rss = weighting.named_shape(problem, final, noise), final.rss
+    if theta is not final.theta:
+        squares = problem.residuals(theta) ** 2 / variances(problem, final.theta, shape)
+        rss = squares[final.mask].sum()
+    if final.dof < 1:
+        return np.nan
+    return float(np.square(np.sqrt(rss / final.dof) / face_value(problem, shape)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skovo._least_squares.fit import Fit
-from skovo._outliers.shape import Shape
+from skovo._outliers.shape import Shape, variances
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -17,15 +17,10 @@ TOLERANCE = 1e-6
 
 def named_shape(problem: Problem, fit: Fit, noise: str) -> Shape:
     """Return the shape of this kind of noise over the range of a fit."""
+    if noise not in NAMED:
+        return Shape()
     fitted = problem.fitted(problem.residuals(fit.theta))[fit.mask]
     return Shape(noise, FLOOR, float(fitted.min()), float(fitted.max()))
-
-
-def variances(problem: Problem, theta: Array, shape: Shape) -> Array:
-    """Return the variance that a shape gives each row at θ."""
-    return shape.variance(
-        problem.fitted(problem.residuals(theta)), problem.columns.column
-    )
 
 
 def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:

@@ -8,7 +8,7 @@ import numpy as np
 from skovo._inputs.parameters import curve_starts
 from skovo._problem.curve import DEFAULT_OPTIONS, CurveOptions, CurveProblem
 from skovo._problem.formula import Formula, formula_of
-from skovo._problem.frame import curve_frame
+from skovo._problem.frame import curve_frame, require_representable
 from skovo._problem.function import BoundFunction
 from skovo._problem.observations import Columns, Observations
 from skovo._problem.sampling import thin
@@ -68,6 +68,7 @@ def curve_problem(
         return CurveProblem(formula, data, thetas, given, options)
 
     with np.errstate(all="ignore"):
+        require_representable(traits, function.numbers)
         frame = curve_frame(traits, function.numbers, data.y, bounds)
         if traits.is_built_in:
             formula = formula_of(function, model.jac, traits, frame, bounds, None)
@@ -90,12 +91,20 @@ def problem_at(
     data: Observations,
     bounds: Box,
     params: Array,
+    may_move: bool,
 ) -> CurveProblem:
-    """Return a problem that starts at ``params``, each of them a multiple of one θ."""
-    frame = curve_frame(model._traits, function.numbers, data.y, bounds, may_move=False)
+    """Return a problem that starts at ``params``, and then at a built-in's guesses.
+
+    Each parameter follows one θ alone, unless it is anchored and ``may_move``.
+    """
+    frame = curve_frame(model._traits, function.numbers, data.y, bounds, may_move)
     formula = formula_of(function, model.jac, model._traits, frame, bounds, params)
     theta = formula.coordinates.from_params(params)
-    return CurveProblem(formula, data, theta[None], np.ones(len(theta), dtype=bool))
+    thetas = theta[None]
+    if model._traits.is_built_in:
+        guesses = _built_in_starts(model, formula, data.y, np.full(len(params), np.nan))
+        thetas = np.vstack([theta, guesses])
+    return CurveProblem(formula, data, thetas, np.ones(len(theta), dtype=bool))
 
 
 def _built_in_starts(model: Model, formula: Formula, y: Array, given: Array) -> Array:

@@ -26,6 +26,7 @@ def check_settings(
     method: Any = "gauss-newton",
     delta: Any = "auto",
     refit: Any = True,
+    absolute_sigma: Any = False,
     max_iter: Any = None,
     tol: Any = None,
     verbose: Any = 0,
@@ -40,6 +41,8 @@ def check_settings(
         holds, "n_starts", n_starts, "'auto', 'exhaustive' or a whole number, 1 or more"
     )
     require(arguments.is_bool(refit), "refit", refit, "True or False")
+    holds = arguments.is_bool(absolute_sigma)
+    require(holds, "absolute_sigma", absolute_sigma, "True or False")
     level = false_discovery_rate
     holds = is_number(level) and 0 < level < 1
     require(holds, "false_discovery_rate", level, "a number between 0 and 1")
@@ -54,6 +57,7 @@ def check_settings(
         float(level),
         noise,
         Workers(arguments.check_random_state(random_state), n_jobs, verbose),
+        is_absolute=bool(absolute_sigma),
         is_exhaustive=is_named and not is_auto(n_starts),
     )
 

@@ -16,9 +16,9 @@ RIDGE = 1e-12
 OUTER_TABLE_ENTRIES = 2**17
 
 
-def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
-    """Cut the rows of a tall matrix into blocks."""
-    height = max(BLOCK_ENTRIES // n_columns, 4 * n_columns)
+def blocks(n_rows: int, n_columns: int, least: int | None = None) -> Iterator[slice]:
+    """Cut the rows of a tall matrix into blocks, of ``least`` rows or more if given."""
+    height = max(BLOCK_ENTRIES // n_columns, least or 4 * n_columns)
     return (slice(top, top + height) for top in range(0, n_rows, height))
 
 

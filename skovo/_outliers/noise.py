@@ -137,13 +137,14 @@ class Shapes:
         dof = shares.sum(axis=1, keepdims=True)
         levels = matvec(1 / variances, squares) / dof
         costs = (dof * np.log(levels) + matvec(np.log(variances), shares)) / 2
-        size_costs = np.where(self.costs, self._size_costs(levels, high - low), 0)
+        spans = (high - low) * self.data.usual_root
+        of_size = np.where(self.costs, size_costs(levels, spans), 0)
 
         def shape(j: int, i: int) -> Shape:
             trend, floor = self.options[i]
             return Shape(trend, floor or lowest.item(j), low.item(j), high.item(j))
 
-        priors = self.cost_shares * (self.costs + size_costs)
+        priors = self.cost_shares * (self.costs + of_size)
         return _Offer(costs, priors, shape), variances
 
     def _steps(self, squares: Array, shares: Array) -> _Offer:
@@ -154,7 +155,7 @@ class Shapes:
         costs = np.sum(dofs * (np.log(levels) + errors / levels - 1), axis=0) / 2
         ratios = np.sqrt(levels[1] / levels[0])
         priors = STEP_COST + np.log(len(self.edges) or 1) + np.abs(np.log(ratios))
-        priors += self._size_costs(levels.max(axis=0), self.data.span)
+        priors += size_costs(levels.max(axis=0), self.data.weighted_span)
         # A level of noise that rests on a few rows can't be told from outliers.
         priors[dofs.min(axis=0) < 4] = np.inf
 
@@ -185,10 +186,10 @@ class Shapes:
 
         return _Offer(costs, priors + STEP_COST + np.log(len(firsts)), shape)
 
-    def _size_costs(self, variances: Array, span: Array | float) -> Array:
-        """Return the prior cost of noise that is this large where it is largest."""
-        usual = (USUAL_NOISE * span * self.data.usual_root) ** 2
-        return 2 * np.log1p((variances / usual) ** 2)
+
+def size_costs(variances: Array, span: Array | float) -> Array:
+    """Return the prior cost of noise that is this large where it is largest."""
+    return 2 * np.log1p((variances / (USUAL_NOISE * span) ** 2) ** 2)
 
 
 def _step_places(inputs: Array, is_wanted: bool) -> tuple[Array, Array]:

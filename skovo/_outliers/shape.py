@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skovo._problem.categories import Factor, levels_of
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # A trend is a function of the size m = |fit| / max |fit| and the height u, which runs
@@ -58,6 +59,13 @@ class Shape(NamedTuple):
         if self.trend == "step":
             return self
         return self._replace(low=self.low * y_unit, high=self.high * y_unit)
+
+
+def variances(problem: Problem, theta: Array, shape: Shape) -> Array:
+    """Return the variance that a shape gives each row at θ."""
+    return shape.variance(
+        problem.fitted(problem.residuals(theta)), problem.columns.column
+    )
 
 
 def size_and_height(

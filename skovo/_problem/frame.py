@@ -131,22 +131,29 @@ def curve_frame(
         unit = np.median(positive(np.abs(levels)))
         return frame._replace(x_unit=float(unit), anchors=anchors)
     span = span_of(levels)
-    first = levels[levels >= bulk(levels)[0] - span][0]
-    if (
-        may_move
-        and "decay" in kinds
-        and abs(first) > LARGEST_EXPONENT * span
-        and len(levels) > 1
-    ):
+    origin = _first(levels, span) if anchors or not traits.anchors else 0.0
+    return frame._replace(
+        x_origin=origin, x_unit=float(span), anchors=anchors if origin else ()
+    )
+
+
+def require_representable(traits: Traits, x: Array) -> None:
+    """Refuse a decay so far from x = 0 that its amplitude there would overflow."""
+    if not any(anchor.kind == "decay" for anchor in traits.anchors):
+        return
+    levels = np.unique(thin(x, FRAME_ROWS))
+    span = span_of(levels)
+    if abs(_first(levels, span)) > LARGEST_EXPONENT * span and len(levels) > 1:
         raise ValueError(
             f"x lies near {np.median(levels):g} but spans only {span:g}, so the "
             "amplitude at x = 0 of an exponential would overflow. Subtract the first "
             "x from all."
         )
-    origin = float(first) if anchors or not traits.anchors else 0.0
-    return frame._replace(
-        x_origin=origin, x_unit=float(span), anchors=anchors if origin else ()
-    )
+
+
+def _first(levels: Array, span: float) -> float:
+    """Return the least x that is no sentinel."""
+    return float(levels[levels >= bulk(levels)[0] - span][0])
 
 
 def _can_move(anchor: Anchor, bounds: Box) -> bool:

@@ -4,14 +4,14 @@ import numpy as np
 from scipy.special import stdtrit
 
 from skovo._fitting.stages import Solution
-from skovo._fitting.weighting import variances
 from skovo._inputs.problems import Task
 from skovo._least_squares.fit import SIGNIFICANT
+from skovo._outliers.shape import variances
 from skovo._problem.adequacy import flat_line, pattern
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import thin
-from skovo._report.outcome import Estimate, noise_of
+from skovo._report.outcome import Parameters, noise_of
 from skovo._typing import Array
 from skovo.models._traits import CurveParts
 
@@ -27,7 +27,7 @@ MOST_ROWS, ITERATIONS = 2000, 6
 GENTLER = 3.0
 
 
-def curve_notes(task: Task, solution: Solution, estimate: Estimate) -> dict[str, str]:
+def curve_notes(task: Task, solution: Solution, estimate: Parameters) -> dict[str, str]:
     """Return ``poor_fit``, ``no_response``, ``beyond_range`` and ``too_steep``."""
     problem, kept = task.problem, solution.inliers
     if solution.uncertainty.dof < 1:

@@ -1,9 +1,9 @@
 """Confidence intervals of the parameters."""
 
 import numpy as np
-from scipy.special import stdtrit
 
-from skovo._fitting.profile import profile_ends
+from skovo._inference.profile import profile_ends
+from skovo._inference.region import Region
 from skovo._inputs.curves import columns_of, problem_at
 from skovo._inputs.parameters import as_model
 from skovo._problem.observations import Observations
@@ -19,28 +19,47 @@ def parameter_intervals(
     record: Record, params: Array, stderr: Array, confidence: float
 ) -> Array:
     """Return the ends, of shape (parameters, 2): profiled for a curve if it can be."""
-    t = stdtrit(record.dof, (1 + confidence) / 2) if record.dof > 0 else np.nan
+    t = record.t(confidence)
     reach = np.where(np.isnan(stderr), np.inf, t * stderr)
     ends = np.clip([params - reach, params + reach], *record.box)
-    if record.profile is None or record.dof < 1:
-        return ends.T
+    with np.errstate(all="ignore"):
+        region = region_of(record, params)
+        if region is None:
+            return ends.T
+        anchors, free = region.problem.coordinates.anchors, region.problem.formula.free
+        _trace(region, t, ~np.isin(free, [one.position for one in anchors]), ends)
+        # An amplitude is wanted where the user has it, not at the data. A phase there
+        # keeps its ± t errors, since a profile would find it again at every turn.
+        heights = [one.position for one in anchors if one.kind != "phase"]
+        if heights and (unmoved := region_of(record, params, may_move=False)):
+            _trace(unmoved, t, np.isin(free, heights), ends)
+    return ends.T
+
+
+def _trace(region: Region, t: float, is_wanted: Array, ends: Array) -> None:
+    """Put the profile ends of the wanted variables in ``ends``."""
+    coordinates, free = region.problem.coordinates, region.problem.formula.free
+    origins, units = coordinates.offset[free], coordinates.matrix.sum(axis=0)
+    found = origins + units * profile_ends(region, t, is_wanted)[0]
+    found = found.clip(coordinates.lower[free], coordinates.upper[free])
+    ends[:, free[is_wanted]] = found[:, is_wanted]
+
+
+def region_of(record: Record, params: Array, may_move: bool = True) -> Region | None:
+    """Return the curves that fit, or None if the covariance must stand in for them."""
+    if record.profile is None or not record.has_errors:
+        return None
     x, roots, noise, box = record.profile
     function = prediction.bound_function(record, x.reshape(len(x), -1))
-    model, bounds = as_model(record.model), (box[0], box[1])
-    with np.errstate(all="ignore"):
-        data = Observations(function.strict(params), roots, 0.0, columns_of(function))
-        problem = problem_at(model, function, data, bounds, params)
-        (theta,), coordinates, free = (
-            problem.starts,
-            problem.coordinates,
-            problem.formula.free,
-        )
-        noise = noise[free] / problem.unit
-        # Differences can't resolve a distance near the rounding error of the curve.
-        if not t * noise.min() > EXACT * np.abs(problem.target).max():
-            return ends.T
-        factor = coordinates.inverse @ record.covariance_factor
-        found = profile_ends(problem, theta, factor, t, noise)
-        origins, units = coordinates.offset[free], coordinates.matrix.sum(axis=0)
-        ends[:, free] = np.clip(origins + units * found, *box[:, free])
-    return ends.T
+    data = Observations(function.strict(params), roots, 0.0, columns_of(function))
+    problem = problem_at(
+        as_model(record.model), function, data, tuple(box), params, may_move
+    )
+    noise = noise[problem.formula.free] / problem.unit
+    # Differences can't resolve a distance near the rounding error of the curve.
+    if not noise.min() > EXACT * np.abs(problem.target).max():
+        return None
+    factor = (
+        problem.coordinates.inverse_at(problem.starts[0]) @ record.covariance_factor
+    )
+    return Region(problem, factor, noise)

@@ -18,7 +18,10 @@ WOBBLE = 1e-9
 def invert(
     curve: Curve, reach: Curve, x_range: tuple[float, float], y: Array
 ) -> tuple[Array, Array, Array]:
-    """Return where ``curve`` is y, and the ends of where it is within ``reach``."""
+    """Return where ``curve`` is y, and the ends of where y is within its band.
+
+    ``reach`` gives how far that goes below and above the curve, of shape (2, points).
+    """
     grid, sign, edges = _monotone_stretch(curve, *x_range)
     y = sign * y
 
@@ -26,7 +29,7 @@ def invert(
         """Solve curve + side × reach = y, given its rising envelope on the grid."""
 
         def gap(x: Array, level: Array) -> Array:
-            band = side * reach(x.ravel()) if side else 0.0
+            band = side * reach(x.ravel())[int(side * sign > 0)] if side else 0.0
             return (sign * curve(x.ravel()) + band).reshape(x.shape) - level
 
         places = np.searchsorted(values, y)
@@ -37,10 +40,10 @@ def invert(
             x[is_inside] = find_root(gap, bracket, args=(y[is_inside],)).x
         return x
 
-    heights, widths = sign * curve(grid), reach(grid)
+    heights, (below, above) = sign * curve(grid), reach(grid)[:: int(sign)]
     x = crossing(0, np.maximum.accumulate(heights), np.nan)
-    upper_band = np.fmin(heights + widths, np.inf)
-    lower_band = np.fmax(heights - widths, -np.inf)
+    upper_band = np.fmin(heights + above, np.inf)
+    lower_band = np.fmax(heights - below, -np.inf)
     lower = crossing(1, np.minimum.accumulate(upper_band[::-1])[::-1], edges[0])
     upper = crossing(-1, np.maximum.accumulate(lower_band), edges[1])
     lower[np.isnan(x)] = upper[np.isnan(x)] = np.nan

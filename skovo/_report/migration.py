@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from skovo._outliers.shape import Shape
 from skovo._report.record import VERSION, Record
 
@@ -21,7 +23,7 @@ FIRST_WORDS = {
 
 def current(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state in the present format."""
-    state = {"noise": "auto", "nan_policy": "raise", **state}
+    state = {"noise": "auto", "nan_policy": "raise", "absolute_sigma": False, **state}
     if "_form" in state:
         _from_format_1(state)
         state["proved_optimal_"] = False
@@ -30,8 +32,13 @@ def current(state: dict[str, Any]) -> dict[str, Any]:
             "This estimator was stored by a later release of skovo. Upgrade skovo."
         )
     elif "_record" in state:
-        # Format 2 lacks only the levels of the noise, which a `Shape` takes as none.
+        # What formats 2 and 3 lack has a default in a `Shape` or a `Record`.
         state["_record"] = state["_record"] | {"version": VERSION}
+    if "covariance_" in state:
+        # Before format 4, a fixed parameter had NaN here.
+        is_fixed = np.equal(*state["_record"]["box"])
+        is_zero = is_fixed | is_fixed[:, None]
+        state["covariance_"] = np.where(is_zero, 0.0, state["covariance_"])
     return state
 
 

@@ -4,13 +4,14 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtr
 from sklearn.exceptions import ConvergenceWarning
 
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._outliers.noise import COMMON
 from skovo._report.curve_notes import curve_notes
-from skovo._report.outcome import Estimate
+from skovo._report.outcome import Parameters
 from skovo._report.row_notes import longest_run, pulling_rows
 from skovo._solver.descent import Status
 from skovo._typing import Array
@@ -21,6 +22,8 @@ MOST_ROWS_NAMED = 100
 SUSPECT_SHARE, SUSPECT_COUNT = 0.25, 3
 # More flags than this share of the rows deserve a look at the plot.
 MANY = 0.2
+# Given errors are off if a test at this level finds the scatter beyond this factor.
+OFF_LEVEL, OFF_FACTOR = 0.01, 1.1
 # The notes that every caller is warned of, and those that cast doubt on the flags.
 ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit", "poor_fit")
 DOUBTFUL_FLAGS = ("many_outliers", "close_call", "run_flagged")
@@ -35,7 +38,7 @@ UNSETTLED = (
 def collect(
     task: Task,
     solution: Solution,
-    estimate: Estimate,
+    estimate: Parameters,
     is_auto: bool,
     index: Any = None,
 ) -> dict[str, str]:
@@ -114,7 +117,7 @@ def list_rows(positions: Array, labels: Any) -> str:
 
 
 def _on_parameters(
-    task: Task, solution: Solution, estimate: Estimate
+    task: Task, solution: Solution, estimate: Parameters
 ) -> dict[str, str]:
     def names(mask: Array) -> str:
         return ", ".join(np.array(task.names)[mask])
@@ -145,7 +148,7 @@ def _on_parameters(
             "equally well, so there is no error bar. Fix a parameter or drop a "
             "redundant column."
         )
-    if solution.uncertainty.dof < 1:
+    if solution.uncertainty.dof < 1 and not solution.uncertainty.is_absolute:
         notes["no_error_bars"] = (
             "No degrees of freedom are left to estimate the noise, so there are no "
             "error bars. Add data or use fewer parameters."
@@ -178,36 +181,65 @@ def _on_the_count(task: Task, solution: Solution) -> dict[str, str]:
 
 
 def _on_residuals(solution: Solution) -> dict[str, str]:
-    notes, verdict = {}, solution.verdict
-    if verdict.shape.trend != "constant" and not solution.is_weighted:
-        where = (
-            "along X"
-            if verdict.shape.trend in ("step", "levels")
-            else "with the fitted value"
-        )
-        remedy = (
-            "Set noise='proportional' or noise='poisson', or give weights."
-            if verdict.shape.trend in COMMON
-            else "Give weights, if you know the noise of each row."
-        )
-        is_allowed_for = solution.uncertainty.shape.trend != "constant"
-        notes["uneven_noise"] = (
-            f"The noise changes size {where}. "
-            + (
-                "The flags and the error bars allow for that, but a weighted fit would "
-                "be more precise."
-                if is_allowed_for
-                else "These error bars take it as even, and are unreliable."
-            )
-            + f" {remedy}"
-        )
-    if verdict.misfit:
+    notes, uncertainty = {}, solution.uncertainty
+    is_correlated = uncertainty.allowance == "correlated"
+    if not solution.is_weighted and (text := _uneven_noise(solution)):
+        notes["uneven_noise"] = text
+    if solution.verdict.misfit:
         notes["misfit"] = (
             "Neighbouring residuals follow each other: the model misses some of the "
-            "shape, or the noise is correlated. The error bars are then too small. "
-            "Plot the residuals."
+            "shape, or the noise is correlated. "
+            + ("" if is_correlated else "The error bars are then too small. ")
+            + "Plot the residuals."
+        )
+    if is_correlated:
+        notes["correlated_noise"] = (
+            "The errors of neighbours along x go together, so the rows hold less "
+            "information than their number suggests. The error bars allow for that."
+        )
+    if uncertainty.is_absolute and _contradicts_weights(solution):
+        notes["error_bars_off"] = (
+            f"The scatter is {np.sqrt(solution.reduced_chi2):.3g} times what the given "
+            f"errors say (reduced chi-square {solution.reduced_chi2:.3g}), and the "
+            "error bars rest on those. Check them and the model, or set "
+            "absolute_sigma=False."
         )
     return notes
+
+
+def _uneven_noise(solution: Solution) -> str:
+    """Say how the noise varies, by the outlier test or by the error bars."""
+    found, uncertainty = solution.verdict.shape.trend, solution.uncertainty
+    assumed = uncertainty.shape.trend
+    weights = "Give weights, if you know the noise of each row."
+    if found == "constant" and uncertainty.allowance == "uneven":
+        return (
+            "The noise is larger at the rows that decide the fit. The error bars allow "
+            f"for that, but a weighted fit would be more precise. {weights}"
+        )
+    if found == "constant":
+        return (assumed != "constant") * (
+            "The noise may change size: these rows can't rule that out, so the error "
+            "bars allow for it. Name the noise if you know it, as in noise='constant'."
+        )
+    where = "along X" if found in ("step", "levels") else "with the fitted value"
+    effect = (
+        "The flags and the error bars allow for that, but a weighted fit would be more "
+        "precise."
+        if assumed != "constant" or uncertainty.allowance == "uneven"
+        else "These error bars take it as even, and are unreliable."
+    )
+    named = "Set noise='proportional' or noise='poisson', or give weights."
+    remedy = named if found in COMMON else weights
+    return f"The noise changes size {where}. {effect} {remedy}"
+
+
+def _contradicts_weights(solution: Solution) -> bool:
+    """Say whether the scatter differs from the given errors, clearly and by much."""
+    ratio = solution.reduced_chi2
+    below = chdtr(solution.dof, solution.dof * ratio)
+    is_near = 1 / OFF_FACTOR**2 < ratio < OFF_FACTOR**2
+    return bool(min(below, 1 - below) < OFF_LEVEL / 2 and not is_near)
 
 
 def _failures(solution: Solution) -> list[str]:

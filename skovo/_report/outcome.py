@@ -12,7 +12,7 @@ from skovo._typing import Array
 from skovo.models._forms import Form, as_given
 
 
-class Estimate(NamedTuple):
+class Parameters(NamedTuple):
     """The parameters, their covariance, and those for which it means less."""
 
     params: Array
@@ -38,8 +38,8 @@ def reported(task: Task, theta: Array) -> tuple[Array, Form]:
     return params, as_given(params)
 
 
-def estimate_of(task: Task, solution: Solution, is_absolute: bool = False) -> Estimate:
-    """Return the parameters and errors, for weights at face value if absolute."""
+def estimate_of(task: Task, solution: Solution) -> Parameters:
+    """Return the parameters and errors."""
     coordinates = task.problem.coordinates
     params, form = reported(task, solution.theta)
     _require_representable(task, solution.theta)
@@ -48,15 +48,16 @@ def estimate_of(task: Task, solution: Solution, is_absolute: bool = False) -> Es
     is_open = form.reorder(solution.uncertainty.is_open)
     is_open[task.open_params] = True
     with np.errstate(all="ignore"):
-        factor = form.turn(solution.uncertainty.factor(task.problem, is_absolute))
+        factor = form.turn(solution.uncertainty.factor)
         covariance = factor @ factor.T
-    covariance[is_fixed | is_open] = covariance[:, is_fixed | is_open] = np.nan
+    covariance[is_open] = covariance[:, is_open] = np.nan
+    covariance[is_fixed] = covariance[:, is_fixed] = 0.0
     stderr = np.where(
         is_fixed | is_open, np.nan, np.hypot.reduce(np.abs(factor), axis=1)
     )
     at_bound = ~is_fixed & ((params == lower) | (params == upper))
     at_limit = form.reorder(coordinates.matrix @ solution.at_limit != 0)
-    return Estimate(
+    return Parameters(
         params, form, factor, covariance, stderr, is_fixed, is_open, at_bound, at_limit
     )
 

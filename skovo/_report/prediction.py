@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
-from scipy.special import stdtrit
 
 from skovo._inputs.curves import bind_to_columns
 from skovo._inputs.parameters import as_model, is_linear
@@ -82,30 +81,6 @@ def relative_noise(record: Record, X: Any, fitted: Array) -> Array:
     with np.errstate(all="ignore"):
         variances = Shape(*record.noise).variance(fitted, column)
         return np.sqrt(variances / record.typical_variance)
-
-
-def spread(
-    record: Record,
-    X: Any,
-    params: Array,
-    fitted: Array,
-    scale: float,
-    weights: Array | None,
-) -> Array:
-    """Return the standard deviation of a new row about its ``fitted`` value.
-
-    ``weights`` of None stand for the median one, and infinite ones leave out the noise.
-    """
-    noise = scale * relative_noise(record, X, fitted)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if weights is not None:
-            noise *= record.root_weight / np.sqrt(weights)
-    return np.hypot(stderr(record, X, params), noise)
-
-
-def half_width(record: Record, spread: Array, confidence: float) -> Array:
-    """Return half the width of the intervals of values with this standard deviation."""
-    return stdtrit(record.dof, (1 + confidence) / 2) * spread
 
 
 def _times(X: Any, coefficients: Array) -> Array:

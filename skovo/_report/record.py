@@ -7,6 +7,7 @@ class. A change to its fields needs a new `VERSION` and a step in `migration`.
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
@@ -14,10 +15,10 @@ from skovo._least_squares.accurate import RANK_TOLERANCE
 from skovo._least_squares.algebra import column_lengths, split_directions
 from skovo._problem.problem import Problem
 from skovo._report.notes import MOST_ROWS_NAMED
-from skovo._report.outcome import Estimate
+from skovo._report.outcome import Parameters
 from skovo._typing import Array
 
-VERSION = 3
+VERSION = 4
 
 
 class Record(NamedTuple):
@@ -51,11 +52,44 @@ class Record(NamedTuple):
     profile: tuple[Array, ...] | None = None
     # The facts and the table of a fit that was stored as text, in format 1.
     printed: dict[str, Any] | None = None
+    # The reduced χ² and its degrees of freedom; None in a fit stored before format 4.
+    chi2: tuple[float, int] | None = None
+    # Whether the weights were taken as 1 / σ², so that the noise is known.
+    is_absolute: bool = False
     version: int = VERSION
+
+    @property
+    def has_errors(self) -> bool:
+        return self.dof > 0 or self.is_absolute
+
+    def t(self, confidence: float) -> float:
+        """Return how many standard errors an interval reaches to each side."""
+        if self.is_absolute:
+            return float(ndtri((1 + confidence) / 2))
+        return (
+            float(stdtrit(self.dof, (1 + confidence) / 2)) if self.dof > 0 else np.nan
+        )
+
+    def pvalues(self, ratios: Any) -> Any:
+        """Return the two-sided chance of being this many standard errors out."""
+        lower = -np.abs(ratios)
+        return 2 * (ndtr(lower) if self.is_absolute else stdtr(self.dof, lower))
+
+    def correlation(self, stderr: Array) -> Array:
+        """Return the correlations of the parameters, which have these errors."""
+        with np.errstate(all="ignore"):
+            directions = self.covariance_factor / stderr[:, None]
+        matrix, is_fixed = (
+            (directions @ directions.T).clip(-1, 1),
+            self.box[0] == self.box[1],
+        )
+        matrix[is_fixed] = matrix[:, is_fixed] = 0.0
+        np.fill_diagonal(matrix, np.where(np.isnan(matrix.diagonal()), np.nan, 1.0))
+        return matrix
 
 
 def record_of(
-    estimator: Any, task: Task, solution: Solution, estimate: Estimate, index: Any
+    estimator: Any, task: Task, solution: Solution, estimate: Parameters, index: Any
 ) -> Record:
     """Return the record of a fit. ``index`` holds the labels of the rows, if any."""
     problem, response, uncertainty = task.problem, task.response, solution.uncertainty
@@ -88,6 +122,8 @@ def record_of(
         remarks=tuple(remarks.tolist()),
         x_range=_x_range(problem, solution.inliers),
         profile=_profile_design(task, solution, estimate, estimator.notes_),
+        chi2=(solution.reduced_chi2, solution.dof),
+        is_absolute=uncertainty.is_absolute,
     )
 
 
@@ -102,7 +138,7 @@ def _x_range(problem: Problem, kept: Array) -> tuple[float, float] | None:
 
 
 def _profile_design(
-    task: Task, solution: Solution, estimate: Estimate, notes: dict[str, str]
+    task: Task, solution: Solution, estimate: Parameters, notes: dict[str, str]
 ) -> tuple[Array, ...] | None:
     problem, reference = task.problem, solution.uncertainty.reference
     sample = problem.profile_sample(reference)
@@ -116,7 +152,9 @@ def _profile_design(
     roots = np.broadcast_to(solution.uncertainty.root_weights, problem.n_rows)
     with np.errstate(all="ignore"):
         noise = estimate.stderr / estimate.form.reorder(unit_errors)
-    noise[~np.isfinite(noise)] = np.sqrt(reference.rss / max(reference.dof, 1))
+    usual = solution.uncertainty.scale / np.sqrt(solution.uncertainty.typical)
+    plain = np.sqrt(reference.rss / max(reference.dof, 1))
+    noise[~np.isfinite(noise)] = usual if solution.uncertainty.is_absolute else plain
     box = np.array(task.bounds)
     if task.traits.parts.is_mirrored and "no_response" not in notes:
         # Beyond a slope of 0 lie the same curves again, with top and bottom swapped.

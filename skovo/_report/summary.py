@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skovo._inputs.parameters import as_model
+from skovo._inputs.parameters import as_model, is_linear
 from skovo._report.notes import list_rows
 from skovo._report.record import Record
 from skovo._typing import Array
@@ -20,6 +20,9 @@ ERROR_DIGITS, PLAIN_DIGITS, MOST_DIGITS = 2, 6, 15
 PLAIN_SIZES = (1e-4, 1e7)
 HEADER = ("parameter", "estimate", "std. error", "95% low", "95% high", "")
 COLUMNS = ["estimate", "stderr", "lower", "upper"]
+# Correlations from this size are listed, up to this many.
+STRONG, MOST_PAIRS = 0.9, 5
+LEAST_P = 1e-4
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +35,8 @@ class Summary:
     notes: list[str]
     # For each parameter: the estimate, its standard error and its interval.
     numbers: Array = field(compare=False)
+    # For a linear model, the t and the p of each parameter, after their header.
+    tests: list[tuple[str, str]] = field(default_factory=list)
 
     def to_frame(self) -> Any:
         """Return the parameters as numbers.
@@ -46,12 +51,20 @@ class Summary:
         index = pd.Index([row[0] for row in self.table], name="parameter")
         return pd.DataFrame(self.numbers, index, COLUMNS, copy=True)
 
+    def _rows(self) -> list[tuple[str, ...]]:
+        """Return the header and the table, with any tests before the remarks."""
+        rows = [HEADER, *self.table]
+        if not self.tests:
+            return rows
+        tests = zip(rows, self.tests, strict=True)
+        return [(*row[:-1], *test, row[-1]) for row, test in tests]
+
     def __repr__(self) -> str:
         lines = [self.title, ""]
         indent = max(len(label) for label, _ in self.facts) + 2
         lines += [_wrap(f"{label}:".ljust(indent), text) for label, text in self.facts]
         lines.append("")
-        rows = [HEADER, *self.table]
+        rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for name, *numbers, remark in rows:
             cells = map(str.rjust, numbers, widths[1:])
@@ -65,9 +78,9 @@ class Summary:
             f"<tr>{_cell('th', label, 'white-space:nowrap')}{_cell('td', text)}</tr>"
             for label, text in self.facts
         )
-        table = _row(HEADER, "th", "border-bottom:1px solid") + "".join(
-            _row(row, "td") for row in self.table
-        )
+        header, *rows = self._rows()
+        table = _row(header, "th", "border-bottom:1px solid")
+        table += "".join(_row(row, "td") for row in rows)
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         # The classes stop MathJax from reading `$` in a name as mathematics.
         return (
@@ -95,7 +108,44 @@ def summarise(
     facts, table = _describe(record, names, numbers, np.flatnonzero(flags), scale)
     if "poor_fit" in notes and record.converged:
         facts[-1] = ("Solver", "stopped at a poor fit")
-    return Summary(title, facts, table, list(notes.values()), numbers)
+    tests = []
+    # A fit that was stored before format 4 reports as it did then.
+    if record.chi2 is not None:
+        facts[-1:-1] = _chi2(*record.chi2) + _correlations(record, names, numbers[:, 1])
+        tests = _tests(record, numbers) if is_linear(record.model) else []
+    return Summary(title, facts, table, list(notes.values()), numbers, tests)
+
+
+def _chi2(reduced: float, dof: int) -> list[tuple[str, str]]:
+    text = f"{reduced * dof:.4g} on {dof} degrees of freedom; reduced {reduced:.3g}"
+    return [("Chi-square", text)] if dof > 0 else []
+
+
+def _correlations(
+    record: Record, names: list[str], stderr: Array
+) -> list[tuple[str, str]]:
+    """Return the strongest correlations, if any is strong."""
+    matrix = np.triu(np.nan_to_num(record.correlation(stderr)), 1)
+    first, second = np.nonzero(np.abs(matrix) >= STRONG)
+    ranking = np.argsort(-np.abs(matrix[first, second]), kind="stable")[:MOST_PAIRS]
+    texts = [
+        f"{names[i]} with {names[j]} {matrix[i, j]:+.3f}"
+        for i, j in zip(first[ranking], second[ranking], strict=True)
+    ]
+    if hidden := len(first) - len(texts):
+        texts.append(f"{hidden} more")
+    return [("Correlated", "; ".join(texts))] if texts else []
+
+
+def _tests(record: Record, numbers: Array) -> list[tuple[str, str]]:
+    """Return the test of each parameter against 0, under a header."""
+    with np.errstate(all="ignore"):
+        ratios = numbers[:, 0] / numbers[:, 1]
+    cells = [("z" if record.is_absolute else "t", "p")]
+    for ratio, chance in zip(ratios, record.pvalues(ratios), strict=True):
+        shown = f"<{LEAST_P:g}" if chance < LEAST_P else f"{chance:.2g}"
+        cells.append((f"{ratio:.3g}", shown) if np.isfinite(ratio) else ("-", "-"))
+    return cells
 
 
 def _describe(
@@ -111,10 +161,11 @@ def _describe(
         noise += " at the median weight"
     if record.noise[0] != "constant":
         noise += " for a typical row"
+    source = "as given" if record.is_absolute else f"{record.dof} degrees of freedom"
     facts = [
         ("Rows", f"{record.n_rows}, of which {len(flagged)} flagged by the {how}"),
         ("Flagged rows", list_rows(flagged, record.flagged_labels)),
-        ("Noise", f"{noise} (standard deviation, {record.dof} degrees of freedom)"),
+        ("Noise", f"{noise} (standard deviation, {source})"),
         ("Solver", "converged" if record.converged else "did not converge"),
     ]
     table = [

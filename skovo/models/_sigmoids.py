@@ -34,10 +34,17 @@ from skovo.models._traits import (
 LARGEST_LOG_LAG = 10.0
 
 
+def _between(bottom: float, top: float, z: Array, scale: float) -> Array:
+    """Return bottom + (top − bottom) expit(z × scale), even if one is far larger."""
+    is_turned = abs(bottom) > abs(top)
+    near, sign = np.where(is_turned, top, bottom), 1 - 2.0 * is_turned
+    return near + sign * (top - bottom) * expit(z * (sign * scale))
+
+
 def logistic(
     x: Array, bottom: float, top: float, midpoint: float, width: float
 ) -> Array:
-    return bottom + (top - bottom) * expit((x - midpoint) / width)
+    return _between(bottom, top, (x - midpoint) / width, 1.0)
 
 
 def _logistic_slopes(
@@ -68,7 +75,7 @@ def _log_ratio(x: Array, ec50: float) -> Array:
 
 
 def hill(x: Array, bottom: float, top: float, ec50: float, slope: float) -> Array:
-    return bottom + (top - bottom) * expit(slope * _log_ratio(x, ec50))
+    return _between(bottom, top, _log_ratio(x, ec50), slope)
 
 
 def _hill_slopes(

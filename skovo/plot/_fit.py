@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from skovo._arguments import require
 from skovo._typing import Array
-from skovo.plot import _canvas, _rows, _view
+from skovo.plot import _canvas, _marks, _rows, _view
 from skovo.plot._layers import Line, RowsDisplay
 from skovo.plot._style import Style
 
@@ -46,6 +46,8 @@ class FitDisplay(RowsDisplay):
         Whether the legend says that the band is for a row of median weight.
     band : {"prediction", "confidence", None}, default="prediction"
         The kind of band in ``curve``, or None to draw none.
+    errors : array-like of shape (n_samples,) or (2, n_samples), optional
+        The length of each row's error bar, or its lengths below and above.
 
     Attributes
     ----------
@@ -61,6 +63,8 @@ class FitDisplay(RowsDisplay):
         The unmarked rows, or their density if there are more than 5,000.
     flagged_points_ : matplotlib.lines.Line2D
         The marked rows, thinned if there are more than 600.
+    error_bars_ : matplotlib.collections.LineCollection or None
+        ±σ for each row of a fit with ``absolute_sigma=True``, up to 600 rows.
     edge_points_ : list of matplotlib.lines.Line2D
         Triangles on the edge, for rows beyond the limits.
 
@@ -94,6 +98,7 @@ class FitDisplay(RowsDisplay):
         flag_label: str = "flagged",
         weighted: bool = False,
         band: str | None = "prediction",
+        errors: ArrayLike | None = None,
     ) -> None:
         super().__init__(x, flagged, xlabel, ylabel, flag_label)
         self.y = np.asarray(y, dtype=float)
@@ -101,6 +106,7 @@ class FitDisplay(RowsDisplay):
         self.noise = noise
         self.weighted = weighted
         self.band = band
+        self.errors = errors
 
     @classmethod
     def from_estimator(
@@ -232,6 +238,7 @@ class FitDisplay(RowsDisplay):
         self._draw(
             ax, self.y, Line(grid, center, band, label, band_label), style, legend
         )
+        self.error_bars_ = _marks.draw_errors(ax, self.x, self.y, self.errors, style)
         _view.free_y_limits(ax)
         return self
 
@@ -266,6 +273,7 @@ def values_of(
         "xlabel": xlabel,
         "ylabel": rows.y_name,
         "flag_label": rows.flag_label,
+        "errors": rows.errors,
         "weighted": sample_weight is not None,
         "band": None if curve is None and band == "confidence" else band,
     }

@@ -12,6 +12,7 @@ from skovo._inputs.data import as_floats, check_table, fingerprint
 from skovo._inputs.dtypes import refuse_text_and_dates
 from skovo._regressor import OVORegressor
 from skovo._report import prediction
+from skovo._report.bands import Band
 from skovo._typing import Array
 
 # Rows that the fit never saw are marked outside this interval: 1 in 1,000 clean ones.
@@ -38,6 +39,8 @@ class Rows(NamedTuple):
     is_uneven: bool
     # Whether the residuals are those of a transformed y.
     is_transformed: bool
+    # How far the given error of each row reaches below and above it, if one was given.
+    errors: Array | None
 
 
 def unwrap(estimator: Any, X: Any) -> wrappers.Inner:
@@ -72,10 +75,18 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
         if record.fingerprint == fingerprint(table.y):
             flagged, label = regressor.outlier_mask_[counted], "flagged"
         else:
-            spread = regressor._spread(table.X, at_every_x, None)[among]
-            reach = prediction.half_width(record, spread, NEW_ROW_CONFIDENCE)
-            flagged = np.abs(residuals) > reach
+            band = Band(record, regressor.params_, NEW_ROW_CONFIDENCE)
+            below, above = band.reach_of_rows(
+                table.X, at_every_x, regressor.scale_, None
+            )
+            flagged = (residuals < -below[among]) | (residuals > above[among])
             label = f"outside {NEW_ROW_CONFIDENCE:.1%} interval"
+    errors = None
+    # Without the weights of a weighted fit, the error of no row is known.
+    if record.is_absolute and (table.weights is not None or not record.is_weighted):
+        sigma = noise * record.root_weight / roots
+        ends = [inner.backward(table.y[counted] + side * sigma) for side in (-1, 1)]
+        errors = np.abs(np.sort(ends, axis=0) - as_floats(y).ravel()[counted])
     if inner.transformers:
         noise = np.abs(inner.backward(fitted + noise) - inner.backward(fitted - noise))
         noise /= 2
@@ -92,6 +103,7 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
         _name(y, "y"),
         is_uneven=bool(np.any(relative != 1)),
         is_transformed=bool(inner.transformers),
+        errors=errors,
     )
 
 

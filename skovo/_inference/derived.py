@@ -1,0 +1,106 @@
+"""The error and the interval of a function of the parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from skovo._typing import Array
+
+Function = Callable[[Array], float]
+
+# A slope is taken over this share of a standard error, but of no more than the value.
+NUDGE = 1e-3
+# Points at which a function of one parameter is tried, on each side of its value.
+POINTS = 40
+# It goes this many times the value towards an open end. Its limit is judged this far.
+FARTHEST, APPROACH = 1e12, np.array([1e2, 1e4, 1e6])
+ASCENTS = HALVINGS = 30
+# An ascent tries these shares of the way to the extreme of the tangent.
+SHARES = (1.0, 0.5, 0.1)
+
+
+def slopes(function: Function, params: Array, factor: Array, box: Array) -> Array:
+    """Return the function's slope along each column of ``factor``."""
+    stderr = np.hypot.reduce(factor, axis=1, initial=0.0)
+    sizes = np.clip(
+        np.where(params == 0, np.inf, np.abs(params)), NUDGE * stderr, stderr
+    )
+    steps = np.maximum(NUDGE * sizes, 1e3 * np.spacing(np.abs(params)))
+    gradient = np.zeros(len(params))
+    for j in np.flatnonzero(stderr):
+        below, above = params.copy(), params.copy()
+        below[j], above[j] = np.clip(
+            params[j] + np.array([-1, 1]) * steps[j], *box[:, j]
+        )
+        gradient[j] = (function(above) - function(below)) / (above[j] - below[j])
+    return gradient @ factor
+
+
+def image(function: Callable[[float], float], value: float, ends: Array) -> Array:
+    """Return the range of a function of one parameter, between its ``ends``."""
+    shares = np.linspace(0, 1, POINTS + 1)[1:-1]
+    # An open end is approached by factors.
+    far = (abs(value) or 1.0) * np.geomspace(0.1, FARTHEST, POINTS)
+    found = [function(value)]
+    for side, end in zip((-1, 1), ends, strict=True):
+        way = value + (side * far if np.isinf(end) else shares * (end - value))
+        if has_pole(function, value, way):
+            return np.array([-np.inf, np.inf])
+        values = np.array([found[0], *map(function, way)])
+        last = function(end)
+        if np.isnan(last):
+            last = _limit(function, value, end, values)
+        found += [*values, last]
+    return np.array([np.nanmin(found), np.nanmax(found)])
+
+
+def _limit(
+    function: Callable[[float], float], value: float, end: float, before: Array
+) -> float:
+    """Return the limit at an end where the function fails, given the values before."""
+    size = np.sign(end) * (abs(value) or 1.0)
+    way = size * APPROACH if np.isinf(end) else end + (value - end) / APPROACH
+    first, second, third = map(function, way)
+    if abs(third - second) <= abs(second - first) / 2:
+        return third
+    # It never settles, or fails before the end as a log does below 0.
+    return float(np.sign(before[~np.isnan(before)][-1] - before[0]) * np.inf)
+
+
+def has_pole(function: Callable[[Any], float], start: Any, way: Array) -> bool:
+    """Say whether a function passes through infinity, between the points of a way."""
+    level = function(start)
+    gaps = np.array([function(point) - level for point in way])
+    for j in np.flatnonzero(np.sign(gaps[1:]) * np.sign(gaps[:-1]) < 0):
+        near, far, gap = way[j], way[j + 1], 0.0
+        for _ in range(HALVINGS):
+            middle = (near + far) / 2
+            gap = function(middle) - level
+            is_before = np.sign(gap) == np.sign(gaps[j])
+            near, far = (middle, far) if is_before else (near, middle)
+        if abs(gap) > APPROACH[0] * np.abs(gaps[j : j + 2]).max():
+            return True
+    return False
+
+
+def range_over_ellipsoid(
+    function: Function, params: Array, axes: Array, box: Array
+) -> Array:
+    """Return the range of a function over params + axes z, for ‖z‖ ≤ 1.
+
+    For a ratio of two parameters that is Fieller's interval.
+    """
+    ends = np.zeros(2)
+    for j, side in enumerate((-1, 1)):
+        z, best = np.zeros(axes.shape[1]), side * function(params)
+        for _ in range(ASCENTS):
+            here = np.clip(params + axes @ z, *box)
+            aim = side * slopes(function, here, axes, box)
+            trials = z + np.outer(SHARES, aim / np.hypot.reduce(aim, initial=0.0) - z)
+            values = [side * function(np.clip(params + axes @ w, *box)) for w in trials]
+            if not np.fmax.reduce(values) > best:
+                break
+            z, best = trials[np.nanargmax(values)], np.nanmax(values)
+        ends[j] = side * best
+    return ends

@@ -1,0 +1,100 @@
+"""The size of the noise at each row, as the error bars need it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._inference.sandwich import LEARNING_ROWS, orthonormal_rows
+from skovo._least_squares.algebra import row_squares
+from skovo._least_squares.fit import Fit
+from skovo._outliers.contamination import NEUTRAL_LEVEL
+from skovo._outliers.evidence import Evidence
+from skovo._outliers.noise import TREND_COST_SHARE, size_costs
+from skovo._outliers.shape import Shape, variances
+from skovo._problem.problem import Problem
+from skovo._problem.sampling import thin
+from skovo._typing import Array
+
+# Few rows can't rule out noise that grows with the fit from this share of its most.
+SUSPECTED_FLOOR = 0.15
+# It is assumed if its log-likelihood exceeds this cost, less this much for each factor
+# of e by which it would raise the variance of the fit, down to this least cost.
+SUSPICION_COST, PER_WIDENING, LEAST_COST = 2.5, 1.3, -0.8
+
+
+class Noise(NamedTuple):
+    """The variance of each weighted residual, and the shape that they follow."""
+
+    shape: Shape
+    # The variance where that of the shape is 1.
+    level: float
+    variances: Array
+
+
+def noise_about(
+    problem: Problem, fit: Fit, guess: Shape, is_plain: bool, kind: str
+) -> Noise:
+    """Return the noise about an unweighted fit, with any misfit as a part of it.
+
+    ``guess`` is the shape that the outlier test found. It ``is_plain`` if that was
+    even noise and no misfit.
+    """
+    found = None
+    if fit.dof >= 2 and not is_plain:
+        found = _learned(problem, fit, guess, kind)
+    elif fit.dof >= 2 and kind == "auto":
+        found = _suspected(problem, fit)
+    if found is None:
+        level = fit.rss / max(fit.dof, 1)
+        return Noise(Shape(), level, np.broadcast_to(level, problem.n_rows))
+    shape, theta, level = found
+    return Noise(shape, level, level * variances(problem, theta, shape))
+
+
+def _learned(
+    problem: Problem, fit: Fit, guess: Shape, kind: str
+) -> tuple[Shape, Array, float] | None:
+    """Return the likeliest shape unless it is even, the θ it follows, and its level."""
+    part, kept = problem, fit.mask
+    if problem.n_rows > LEARNING_ROWS:
+        part = problem.subset(thin(np.flatnonzero(kept), LEARNING_ROWS))
+        kept = np.ones(part.n_rows, dtype=bool)
+    evidence = Evidence(part, fit.theta, kind, NEUTRAL_LEVEL, for_errors=True)
+    start = variances(part, fit.theta, guess)
+    (found,) = evidence.assess(fit.theta[None], kept[None], start[None])
+    if found.shape.trend == "constant":
+        return None
+    squares = (part.residuals(found.theta) ** 2 / found.variance)[kept]
+    return found.shape, found.theta, squares.sum() / (len(squares) - fit.root.shape[1])
+
+
+def _suspected(problem: Problem, fit: Fit) -> tuple[Shape, Array, float] | None:
+    """Return growing noise likewise, if it is plausible and would matter.
+
+    The first rows of a decay are fitted almost exactly. They hide their noise, and yet
+    they decide the rate.
+    """
+    rows = thin(np.flatnonzero(fit.mask), LEARNING_ROWS)
+    if not np.ptp(problem.y[rows]) or not fit.root.size:
+        return None
+    errors, roots = fit.residuals[rows], problem.root_weights
+    fitted = problem.y[rows] + (errors if roots is None else errors / roots[rows])
+    shape = Shape("growing", SUSPECTED_FLOOR, float(fitted.min()), float(fitted.max()))
+    spread = shape.variance(fitted, problem.columns.column)
+    if not np.isfinite(spread).all():
+        return None
+    basis = np.linalg.qr(orthonormal_rows(fit, rows))[0]
+    # The restricted likelihood of the linearised fit, against that under even noise.
+    gram, moments = basis.T / spread @ basis, errors / spread @ basis
+    rss = errors @ (errors / spread) - moments @ np.linalg.solve(gram, moments)
+    dof = len(rows) - len(gram)
+    gain = dof * np.log(errors @ errors / rss) - np.log(spread).sum()
+    gain = (gain - np.linalg.slogdet(gram)[1]) / 2
+    widening = np.linalg.eigvalsh(basis.T * spread @ basis)[-1]
+    widening /= (1 - row_squares(basis)) @ spread / dof
+    cost = max(SUSPICION_COST - PER_WIDENING * np.log(widening), LEAST_COST)
+    usual_root = 1.0 if roots is None else np.median(roots[rows])
+    cost += TREND_COST_SHARE * size_costs(rss / dof, np.ptp(fitted) * usual_root)
+    if not gain > cost:
+        return None
+    return shape, fit.theta, rss / dof

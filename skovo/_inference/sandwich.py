@@ -1,0 +1,91 @@
+"""The covariance of least squares under uneven noise.
+
+With Q = J × root, whose columns are orthonormal, it is root Qᵀ V Q rootᵀ for the
+variances V of the rows. The functions here find V, and a root of the filling Qᵀ V Q.
+"""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from skovo._least_squares.algebra import blocks, qr_triangle, row_squares, take_rows
+from skovo._least_squares.fit import Fit
+from skovo._problem.problem import Problem
+from skovo._problem.sampling import thin
+from skovo._typing import Array
+
+# Enough rows to learn how the noise varies.
+LEARNING_ROWS = 5000
+# The level of a test for a departure from the noise assumed.
+TEST_LEVEL = 0.01
+# An error that is short by less than this factor in its variance still covers 93%.
+MATERIAL = 1.15
+# A residual says little of the noise at a row with more leverage.
+MOST_LEVERAGE = 0.7
+# A flagged row may be only noisy if it lies within this many deviations, and its
+# leverage within this many times that of the kept rows.
+NARROW_FLAG, FARTHEST_IN_X = 6.0, 1.5
+
+
+def orthonormal_rows(fit: Fit, rows: Array) -> Array:
+    """Return these rows of Q."""
+    return np.nan_to_num(take_rows(fit.jacobian, rows)) @ fit.root
+
+
+def filling(fit: Fit, variances: Array, is_empirical: bool) -> Array:
+    """Return F with Fᵀ F = Qᵀ V Q, for the V given or for the one of the residuals.
+
+    The latter is HC3 (MacKinnon and White, 1985), which falls back on the V given as a
+    row's leverage nears 1. It also counts the move that each narrow flag has made.
+    """
+    every = np.arange(len(fit.mask))
+    used = _not_far(fit, variances, every) if is_empirical else every[fit.mask]
+
+    def part(rows: Array) -> Array:
+        basis, spread = orthonormal_rows(fit, rows), variances[rows]
+        if is_empirical:
+            leverages, kept = row_squares(basis), fit.mask[rows]
+            spare = _spare(leverages, kept)
+            unseen = kept * np.maximum(leverages - MOST_LEVERAGE, 0) / spare
+            spread = (fit.residuals[rows] / spare) ** 2 + unseen * spread
+        return np.sqrt(spread)[:, None] * basis
+
+    parts = (part(used[block]) for block in blocks(len(used), len(fit.root)))
+    return qr_triangle(parts)
+
+
+def _not_far(fit: Fit, variances: Array, rows: Array) -> Array:
+    """Return the kept ``rows``, and the flagged ones that are only narrowly out."""
+    is_used = fit.mask[rows]
+    is_near = fit.residuals[rows] ** 2 < NARROW_FLAG**2 * variances[rows]
+    if len(near := np.flatnonzero(is_near & ~is_used)):
+        most = fit.leverages(thin(rows[is_used], LEARNING_ROWS)).max()
+        is_used[near] = fit.leverages(rows[near]) < FARTHEST_IN_X * most
+    return rows[is_used]
+
+
+def _spare(leverages: Array, kept: Array) -> Array:
+    """Return the variance of each residual over that of its noise."""
+    return np.where(kept, np.maximum(1 - leverages, 1 - MOST_LEVERAGE), 1 + leverages)
+
+
+def is_underrated(problem: Problem, fit: Fit, variances: Array) -> bool:
+    """Say whether the rows that decide the fit are noisier than these variances.
+
+    Those are the rows of high leverage, or far from the mean of one column. The test
+    is Breusch and Pagan's, one-sided, with the skewness of its statistic allowed for.
+    """
+    rows = _not_far(fit, variances, np.arange(min(len(fit.mask), LEARNING_ROWS)))
+    leverages, spread = row_squares(orthonormal_rows(fit, rows)), variances[rows]
+    kept = fit.mask[rows]
+    squares = fit.residuals[rows] ** 2 / _spare(leverages, kept) / spread
+    squares = np.minimum(squares, squares[kept].max())
+    x = problem.columns.subset(rows).gathered()
+    x = x - x.mean(axis=0)
+    weights = np.vstack([leverages, (x / np.abs(x).max(axis=0)).T ** 2]) * spread
+    excess = weights / weights.sum(axis=1, keepdims=True) - 1 / len(rows)
+    rises = excess @ squares / squares.mean()
+    # A χ² with the same three moments as each rise (Pearson, 1959).
+    second, third = row_squares(excess), np.sum(excess * excess * excess, axis=1)
+    dof = np.fmin(second**3 / np.maximum(third, 0) ** 2, len(rows))
+    chances = chdtrc(dof, np.maximum(dof + rises * np.sqrt(dof / second), 0))
+    return bool(np.any((chances * len(rises) < TEST_LEVEL) & (1 + rises > MATERIAL)))

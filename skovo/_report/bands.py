@@ -1,0 +1,134 @@
+"""How far the true curve, or a new row, may lie from the fitted curve."""
+
+from typing import Any
+
+import numpy as np
+
+from skovo._inference.extremes import Extremes
+from skovo._inference.profile import profile_ends
+from skovo._inference.region import Region
+from skovo._least_squares.algebra import blocks
+from skovo._problem.layout import is_geometric
+from skovo._report import prediction
+from skovo._report.intervals import region_of
+from skovo._report.record import Record
+from skovo._typing import Array
+
+# The extreme curves are found at this many of the x fitted, at these shares of each gap
+# between them, and at these multiples of their range beyond its ends.
+ANCHORS, SHARES, BEYOND = (
+    16,
+    np.array([0.08, 0.36, 0.64, 0.92]),
+    np.array([0.1, 0.5, 2]),
+)
+# The band of the tangent is kept if it is right to this share, over the x fitted.
+AGREEMENT = 0.15
+# The level at which a band that is not symmetric stands in for a standard error.
+USUAL_CONFIDENCE = 0.95
+
+
+class Band:
+    """The band at one level: from the tangent, or the range of the curves that fit."""
+
+    def __init__(
+        self, record: Record, params: Array, confidence: float = USUAL_CONFIDENCE
+    ) -> None:
+        self.record, self.params, self.t = record, params, record.t(confidence)
+        self.extremes: Array | None = None
+        with np.errstate(all="ignore"):
+            region = region_of(record, params)
+            if region is None or region.is_straight:
+                return
+            inner, *outer = _places(record)
+            fitted = prediction.bound_function(record, inner).one(params)
+            tangent = self.reach(inner, fitted) if np.isfinite(fitted).all() else np.nan
+            self.extremes = _extreme_params(record, region, [inner, *outer], self.t)
+            gaps = np.abs(self.reach(inner, fitted) - tangent)
+            if np.all(gaps <= AGREEMENT * tangent):
+                self.extremes = None
+
+    def reach(self, X: Any, fitted: Array) -> Array:
+        """Return how far the true curve may lie below and above, of shape (2, rows)."""
+        if self.extremes is None:
+            errors = prediction.stderr(self.record, X, self.params)
+            return np.broadcast_to(self.t * errors, (2, len(fitted)))
+        reach = np.zeros((2, len(fitted))) + 0 * fitted
+        if not len(fitted):
+            return reach
+        function = prediction.bound_function(self.record, X)
+        with np.errstate(all="ignore"):
+            for block in blocks(len(self.extremes), len(fitted), least=1):
+                gaps = function.many(self.extremes[block]) - fitted
+                most = np.fmax.reduce([-gaps, gaps], axis=1, initial=0.0)
+                reach = np.maximum(reach, most)
+        return reach
+
+    def reach_of_rows(
+        self, X: Any, fitted: Array, scale: float, weights: Array | None
+    ) -> Array:
+        """Return the same for new rows. ``weights`` of None stand for the median."""
+        noise = scale * prediction.relative_noise(self.record, X, fitted)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if weights is not None:
+                noise *= self.record.root_weight / np.sqrt(weights)
+        return np.hypot(self.reach(X, fitted), self.t * noise)
+
+    def deviations(
+        self, X: Any, y: Array, scale: float, weights: Array | None
+    ) -> Array:
+        """Return how far new rows lie from the fit, in their standard deviations."""
+        fitted = prediction.values(self.record, X, self.params)
+        below, above = self.reach_of_rows(X, fitted, scale, weights)
+        with np.errstate(all="ignore"):
+            sizes = self.t * (y - fitted) / np.where(y < fitted, -below, above)
+        return np.where(y == fitted, 0.0, sizes)
+
+
+def _places(record: Record) -> list[Array]:
+    """Return rows of X that stand for any query: in the range fitted, and beyond it."""
+    assert record.profile is not None
+    seen = np.unique(record.profile[0].reshape(len(record.profile[0]), -1), axis=0)
+    if seen.shape[1] > 1:
+        return [seen[_evenly(len(seen), ANCHORS * len(SHARES))]]
+    levels = seen[_evenly(len(seen), ANCHORS), 0]
+    x = _with_gaps_filled(levels)
+    is_inside = (levels[0] <= x) & (x <= levels[-1])
+    return [x[rows, None] for rows in (is_inside, ~is_inside) if rows.any()]
+
+
+def _evenly(total: int, count: int) -> Array:
+    return np.unique(np.linspace(0, total - 1, count).round().astype(int))
+
+
+def _extreme_params(
+    record: Record, region: Region, places: list[Array], t: float
+) -> Array:
+    """Return the curves that go farthest at these places, and at the data."""
+    problem = region.problem
+    to_params = problem.coordinates.to_params
+    # A function that refuses one set of places may still take another.
+    functions = [prediction.bound_function(record, X) for X in places]
+    rows = problem.sequence[_evenly(problem.n_rows, ANCHORS)]
+
+    def heights(thetas: Array) -> Array:
+        parts = [function.many(to_params(thetas)) for function in functions]
+        return np.hstack([*parts, problem.predictions(thetas)[:, rows]])
+
+    # Only a built-in curve knows where else to look.
+    seeds = region.theta if len(region.seeds) else profile_ends(region, t)[1]
+    found = Extremes(region.within_limits(t), t, heights, seeds)
+    return to_params(np.unique(found.thetas, axis=0))
+
+
+def _with_gaps_filled(levels: Array) -> Array:
+    """Return the sorted levels with points between and beyond them."""
+
+    def filled(x: Array) -> Array:
+        between = x[:-1, None] + np.diff(x)[:, None] * SHARES
+        beyond = np.ptp(x) * BEYOND
+        return np.concatenate([x, between.ravel(), x[0] - beyond, x[-1] + beyond])
+
+    if levels[0] >= 0 and is_geometric(levels):
+        doses = np.exp(filled(np.log(levels[levels > 0])))
+        return np.union1d(levels, doses)
+    return np.sort(filled(levels))
