@@ -34,6 +34,12 @@ def test_the_sandwich_is_hc3():
     assert_allclose(fit.stderr_[1:], error_bars.plain_errors(X, y)[2])
 
 
+@pytest.mark.parametrize("kind", ["deviation abs(x)", "deviation exp(0.6 x)"])
+def test_noise_that_fans_out_is_seen_on_few_rows(kind):
+    runs = [error_bars.uneven(kind, 40, seed) for seed in range(20)]
+    assert sum(is_noted for *_, is_noted in runs) >= 14
+
+
 @pytest.mark.parametrize("rows", [30, 150])
 def test_errors_on_even_noise_are_the_textbook_ones_unless_a_note_says_why(rows):
     noted = 0

@@ -24,6 +24,10 @@ MOST_LEVERAGE = 0.7
 # A flagged row may be only noisy if it lies within this many deviations, and its
 # leverage within this many times that of the kept rows.
 NARROW_FLAG, FARTHEST_IN_X = 6.0, 1.5
+# A fan of noise has the variance exp(±rate × z) or floor + z², for a standardised
+# column z. It is judged on this many rows, and must gain this much log-likelihood.
+FAN_RATE, FAN_FLOOR = 0.9, 0.4
+FAN_ROWS, FAN_COST = 200, 1.0
 
 
 def orthonormal_rows(fit: Fit, rows: Array) -> Array:
@@ -71,8 +75,7 @@ def _spare(leverages: Array, kept: Array) -> Array:
 def is_underrated(problem: Problem, fit: Fit, variances: Array) -> bool:
     """Say whether the rows that decide the fit are noisier than these variances.
 
-    Those are the rows of high leverage, or far from the mean of one column. The test
-    is Breusch and Pagan's, one-sided, with the skewness of its statistic allowed for.
+    Those are the rows of high leverage, or far from the mean of one column.
     """
     rows = _not_far(fit, variances, np.arange(min(len(fit.mask), LEARNING_ROWS)))
     leverages, spread = row_squares(orthonormal_rows(fit, rows)), variances[rows]
@@ -81,11 +84,36 @@ def is_underrated(problem: Problem, fit: Fit, variances: Array) -> bool:
     squares = np.minimum(squares, squares[kept].max())
     x = problem.columns.subset(rows).gathered()
     x = x - x.mean(axis=0)
-    weights = np.vstack([leverages, (x / np.abs(x).max(axis=0)).T ** 2]) * spread
-    excess = weights / weights.sum(axis=1, keepdims=True) - 1 / len(rows)
+    x = (x / np.abs(x).max(axis=0)).T
+    weights = np.vstack([leverages, x**2]) * spread
+    if _rises_with(weights, squares):
+        return True
+    # The noise about a curve follows its height, which `noise_about` has tried.
+    is_table = not problem.has_local_minima
+    return is_table and _fans_out(x[:, :FAN_ROWS], squares[:FAN_ROWS])
+
+
+def _fans_out(x: Array, squares: Array) -> bool:
+    """Say whether the noise plainly grows along a row of ``x``, or to both its ends.
+
+    On few rows the quiet ones are the best evidence, which only a likelihood weighs.
+    """
+    z = x / np.sqrt(np.mean(x * x, axis=1, keepdims=True))
+    logs = np.vstack([FAN_RATE * z, -FAN_RATE * z, np.log(FAN_FLOOR + z * z)])
+    levels = np.exp(-logs) @ squares / squares.sum()
+    gains = -(len(squares) * np.log(levels) + logs.sum(axis=1)) / 2
+    return bool(np.any(gains > FAN_COST + np.log(len(gains))))
+
+
+def _rises_with(weights: Array, squares: Array) -> bool:
+    """Say whether the squares are larger where a row of ``weights`` is.
+
+    The test is Breusch and Pagan's, one-sided, with its skewness allowed for.
+    """
+    excess = weights / weights.sum(axis=1, keepdims=True) - 1 / len(squares)
     rises = excess @ squares / squares.mean()
     # A χ² with the same three moments as each rise (Pearson, 1959).
     second, third = row_squares(excess), np.sum(excess * excess * excess, axis=1)
-    dof = np.fmin(second**3 / np.maximum(third, 0) ** 2, len(rows))
+    dof = np.fmin(second**3 / np.maximum(third, 0) ** 2, len(squares))
     chances = chdtrc(dof, np.maximum(dof + rises * np.sqrt(dof / second), 0))
     return bool(np.any((chances * len(rises) < TEST_LEVEL) & (1 + rises > MATERIAL)))
