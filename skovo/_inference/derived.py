@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from skovo._least_squares.differences import Differences
 from skovo._typing import Array
 
 Function = Callable[[Array], float]
 
-# A slope is taken over this share of a standard error, but of no more than the value.
-NUDGE = 1e-3
 # Points at which a function of one parameter is tried, on each side of its value.
 POINTS = 40
 # It goes this many times the value towards an open end. Its limit is judged this far.
@@ -22,19 +21,13 @@ SHARES = (1.0, 0.5, 0.1)
 
 def slopes(function: Function, params: Array, factor: Array, box: Array) -> Array:
     """Return the function's slope along each column of ``factor``."""
-    stderr = np.hypot.reduce(factor, axis=1, initial=0.0)
-    sizes = np.clip(
-        np.where(params == 0, np.inf, np.abs(params)), NUDGE * stderr, stderr
-    )
-    steps = np.maximum(NUDGE * sizes, 1e3 * np.spacing(np.abs(params)))
-    gradient = np.zeros(len(params))
-    for j in np.flatnonzero(stderr):
-        below, above = params.copy(), params.copy()
-        below[j], above[j] = np.clip(
-            params[j] + np.array([-1, 1]) * steps[j], *box[:, j]
-        )
-        gradient[j] = (function(above) - function(below)) / (above[j] - below[j])
-    return gradient @ factor
+
+    def evaluate(points: Array) -> Array:
+        return np.array([[function(point)] for point in points])
+
+    lower, upper = np.where(factor.any(axis=1), box, params)
+    value = np.array([function(params)])
+    return Differences(evaluate, (lower, upper)).jacobian(params, value)[0] @ factor
 
 
 def image(function: Callable[[float], float], value: float, ends: Array) -> Array:

@@ -8,7 +8,7 @@ whose extremes have a closed form. The others evolve, as in differential evoluti
 import numpy as np
 
 from skovo._inference.region import FARTHEST, STEEPER, Region
-from skovo._least_squares.algebra import matvec
+from skovo._least_squares.algebra import matvec, unit_rows
 from skovo._numerics import zero_non_finite
 from skovo._typing import Array, VectorFunction
 
@@ -74,10 +74,7 @@ class Extremes:
     def _along_tangents(self) -> Array:
         region = self.region
         nudged = region.problem.clip(region.theta + NUDGE * region.factor.T)
-        slopes = (self._signed(nudged) - self.central).T
-        slopes = zero_non_finite(
-            slopes / np.hypot.reduce(slopes, axis=1, keepdims=True)
-        )
+        slopes = unit_rows((self._signed(nudged) - self.central).T)
         moves = self.t * slopes @ region.factor.T / region.unit
         moves = np.where(region.has_wall, moves, np.arcsinh(moves))
         stride = 1 + len(FIRST_SHARES) * len(moves) // (2 * CHILDREN)

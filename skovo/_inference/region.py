@@ -10,11 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from skovo._least_squares.algebra import RIDGE, matvec
+from skovo._least_squares.algebra import RIDGE, matvec, unit_rows
 from skovo._least_squares.batched import Curves, Descents
 from skovo._least_squares.projection import basis_at
 from skovo._numerics import zero_non_finite
 from skovo._problem.curve import CurveProblem
+from skovo._problem.ranks import evenly
 from skovo._typing import Array
 
 # The steps of a descent, and the gain in log-likelihood at which it ends.
@@ -73,10 +74,9 @@ class Region:
         if len(self._metric[1]) < len(self.theta):
             return False
         # The ways to the ends of the band, at some rows, catch what those would miss.
-        rows = np.linspace(0, self.problem.n_rows - 1, TRIED_ROWS).astype(int)
+        rows = evenly(self.problem.n_rows, TRIED_ROWS)
         ways = np.vstack([self.factor, self._tangent[self.problem.sequence[rows]]])
-        ways = zero_non_finite(ways / np.hypot.reduce(ways, axis=1, keepdims=True))
-        ways = TRIED_REACH * np.vstack([ways, -ways])
+        ways = TRIED_REACH * unit_rows(np.vstack([ways, -ways]))
         thetas = self.problem.clip(self.theta + ways @ self.factor.T)
         misses = self._whitened(self.problem.residuals(thetas) - ways @ self._tangent.T)
         return bool(np.linalg.norm(misses, axis=1).max() < BEND * TRIED_REACH)

@@ -46,6 +46,12 @@ def row_squares(matrix: Array) -> Array:
     return sums
 
 
+def unit_rows(matrix: Array) -> Array:
+    """Return each row over its length, even if its square would overflow; or zeros."""
+    lengths = np.hypot.reduce(matrix, axis=1, keepdims=True, initial=0.0)
+    return zero_non_finite(matrix / lengths)
+
+
 def column_lengths(matrix: Array) -> Array:
     """Return each column's largest magnitude, or 1 for a column of zeros."""
     lengths = np.abs(matrix).max(axis=0, initial=0.0)

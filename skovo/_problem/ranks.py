@@ -29,3 +29,8 @@ def closest_rows(residuals: Array, order: int) -> Array:
     if surplus := np.count_nonzero(mask) - order:
         mask[np.flatnonzero(sizes == limit)[-surplus:]] = False
     return mask
+
+
+def evenly(total: int, count: int) -> Array:
+    """Return up to ``count`` evenly spaced places among ``total``, with both ends."""
+    return np.unique(np.linspace(0, total - 1, count).round().astype(int))

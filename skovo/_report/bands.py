@@ -9,6 +9,7 @@ from skovo._inference.profile import profile_ends
 from skovo._inference.region import Region
 from skovo._least_squares.algebra import blocks
 from skovo._problem.layout import is_geometric
+from skovo._problem.ranks import evenly
 from skovo._report import prediction
 from skovo._report.intervals import region_of
 from skovo._report.record import Record
@@ -89,15 +90,11 @@ def _places(record: Record) -> list[Array]:
     assert record.profile is not None
     seen = np.unique(record.profile[0].reshape(len(record.profile[0]), -1), axis=0)
     if seen.shape[1] > 1:
-        return [seen[_evenly(len(seen), ANCHORS * len(SHARES))]]
-    levels = seen[_evenly(len(seen), ANCHORS), 0]
+        return [seen[evenly(len(seen), ANCHORS * len(SHARES))]]
+    levels = seen[evenly(len(seen), ANCHORS), 0]
     x = _with_gaps_filled(levels)
     is_inside = (levels[0] <= x) & (x <= levels[-1])
     return [x[rows, None] for rows in (is_inside, ~is_inside) if rows.any()]
-
-
-def _evenly(total: int, count: int) -> Array:
-    return np.unique(np.linspace(0, total - 1, count).round().astype(int))
 
 
 def _extreme_params(
@@ -108,7 +105,7 @@ def _extreme_params(
     to_params = problem.coordinates.to_params
     # A function that refuses one set of places may still take another.
     functions = [prediction.bound_function(record, X) for X in places]
-    rows = problem.sequence[_evenly(problem.n_rows, ANCHORS)]
+    rows = problem.sequence[evenly(problem.n_rows, ANCHORS)]
 
     def heights(thetas: Array) -> Array:
         parts = [function.many(to_params(thetas)) for function in functions]

@@ -10,6 +10,7 @@ from skovo._arguments import require
 from skovo._inference import derived
 from skovo._inference.extremes import Extremes
 from skovo._inference.profile import profile_ends
+from skovo._least_squares.algebra import unit_rows
 from skovo._report.intervals import parameter_intervals, region_of
 from skovo._report.record import Record
 from skovo._typing import Array
@@ -80,10 +81,11 @@ def derive(
             )
         if len(used) == 1:
             is_used = np.arange(len(params)) == used[0]
+            limits = parameter_intervals(record, params, stderr, confidence, is_used)
             ends = derived.image(
                 lambda one: lenient(np.where(is_used, one, params)),
                 params[used[0]],
-                parameter_intervals(record, params, stderr, confidence)[used[0]],
+                limits[used[0]],
             )
         else:
             ends = _range(record, params, lenient, factor, error, record.t(confidence))
@@ -106,8 +108,7 @@ def _range(
     box = np.array(record.box)
     if region is None or region.is_straight:
         ends = derived.range_over_ellipsoid(function, params, t * factor, box)
-        used = factor[factor.any(axis=1)]
-        moves = t * (used / np.hypot.reduce(used, axis=1, keepdims=True)) @ factor.T
+        moves = t * unit_rows(factor[factor.any(axis=1)]) @ factor.T
         outermost = np.clip(params + np.vstack([moves, -moves]), *box)
     else:
         to_params = region.problem.coordinates.to_params

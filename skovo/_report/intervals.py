@@ -16,9 +16,13 @@ EXACT = 1e-11
 
 
 def parameter_intervals(
-    record: Record, params: Array, stderr: Array, confidence: float
+    record: Record,
+    params: Array,
+    stderr: Array,
+    confidence: float,
+    is_wanted: Array | bool = True,
 ) -> Array:
-    """Return the ends, of shape (parameters, 2): profiled for a curve if it can be."""
+    """Return the ends, of shape (parameters, 2): for a curve, profiled where wanted."""
     t = record.t(confidence)
     reach = np.where(np.isnan(stderr), np.inf, t * stderr)
     ends = np.clip([params - reach, params + reach], *record.box)
@@ -27,12 +31,14 @@ def parameter_intervals(
         if region is None:
             return ends.T
         anchors, free = region.problem.coordinates.anchors, region.problem.formula.free
-        _trace(region, t, ~np.isin(free, [one.position for one in anchors]), ends)
+        wanted = np.broadcast_to(is_wanted, len(params))[free]
+        is_anchored = np.isin(free, [one.position for one in anchors])
+        _trace(region, t, wanted & ~is_anchored, ends)
         # An amplitude is wanted where the user has it, not at the data. A phase there
         # keeps its ± t errors, since a profile would find it again at every turn.
         heights = [one.position for one in anchors if one.kind != "phase"]
         if heights and (unmoved := region_of(record, params, may_move=False)):
-            _trace(unmoved, t, np.isin(free, heights), ends)
+            _trace(unmoved, t, wanted & np.isin(free, heights), ends)
     return ends.T
 
 
