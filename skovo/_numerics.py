@@ -17,4 +17,5 @@ def zero_non_finite(values: Array) -> Array:
 def magnitudes(residuals: Array) -> Array:
     """Return |r|, with NaN ranked last as infinity."""
     sizes = np.abs(residuals)
-    return np.fmin(sizes, np.inf, out=sizes)
+    sizes[np.isnan(sizes)] = np.inf
+    return sizes

@@ -13,7 +13,7 @@ from skovo._problem.sampling import thin
 from skovo._solver.descent import Callback, Objective, Step, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
-from skovo._solver.gauss_newton import GaussNewtonStep
+from skovo._solver.gauss_newton import GaussNewtonStep, RoughStep
 from skovo._solver.published import PublishedStep
 from skovo._solver.scaled import DEFAULT_TOLERANCE
 from skovo._typing import Array
@@ -41,6 +41,7 @@ class LocalSolver:
     tol: float | None = None
     max_iter: int | None = None
     callback: Callback | None = None
+    is_rough: bool = False
 
     @property
     def is_published(self) -> bool:
@@ -112,16 +113,19 @@ class LocalSolver:
         feasible = FeasibleSet(problem.lower, problem.upper)
         step: Step
         if self.method == "gauss-newton":
-            objective = Objective(
-                lambda x: (
+
+            def residuals(x: Array) -> Array:
+                return (
                     known if x is theta and known is not None else problem.residuals(x)
-                ),
-                lambda x, _, rows: problem.jacobian(x, rows),
-                order,
-                feasible,
-            )
-            step = GaussNewtonStep(
-                objective,
+                )
+
+            def jacobian(x: Array, _: Array, rows: Array) -> Array:
+                if self.is_rough:
+                    return problem.linearise(x[None])[1].reshape(problem.n_rows, -1)
+                return problem.jacobian(x, rows)
+
+            step = (RoughStep if self.is_rough else GaussNewtonStep)(
+                Objective(residuals, jacobian, order, feasible),
                 self.delta and self.delta / problem.unit / problem.unit,
                 self.tol,
                 problem.rounding_error,

@@ -19,7 +19,7 @@ from skovo._typing import Array
 # The shares of the rows at which the path is solved beyond the majority, and how: its
 # ratios need only a digit or two.
 HIGHER_SHARES = (0.8, 0.95, 1.0)
-ROUGH_SOLVER = LocalSolver(tol=1e-2, max_iter=6)
+ROUGH_SOLVER = LocalSolver(tol=1e-2, max_iter=6, is_rough=True)
 # With more parameters, each solve takes as long as the search, and one is made.
 MOST_PARAMS, WIDE_SHARES = 15, (0.95,)
 # Restoring one category can expose another, but seldom twice.

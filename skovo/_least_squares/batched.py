@@ -64,8 +64,9 @@ class Descents:
         damping: float = 0.0,
     ) -> None:
         count, self.curves, self.settled = len(thetas), curves, settled
-        self.target, self.weights, self.box = target, weights, box
-        self.is_bounded = bool(np.isfinite(box).any())
+        self.target, self.box = target, box
+        self.weights: Array = weights * np.ones((count, target.shape[-1]))
+        self.is_bounded = bool(np.isfinite(box[0]).any() or np.isfinite(box[1]).any())
         self.orders, self.floor = np.full(count, orders), floor
         self.is_curved = np.ones(thetas.shape[1], dtype=bool)
         self.is_curved[curves.linear] = False
@@ -73,11 +74,7 @@ class Descents:
         # Minus the log-likelihood after the last step, and what that step gained.
         self.losses, self.gains = np.full(count, np.inf), np.zeros(count)
         # Under a Cauchy loss the weights are not known before the first residuals.
-        first = (
-            None
-            if self.orders.any()
-            else np.broadcast_to(weights, (count, target.shape[-1]))
-        )
+        first = None if self.orders.any() else self.weights
         self.thetas, self.values, self.columns = self._visit(
             thetas.copy(), slice(None), first
         )
@@ -97,16 +94,15 @@ class Descents:
         (live,) = self.going.nonzero()
         target, damping = _own(self.target, live), self.dampings[live]
         errors = self.values[live] - target
-        loss = _Loss(errors, _own(self.weights, live), self.orders[live], self.floor)
+        loss = _Loss(errors, self.weights[live], self.orders[live], self.floor)
         trials = self._trials(live, errors, loss.weights, damping)
         thetas, values, columns = self._visit(trials, live, loss.weights)
-        after = loss.cost(values - target)
-        gains = loss.gain(after)
+        gains, self.losses[live] = loss.compare(values - target)
         is_better = gains > 0
         moved = live[is_better]
         self.thetas[moved], self.values[moved] = thetas[is_better], values[is_better]
         self.columns[moved] = columns[is_better]
-        self.losses[live], self.gains[live] = loss.total(after), np.fmax(gains, 0.0)
+        self.gains[live] = np.fmax(gains, 0.0)
         is_settled = (np.abs(gains) < self.settled) & (damping < CAUTIOUS)
         self.going[live] = ~is_settled & (damping < MOST_DAMPING)
         raised = np.where(damping > 0, damping * RAISE, FIRST_DAMPING)
@@ -176,41 +172,41 @@ class _Loss:
     def __init__(
         self, errors: Array, given: Array, orders: Array, floor: float
     ) -> None:
-        self.given, self.is_cauchy, self.floor = given, orders > 0, floor
-        self.weights, self.scales = np.broadcast_to(given, errors.shape), None
-        if self.is_cauchy.any():
+        self.given, self.weights, self.floor = given, given, floor
+        self.is_cauchy, self.n_cauchy = orders > 0, np.count_nonzero(orders)
+        self.n_squares = len(orders) - self.n_cauchy
+        if self.n_cauchy:
             sizes = magnitudes(errors)
             edges = np.sort(sizes)[np.arange(len(sizes)), orders - 1, None]
             self.scales = WIDTH * np.maximum(edges, floor)
             shares = cauchy_weights(sizes, self.scales)
             self.weights = given * np.where(self.is_cauchy[:, None], shares, 1.0)
-        self.before = self.cost(errors)
+        self.before = self._cost(errors)
 
-    def cost(self, errors: Array) -> Array:
+    def _cost(self, errors: Array) -> Array:
         """Return Σ w ρ(r)."""
-        if self.scales is None:
-            terms = errors * errors + self.floor**2
-        else:
-            terms = cauchy_terms(np.abs(errors), self.scales)
-            if not self.is_cauchy.all():
-                terms = np.where(
-                    self.is_cauchy[:, None], terms, errors**2 + self.floor**2
-                )
-        return np.add.reduce(self.given * terms, axis=1, where=self.given > 0)
+        if self.n_squares:
+            terms = np.where(self.given > 0, errors * errors + self.floor**2, 0.0)
+        if self.n_cauchy:
+            robust = cauchy_terms(np.abs(errors), self.scales)
+            is_cauchy = self.is_cauchy[:, None]
+            terms = np.where(is_cauchy, robust, terms) if self.n_squares else robust
+        return np.einsum("ij,ij->i", self.given, terms)
 
-    def gain(self, after: Array) -> Array:
-        """Return the rise in log-likelihood at a point that has this cost."""
-        ratios = np.where(self.before == after, 1.0, self.before / after)
-        of_squares = self.weights.shape[1] / 2 * np.log(ratios)
-        return np.where(self.is_cauchy, self.before - after, of_squares)
-
-    def total(self, after: Array) -> Array:
-        """Return minus the log-likelihood of the better of the two points."""
-        least, count = np.fmin(self.before, after), self.weights.shape[1]
-        if self.scales is None:
-            return count / 2 * np.log(least)
-        of_cauchy = least + count * np.log(self.scales[:, 0])
-        return np.where(self.is_cauchy, of_cauchy, count / 2 * np.log(least))
+    def compare(self, errors: Array) -> tuple[Array, Array]:
+        """Return the rise in log-likelihood at these errors, and the lesser loss."""
+        before, after, count = self.before, self._cost(errors), errors.shape[1]
+        gains, losses = before - after, np.fmin(before, after)
+        if self.n_squares:
+            ratios = np.where(before == after, 1.0, before / after)
+            of_squares = count / 2 * np.log(ratios), count / 2 * np.log(losses)
+            if not self.n_cauchy:
+                return of_squares
+        of_cauchy = gains, losses + count * np.log(self.scales[:, 0])
+        if not self.n_squares:
+            return of_cauchy
+        gains, losses = np.where(self.is_cauchy, of_cauchy, of_squares)
+        return gains, losses
 
 
 def cauchy_weights(sizes: Array, scales: Array | float) -> Array:

@@ -156,6 +156,7 @@ class Evidence:
             errors, axis=1, where=~kept & self.data.is_attached, initial=0.0
         )
         studentised = magnitudes(fits.gaps / deviations)
+        are_weighted = (variances != variances[:, :1]).any(axis=1)
         return [
             Hypothesis(
                 cost=cost,
@@ -168,7 +169,7 @@ class Evidence:
                 misfit=fits.estimate.sizes[j],
                 heights=fits.estimate.heights[j],
                 is_poisson=are_poisson[j],
-                is_weighted=bool(np.ptp(variances[j])),
+                is_weighted=are_weighted[j],
                 doubt=doubts[j],
             )
             for j, cost in enumerate(np.fmin(costs, np.inf))

@@ -13,6 +13,7 @@ from skovo._numerics import zero_non_finite
 from skovo._outliers.data_scales import DataScales
 from skovo._problem.observations import Columns
 from skovo._problem.problem import Problem
+from skovo._problem.ranks import evenly
 from skovo._typing import Array
 
 MOST_KNOTS = 24
@@ -25,6 +26,19 @@ SIZES = np.append(0.0, 2.0 ** np.arange(8))
 SIZE_COSTS = np.append(0.0, 2.0 + 0.8 * np.log(SIZES[1:]))
 # A formula is seldom wrong by more than this share of the range of y.
 USUAL_MISFIT = 0.1
+
+
+class Tangents(NamedTuple):
+    """Some weighted fits, linearised."""
+
+    slopes: Array
+    weights: Array
+    # The matrix of the normal equations, and its inverse under the prior.
+    gram: Array
+    inverse: Array
+    errors: Array
+    # What the parameters seem able to remove, though a bound or a bend stops them.
+    unremoved: Array
 
 
 class MisfitEstimate(NamedTuple):
@@ -60,7 +74,7 @@ class Misfit:
         self.is_series = len(levels) >= 0.7 * len(x)
         count = (len(x) + 1) // 2 if self.is_series else len(levels)
         count = min(count, len(levels), MOST_KNOTS)
-        ranks = np.linspace(0, len(levels) - 1, count).round().astype(int)
+        ranks = evenly(len(levels), count)
         self.knots, steps = levels[ranks], np.arange(count)
         apart = (ranks[:, None] - ranks) / max(SMOOTHNESS, len(levels) / 10)
         own = 1e-9 if self.is_series else OWN_SHARE
@@ -81,31 +95,31 @@ class Misfit:
         return np.sqrt(roots / self.usual_root * np.sqrt(variances * usual))
 
     def integrate(
-        self,
-        basis: Array,
-        unremoved: Array,
-        residuals: Array,
-        weights: Array,
-        rss: Array,
-        dof: Array,
-        span: Array,
+        self, relative: Array, line: Tangents, rss: Array, dof: Array, span: Array
     ) -> MisfitEstimate:
-        """Integrate the misfit out of each weighted fit.
+        """Integrate the misfit, of this ``relative`` size, out of each weighted fit.
 
-        ``basis`` is what the model's parameters can't imitate of this one's.
-        ``unremoved`` is the part of the residuals that they seem able to remove, though
-        a bound or a curved valley stops them; it is misfit too. ``span`` is the range
-        of y. All are in the units of the residuals.
+        It counts only where the parameters can't imitate it. ``span`` is the range of
+        y, in the units of the residuals.
         """
-        weighted = basis.transpose(0, 2, 1) * weights[:, None]
-        eigenvalues, directions = np.linalg.eigh(zero_non_finite(weighted @ basis))
-        moments = matvec(weighted, residuals - unremoved)
-        projections = matvec(directions.transpose(0, 2, 1), moments)
+        slopes, weights, unremoved = line.slopes, line.weights, line.unremoved
+        transposed, errors = slopes.swapaxes(-1, -2), line.errors - unremoved
+        overlap = (transposed * (weights * relative)[:, None]) @ self.basis
+        imitation = line.inverse @ overlap
+        # The normal equations of the basis less its imitation, which is seldom needed.
+        gram = (self.basis.T * (weights * relative**2)[:, None]) @ self.basis
+        gram += imitation.swapaxes(1, 2) @ (line.gram @ imitation - 2 * overlap)
+        moments = (weights * relative * errors) @ self.basis
+        moments -= matvec(
+            imitation.swapaxes(1, 2), matvec(transposed, weights * errors)
+        )
+        eigenvalues, directions = np.linalg.eigh(zero_non_finite(gram))
+        projections = matvec(directions.swapaxes(1, 2), moments)
         # For each of the `SIZES`: the determinant's factors, and the fall in the sum.
         growth = 1 + SIZES[:, None] ** 2 * np.maximum(eigenvalues, 0.0)[:, None]
         variances = SIZES[:, None] ** 2 / growth
         taken = SIZES**2 / (1 + SIZES**2) * bool(len(self.knots))
-        removable = np.sum(weights * unremoved * (2 * residuals - unremoved), axis=1)
+        removable = (weights * unremoved * (errors + line.errors)).sum(axis=1)
         gains = removable[:, None] * taken + matvec(variances, projections**2)
         left = np.maximum(1 - gains / rss[:, None], 1e-12)
         costs = (dof[:, None] * np.log(left) + np.log(growth).sum(axis=2)) / 2
@@ -114,11 +128,18 @@ class Misfit:
         costs = np.fmin(costs, np.inf)
         best = np.arange(len(costs)), costs.argmin(axis=1)
         coefficients = matvec(directions, variances[best] * projections)
+        values, leverages = taken[best[1], None] * unremoved, np.zeros(errors.shape)
+        if len(some := best[1].nonzero()[0]):
+            basis = self.basis * relative[some, :, None]
+            basis -= (slopes if slopes.ndim == 2 else slopes[some]) @ imitation[some]
+            values[some] += matvec(basis, coefficients[some])
+            turned = basis @ directions[some]
+            leverages[some] = matvec(turned * turned, variances[best][some])
         return MisfitEstimate(
             -np.logaddexp.reduce(-costs, axis=1),
             SIZES[best[1]],
             rss * left[best],
-            matvec(basis, coefficients) + taken[best[1], None] * unremoved,
-            matvec((basis @ directions) ** 2, variances[best]),
+            values,
+            leverages,
             coefficients @ self.kernel_root.T,
         )

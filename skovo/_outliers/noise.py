@@ -1,6 +1,8 @@
 """Choose the likeliest shape of the noise: a trend, a step, or a level a category."""
 
+from bisect import bisect
 from collections.abc import Callable
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -85,8 +87,7 @@ class Shapes:
 
         has_steps = is_auto and problem.has_axes
         self.columns, self.edges = _step_places(problem.inputs, has_steps)
-        beyond = problem.inputs[:, self.columns] > self.edges
-        self.sides = np.array([~beyond, beyond], dtype=float)
+        self.beyond = 1.0 * (problem.inputs.T[self.columns] > self.edges[:, None]).T
 
         self.factors = problem.factors if is_auto else []
         members = [np.eye(len(one.values) + 1)[levels] for one, levels in self.factors]
@@ -105,15 +106,16 @@ class Shapes:
         offers = [trends, self._steps(squares, shares)]
         if self.factors:
             offers.append(self._levels(squares, shares))
-        places = [(one, i) for one in offers for i in range(one.costs.shape[1])]
-        priors = np.hstack([offer.priors for offer in offers])
-        costs = np.hstack([offer.costs for offer in offers]) + priors
+        firsts = [0, *accumulate(offer.costs.shape[1] for offer in offers)]
+        priors = np.concatenate([offer.priors for offer in offers], axis=1)
+        costs = np.concatenate([offer.costs for offer in offers], axis=1) + priors
         chosen = np.fmin(costs, np.inf).argmin(axis=1)
         shapes, result = [], np.empty_like(fitted)
-        for j, (offer, i) in enumerate(places[choice] for choice in chosen):
-            shapes.append(offer.shape(j, i))
-            if offer is trends:
-                result[j] = variances[j, i]
+        for j, choice in enumerate(chosen.tolist()):
+            kind = bisect(firsts, choice) - 1
+            shapes.append(offers[kind].shape(j, choice - firsts[kind]))
+            if offers[kind] is trends:
+                result[j] = variances[j, choice]
             else:
                 result[j] = shapes[j].variance(fitted[j], self.column_of)
         return shapes, result, priors[np.arange(len(chosen)), chosen]
@@ -148,7 +150,9 @@ class Shapes:
         return _Offer(costs, priors, shape), variances
 
     def _steps(self, squares: Array, shares: Array) -> _Offer:
-        sums = np.concatenate([shares, squares]) @ self.sides
+        terms = np.concatenate([shares, squares])
+        beyond = terms @ self.beyond
+        sums = np.array([terms.sum(axis=1, keepdims=True) - beyond, beyond])
         dofs = sums[:, : len(shares)]
         errors = sums[:, len(shares) :] / dofs
         levels = np.maximum(errors, errors.max(axis=0) / WIDEST_STEP**2)

@@ -43,13 +43,6 @@ class Proposals(NamedTuple):
     variances: Array
 
 
-class _Cut(NamedTuple):
-    """The rows that one rule keeps of each fit, and the noise that it assumes."""
-
-    kept: Array
-    variances: Array
-
-
 def from_fits(evidence: Evidence, thetas: Array, is_in_doubt: bool) -> Proposals:
     """Cut the rows of every fit by several rules, and return the best few of each."""
     problem = evidence.problem
@@ -58,27 +51,24 @@ def from_fits(evidence: Evidence, thetas: Array, is_in_doubt: bool) -> Proposals
     even, finite = np.ones_like(sizes), np.isfinite(sizes)
     count, ordered = 1 + (is_in_doubt and total <= FEW_ROWS), np.sort(sizes, axis=1)
     orders = [max(int(share * total), problem.majority) for share in SHARES]
-    cuts = [_Cut(sizes <= ordered[:, [order - 1]], even) for order in orders]
-    near = _near(problem, sizes)
-    cuts += [_Cut(near, even), _Cut(_before_gap(problem, sizes), even)]
+    cuts = [sizes <= ordered[:, order - 1, None] for order in orders]
+    cuts += [_near(problem, sizes), _before_gap(problem, sizes)]
+    rules = _rankings(evidence, sizes, cuts & finite, even)
     if (growing := _growing_noise(evidence, residuals, sizes)) is not None:
-        near_in_ratio = _near(problem, sizes / np.sqrt(growing))
-        cuts += [_Cut(near_in_ratio, growing), _Cut(finite, growing)]
+        cuts = [_near(problem, sizes / np.sqrt(growing)), finite]
+        rules += _rankings(evidence, sizes, cuts & finite, growing)
 
     chosen, seen = [], set[Key]()
-    for cut in cuts:
-        masks = cut.kept & finite
-        ranking = np.argsort(_rough_costs(evidence, sizes, masks, cut.variances))
-        ranking = ranking[masks[ranking].sum(axis=1) >= problem.majority]
-        keys = {j: (masks[j].tobytes(), cut.variances is even) for j in ranking}
+    for place, (masks, variances, ranking) in enumerate(rules):
+        keys = {j: (masks[j].tobytes(), variances is even) for j in ranking}
         picks = _first_unseen(keys, seen, count)
-        if cut.kept is near and len(ranking):
+        if place == len(SHARES) and ranking:
             # The rough cost favours a fit that leans to a large clump over a right one.
             is_distinct = (masks != masks[ranking[0]]).sum(axis=1) > DISTINCT * total
             picks += _first_unseen(
                 {j: keys[j] for j in keys if is_distinct[j]}, seen, 1
             )
-        chosen += [(thetas[j], masks[j], cut.variances[j]) for j in picks]
+        chosen += [(thetas[j], masks[j], variances[j]) for j in picks]
     return Proposals(*map(np.array, zip(*chosen, strict=True)))
 
 
@@ -122,18 +112,27 @@ def _first_unseen(keys: dict[int, Key], seen: set[Key], count: int) -> list[int]
     return picks
 
 
-def _rough_costs(
-    evidence: Evidence, sizes: Array, masks: Array, variances: Array
-) -> Array:
-    """Return a cost without any refit, good enough to rank proposals of one kind."""
-    counts, total = masks.sum(axis=1), masks.shape[1]
-    noise = np.sum(sizes**2 / variances, axis=1, where=masks)
-    noise /= np.maximum(counts - evidence.problem.n_free, 1)
-    noise = np.sqrt(noise[:, None] * variances)
+def _rankings(
+    evidence: Evidence, sizes: Array, cuts: Array, variances: Array
+) -> list[tuple[Array, Array, list[int]]]:
+    """Return each cut of the fits, and those that keep a majority, best first.
+
+    They are ranked by a rough cost, without any refit.
+    """
+    problem, counts = evidence.problem, cuts.sum(axis=2)
+    scales = np.where(cuts, sizes**2 / variances, 0.0).sum(axis=2)
+    scales /= np.maximum(counts - problem.n_free, 1)
+    noise = (np.log(scales)[..., None] + np.log(variances)) / 2
     # A kept row has a Gaussian density, and a flagged one is anywhere within its size.
-    far = np.minimum(np.maximum(sizes, 2 * NEAR * noise), evidence.data.farthest)
-    costs = np.log(np.where(masks, np.sqrt(2 * np.pi * np.e) * noise, far)).sum(axis=1)
-    return costs + scatter_costs(total - counts, total)
+    far = np.maximum(np.log(sizes), noise + np.log(2 * NEAR))
+    np.minimum(far, np.log(evidence.data.farthest), out=far)
+    costs = np.where(cuts, noise, far).sum(axis=2)
+    costs += counts * np.log(2 * np.pi * np.e) / 2
+    costs += scatter_costs(problem.n_rows - counts, problem.n_rows)
+    return [
+        (masks, variances, ranking[kept[ranking] >= problem.majority].tolist())
+        for masks, kept, ranking in zip(cuts, counts, costs.argsort(), strict=True)
+    ]
 
 
 def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposals:

@@ -12,7 +12,7 @@ import numpy as np
 from skovo._least_squares.algebra import grams, invert, matvec
 from skovo._numerics import ROUNDING, zero_non_finite
 from skovo._outliers.data_scales import DataScales
-from skovo._outliers.misfit import SIZES, Misfit, MisfitEstimate
+from skovo._outliers.misfit import SIZES, Misfit, MisfitEstimate, Tangents
 from skovo._typing import Array
 
 # The prior deviation of the curve at any row, as a share of the range of y.
@@ -60,31 +60,29 @@ def regress(
     prior_weight = rss / np.maximum(counts - size, 1) / (PRIOR_WIDTH * data.span) ** 2
 
     # The posterior precision of the parameters, and from it Laplace's approximation.
-    transposed = np.swapaxes(slopes, -1, -2)
-    ridge = RIDGE * (weights @ data.roots**2)[:, None, None] * np.eye(size)
-    gram = grams(slopes, weights) + ridge
-    joint = zero_non_finite(gram + prior * prior_weight[:, None, None])
+    gram, identity = grams(slopes, weights), np.eye(size)
+    ridged = gram + RIDGE * (weights @ data.roots**2)[:, None, None] * identity
+    joint = zero_non_finite(ridged + prior * prior_weight[:, None, None])
     # A row far out in X would otherwise leave it singular to rounding error.
-    joint *= 1 + ROUNDING * size * np.eye(size)
+    joint *= 1 + ROUNDING * size * identity
     inverse = invert(joint)
-    dof = np.maximum(counts - np.sum(inverse * gram, axis=(1, 2)), 1.0)
+    dof = np.maximum(counts - (inverse * ridged).sum(axis=(1, 2)), 1.0)
     logs = np.sum(np.log(variances), axis=1, where=kept)
     costs = np.linalg.slogdet(joint)[1] - np.linalg.slogdet(prior)[1]
     costs += counts * np.log(2 * np.pi * rss / dof) - size * np.log(prior_weight)
     costs += dof + np.log(dof) + logs
 
-    # The misfit counts only where the parameters can't imitate it.
     usual, spread = np.exp(logs / counts)[:, None], slopes @ inverse
-    basis = misfit.basis * misfit.relative_size(data.roots, variances, usual)[..., None]
-    basis -= spread @ (transposed @ (weights[..., None] * basis))
-    unremoved = matvec(spread, matvec(transposed, weights * errors))
-    span = data.weighted_span / np.sqrt(usual)
+    relative = misfit.relative_size(data.roots, variances, usual)
+    unremoved = matvec(spread, matvec(slopes.swapaxes(-1, -2), weights * errors))
     leverages = np.einsum("...ij,...ij->...i", spread, slopes)
     # Where rows far out in X decide the fit, its miss of the others is no misfit.
-    far_leverage = np.sum(leverages * weights, axis=1, where=~data.is_attached)
+    far_leverage = (leverages * weights).sum(axis=1, where=~data.is_attached)
     is_held = far_leverage > DECIDING_LEVERAGE
-    basis[is_held], unremoved[is_held] = 0.0, 0.0
-    estimate = misfit.integrate(basis, unremoved, errors, weights, rss, dof, span)
+    relative[is_held], unremoved[is_held] = 0.0, 0.0
+    line = Tangents(slopes, weights, gram, inverse, errors, unremoved)
+    span = data.weighted_span / np.sqrt(usual)
+    estimate = misfit.integrate(relative, line, rss, dof, span)
     gaps, scales = residuals - estimate.values, np.sqrt(estimate.rss / dof)
     # Detail far finer than the misfit is beyond its knots, and hidden like rounding.
     detail = scales * estimate.sizes / SIZES[-1]

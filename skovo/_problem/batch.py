@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skovo._least_squares.algebra import grams, solve_normal
 from skovo._least_squares.batched import Curves, Descents
 from skovo._problem.problem import Problem
 from skovo._typing import Array, Box
@@ -41,13 +42,21 @@ def weighted_fits(
     step that gains less log-likelihood than ``settled``. Returns the θ reached, their
     residuals, and a rough Jacobian for each or for all.
     """
+    if held is None and not (problem.has_local_minima or problem.is_bounded):
+        thetas = linear_fits(problem, thetas, weights)
+        return thetas, *problem.linearise(thetas)
     box = None
     if held is not None:
         box = (
             np.where(held, thetas, problem.lower),
             np.where(held, thetas, problem.upper),
         )
-    fits = descents(problem, thetas, weights, box, settled=settled)
-    is_one_step_exact = not (problem.has_local_minima or fits.is_bounded)
-    fits.run(1 if is_one_step_exact else iterations)
+    fits = descents(problem, thetas, weights, box, settled=settled).run(iterations)
     return fits.thetas, fits.values - problem.target, fits.slopes.swapaxes(-1, -2)
+
+
+def linear_fits(problem: Problem, thetas: Array, weights: Array) -> Array:
+    """Return a linear model's fit for each row of ``weights``, moved into the box."""
+    residuals, matrix = problem.linearise(thetas)
+    moments = (weights * residuals) @ matrix
+    return problem.clip(thetas - solve_normal(grams(matrix, 1.0 * weights), moments))

@@ -99,6 +99,9 @@ class LinearProblem(Problem):
         is_all = len(variables) == self.n_free
         return self.matrix.T if is_all else self.matrix.T[variables]
 
+    def linearise(self, thetas: Array) -> tuple[Array, Array]:
+        return self.residuals(thetas), self.matrix
+
     def subset(self, rows: Array) -> "LinearProblem":
         part = self.uncached_copy()
         part._take_rows(rows)

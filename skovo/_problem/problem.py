@@ -112,7 +112,7 @@ class Problem(ABC):
     def n_free(self) -> int:
         return len(self.lower)
 
-    @property
+    @cached_property
     def majority(self) -> int:
         """The order p of the fit that withstands the most outliers."""
         half = (self.n_rows + self.n_free + 1) // 2

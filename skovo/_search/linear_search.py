@@ -7,8 +7,9 @@ few starts are built instead, from the rows that are central in y and in X.
 
 import numpy as np
 
-from skovo._least_squares.algebra import grams, invert, matvec, solve_normal
+from skovo._least_squares.algebra import invert, matvec
 from skovo._numerics import magnitudes
+from skovo._problem.batch import linear_fits
 from skovo._problem.linear import LinearProblem
 from skovo._problem.ranks import closest_rows, distinct_best, order_statistic
 from skovo._typing import Array
@@ -39,13 +40,15 @@ def built_starts(problem: LinearProblem) -> Array:
     # A sentinel in y would take many rounds to shake off.
     by_y = 1 / (1 + (size / (order_statistic(size, problem.majority) or 1.0)) ** 2)
     # Where central rows leave a coefficient open, it stays as all rows would have it.
-    overall = _refit(problem, np.zeros((1, problem.n_free)), everything * by_y)
-    thetas = _refit(problem, np.repeat(overall, len(weights), axis=0), weights * by_y)
+    overall = linear_fits(problem, np.zeros((1, problem.n_free)), everything * by_y)
+    thetas = linear_fits(
+        problem, np.repeat(overall, len(weights), axis=0), weights * by_y
+    )
     for _ in range(ABSOLUTE_ROUNDS):
         sizes = magnitudes(problem.residuals(thetas))
         typical = order_statistic(sizes, problem.majority)[:, None]
         closeness = np.fmin(typical / sizes, 10.0)
-        thetas = _refit(problem, thetas, weights * closeness)
+        thetas = linear_fits(problem, thetas, weights * closeness)
     return thetas
 
 
@@ -59,7 +62,7 @@ def fits_to_halves(problem: LinearProblem, thetas: Array) -> Array:
     weights = ~closest_rows(problem.residuals(best[0]), problem.majority)[None]
     lower_halves = np.argsort(problem.layout.orderings, axis=1) < problem.n_rows // 2
     weights = np.vstack([weights, lower_halves, ~lower_halves])
-    fits = _refit(problem, np.repeat(best, len(weights), axis=0), weights)
+    fits = linear_fits(problem, np.repeat(best, len(weights), axis=0), weights)
     return concentrate(problem, fits)
 
 
@@ -95,7 +98,7 @@ def concentrate(problem: LinearProblem, thetas: Array) -> Array:
     for _ in range(REFITS):
         sizes = magnitudes(problem.residuals(thetas))
         edges = order_statistic(sizes, problem.majority)[:, None]
-        thetas = _refit(problem, thetas, sizes <= edges)
+        thetas = linear_fits(problem, thetas, sizes <= edges)
     return thetas
 
 
@@ -116,10 +119,3 @@ def _best_draws(problem: LinearProblem, count: int, rng: np.random.Generator) ->
     thetas = problem.clip(matvec(inverses, problem.target[rows]))
     levels = order_statistic(magnitudes(problem.residuals(thetas)), problem.majority)
     return thetas[np.argsort(levels, kind="stable")[:count]]
-
-
-def _refit(problem: LinearProblem, thetas: Array, weights: Array) -> Array:
-    """Return a weighted least-squares fit for each row of ``weights``."""
-    moments = (weights * problem.residuals(thetas)) @ problem.matrix
-    steps = solve_normal(grams(problem.matrix, 1.0 * weights), moments)
-    return problem.clip(thetas - steps)

@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from skovo._numerics import EPS
-from skovo._solver.descent import Objective, Status
+from skovo._solver.descent import Objective, Point, Status
 from skovo._solver.scaled import ScaledStep
 from skovo._typing import Array
 
 SIGNS = np.array([1.0, -1.0])
+# A rough descent ends at a step that leaves this share of the order value.
+SETTLED = 0.95
 
 
 class GaussNewtonStep(ScaledStep):
@@ -56,3 +58,12 @@ class GaussNewtonStep(ScaledStep):
 
     def magnitudes(self, output: Array) -> Array:
         return np.abs(output)
+
+
+class RoughStep(GaussNewtonStep):
+    """The same step, for when a digit or two of the order value will do."""
+
+    def linearise(self, point: Point) -> Status | None:
+        if self.njev and point.value > SETTLED * self.point.value:
+            return Status.CONVERGED
+        return super().linearise(point)
