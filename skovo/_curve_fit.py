@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeWarning
 
 from skovo import _bounded
 from skovo._fitting import stages
-from skovo._fitting.weighting import NAMED
+from skovo._fitting.weighting import WEIGHING
 from skovo._inputs import scipy_call, scipy_data, settings
 from skovo._inputs.parameters import as_model
 from skovo._inputs.problems import Task
@@ -142,7 +142,7 @@ def curve_fit(
     ydata = scipy_call.spread_ydata(model, inputs.x, ydata, p0, bounds)
     data = scipy_data.check_data(xdata, inputs, ydata, sigma, check_finite, nan_policy)
     is_correlated = data.covariance is not None
-    if is_correlated and (n_outliers != 0 or noise in NAMED):
+    if is_correlated and (n_outliers != 0 or noise in WEIGHING):
         raise ValueError(
             "`sigma` is a full covariance matrix: correlated errors mix the points, so "
             "no single one can be trimmed or reweighted. Set n_outliers=0 and leave "

@@ -1,6 +1,7 @@
 """The fit at each count of outliers."""
 
 import warnings
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
+from skovo import _tuned
 from skovo._arguments import is_auto, require
 from skovo._bounded import within_bounds
 from skovo._fitting import path
@@ -36,6 +38,7 @@ def outlier_path(
     ----------
     estimator : OVORegressor, or a Pipeline or TransformedTargetRegressor round one
         The model and its settings; its ``n_outliers`` is ignored. It is not changed.
+        With ``alpha="auto"``, every count gets the penalty that ``"auto"`` would.
     X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
         The inputs.
     y : array-like of shape (n_samples,)
@@ -77,6 +80,9 @@ def outlier_path(
     levels = _check_levels(n_outliers)
     how = settings.estimator_settings(estimator)
     task = estimator_task(estimator, X, y, sample_weight)
+    if task.at_alpha is not None:
+        # Order values compare only under one penalty.
+        task = task.at_alpha(_tuned.solve(task, "auto", deepcopy(how))[0].alpha)
     counts = None
     if levels is not None:
         counts = np.unique(

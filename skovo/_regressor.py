@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skovo import _bounded
+from skovo import _tuned
 from skovo._arguments import is_auto, is_number, require
 from skovo._fitting import stages
 from skovo._inputs import parameters, settings
@@ -64,6 +64,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         own, or finite differences.
     fit_intercept : bool, default=True
         Whether the linear model has an intercept.
+    alpha : float or "auto", default=0.0
+        A ridge penalty on ``coef_``, in the units of `sklearn.linear_model.Ridge`; for
+        the linear model only. ``"auto"`` picks the one under which the kept rows are
+        likeliest. Scale the columns first, as for any ridge.
     method : {"gauss-newton", "first-order"}, default="gauss-newton"
         The local solver. ``"first-order"`` with a numeric ``delta`` is Algorithm 2.1
         of Álvarez and Birgin exactly as published.
@@ -75,12 +79,13 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         End with least squares on the inliers. False keeps the order-value solution.
     false_discovery_rate : float, default=0.01
         Level of the outlier test: a higher one flags more readily.
-    noise : {"auto", "constant", "proportional", "poisson"}, default="auto"
+    noise : {"auto", "constant", "proportional", "poisson", "student"}, default="auto"
         How the noise varies, beyond ``sample_weight``. ``"auto"`` learns it, to judge
         the rows and to set error bars and bands; the refit stays plain least squares,
         and with ``n_outliers=0`` the errors are the textbook ones. ``"constant"``
         learns nothing. ``"proportional"`` (deviation ∝ fit) and ``"poisson"``
-        (variance ∝ fit) also weigh the refit, by the fitted values.
+        (variance ∝ fit) also weigh the refit, by the fitted values. ``"student"`` is
+        even noise with heavy tails, and weighs the refit by Student's law.
     absolute_sigma : bool, default=False
         Whether ``sample_weight`` is exactly 1/σ², as in `scipy.optimize.curve_fit`. The
         errors then come from the weights and not from the scatter, and plots draw σ.
@@ -111,6 +116,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         The slopes; linear model only.
     intercept_ : float
         The intercept, or 0.0 without one; linear model only.
+    alpha_ : float
+        The penalty that was used.
     outlier_mask_, inlier_mask_ : ndarray of bool, shape (n_samples,)
         The rows flagged, and the others. With a count or a share, the flagged rows are
         those that ``raw_params_`` fits worst.
@@ -122,6 +129,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         Its order p. Under ``"auto"`` this is ⌊(m + k + 1)/2⌋ for k parameters.
     order_value_ : float
         Its objective, the p-th smallest ½ w_i r_i². A named ``noise`` is part of w.
+        A penalty adds each row's share, ½ α ‖coef‖² / m.
     proved_optimal_ : bool
         Whether ``order_value_`` is known to be the global minimum: by a proof, or
         because the problem is convex.
@@ -180,6 +188,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         bounds: Any = None,
         jac: Callable[..., Any] | None = None,
         fit_intercept: bool = True,
+        alpha: float | str = 0.0,
         method: str = "gauss-newton",
         n_starts: int | str = "auto",
         refit: bool = True,
@@ -200,6 +209,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.bounds = bounds
         self.jac = jac
         self.fit_intercept = fit_intercept
+        self.alpha = alpha
         self.method = method
         self.n_starts = n_starts
         self.refit = refit
@@ -237,8 +247,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             settings.check_trimming(self.n_outliers)
             how = settings.estimator_settings(self)
             task = estimator_task(self, X, y, sample_weight)
-            count = settings.outlier_count(self.n_outliers, task.problem)
-            task, solution = _bounded.solve(task, count, how)
+            task, solution = _tuned.solve(task, self.n_outliers, how)
             self._store(task, solution, row_labels(X, y))
             notes.warn(self.notes_, solution, notes.ALWAYS_WARNED)
         return self
@@ -519,6 +528,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         if parameters.is_linear(self.model):
             self.coef_ = self.params_[int(self.fit_intercept) :].copy()
             self.intercept_ = float(self.params_[0]) if self.fit_intercept else 0.0
+        self.alpha_ = task.alpha
         self.outlier_mask_ = task.response.outlier_mask(solution.inliers)
         self.inlier_mask_ = ~self.outlier_mask_
         self.n_outliers_ = int(np.count_nonzero(self.outlier_mask_))

@@ -17,7 +17,7 @@ from numpy import array
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from skovo import OVORegressor
+from skovo import OVORegressor, diagnose
 from skovo.plot import FitDisplay
 
 
@@ -68,6 +68,8 @@ def test_an_old_fit_derives_refits_and_says_what_it_lacks(stored):
     x = np.linspace(0, 10, 30)[:, None]
     y = np.random.default_rng(0).normal(fit.predict(x), 0.1)
     assert fit.absolute_sigma is False
+    assert fit.alpha == fit.alpha_ == 0
+    assert np.isfinite(diagnose(fit, x, y).distance).all()
     assert 0.003 < fit.set_params(n_outliers=0).fit(x, y).reduced_chi2_ < 0.03
 
 

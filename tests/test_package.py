@@ -23,7 +23,7 @@ STYLES = (
 )
 SIGNATURES = {
     "OVORegressor": "model='linear', n_outliers='auto', delta='auto', *, p0=None, "
-    "bounds=None, jac=None, fit_intercept=True, method='gauss-newton', "
+    "bounds=None, jac=None, fit_intercept=True, alpha=0.0, method='gauss-newton', "
     "n_starts='auto', refit=True, false_discovery_rate=0.01, noise='auto', "
     "absolute_sigma=False, nan_policy='raise', max_iter=None, tol=None, n_jobs=None, "
     "random_state=0, verbose=0",
@@ -38,6 +38,9 @@ SIGNATURES = {
     "OVORegressor.invert": "self, y, *, confidence=0.95",
     "OVORegressor.outlier_pvalues": "self, X, y, sample_weight=None",
     "Estimate": "value, stderr, lower, upper, pvalue",
+    "diagnose": "estimator, X, y, *, sample_weight=None",
+    "Diagnosis.to_frame": "self",
+    "fewest_outliers": "cv_results",
     "fit_groups": "estimator, X, y, groups, *, sample_weight=None, n_jobs=None, "
     "verbose=0",
     "GroupFits.predict": "self, X, groups",
@@ -61,6 +64,9 @@ SIGNATURES = {
     "sample_weight=None, band=None, sharey=None",
     "plot.ResidualDisplay.from_estimator": "estimator, X, y, *, "
     f"sample_weight=None, ax=None, {STYLES}",
+    "plot.OutlierMapDisplay.from_estimator": "estimator, X, y, *, "
+    "sample_weight=None, ax=None, n_labels=10, line_kwargs=None, scatter_kwargs=None, "
+    "flagged_kwargs=None, legend=True",
     "plot.OutlierPathDisplay.from_estimator": "estimator, X, y, *, "
     "n_outliers=None, sample_weight=None, ax=None, name=None, line_kwargs=None, "
     "legend=True",
@@ -68,7 +74,7 @@ SIGNATURES = {
 PUBLIC_STATE = (
     "params_ param_names_ outlier_mask_ inlier_mask_ n_outliers_ raw_params_ order_ "
     "order_value_ proved_optimal_ scale_ covariance_ stderr_ notes_ result_ n_iter_ "
-    "n_features_in_"
+    "n_features_in_ alpha_"
 )
 # Stored pickles hold these, so a change to them needs a migration in `__setstate__`.
 RECORD = (
@@ -89,8 +95,9 @@ LAYERS = [
     ["_inputs"],
     ["_report", "metrics"],
     ["_bounded"],
+    ["_tuned"],
     ["_regressor", "_curve_fit"],
-    ["_path", "_groups"],
+    ["_path", "_groups", "_diagnose", "_grid"],
     ["plot"],
     ["__init__"],
 ]

@@ -69,7 +69,7 @@ def _nearest_first(
     near = near[np.argsort(sizes[near])]
     leverages = fit.leverages(flagged[near])
     # Far out in X, the nearness of a plane to a row is only luck.
-    far = min(FAR_OVER_MEAN * problem.n_free / problem.n_rows, 1)
+    far = min(FAR_OVER_MEAN * problem.n_decided / problem.n_rows, 1)
     is_usable = (leverages < far) | problem.has_local_minima
     if verdict.misfit and problem.n_columns == 1:
         # Replicates share the misfit, so it is no excuse for a row that leaves them.

@@ -44,7 +44,9 @@ def examine(problem: Problem, settings: Settings) -> Findings:
         found, verdict = _search_and_test(limited, settings, fit.theta)
         if not limited.is_near_start:
             break
-    verdict = without_flags_in_band(limited, verdict, settings.level, settings.noise)
+    verdict = without_flags_in_band(
+        limited, verdict, settings.level, settings.noise_shape
+    )
     weighted = limited
     if settings.noise in weighting.NAMED:
         spread = variances(limited, verdict.fit.theta, verdict.shape)
@@ -70,5 +72,7 @@ def _search_and_test(
 def _test(problem: Problem, found: search.SearchResult, settings: Settings) -> Verdict:
     sample, starts = found.sample, found.test_starts
     require_squares(sample, starts[0], sample.majority)
-    verdict = judge(sample, problem, starts, solve_path, settings.noise, settings.level)
+    verdict = judge(
+        sample, problem, starts, solve_path, settings.noise_shape, settings.level
+    )
     return verdict._replace(is_settled=verdict.is_settled and found.is_settled)

@@ -13,8 +13,9 @@ from skovo._problem.sampling import thin
 from skovo._solver.descent import Callback, Objective, Step, descend
 from skovo._solver.feasible import FeasibleSet
 from skovo._solver.first_order import FirstOrderStep
-from skovo._solver.gauss_newton import GaussNewtonStep, RoughStep
+from skovo._solver.gauss_newton import GaussNewtonStep
 from skovo._solver.published import PublishedStep
+from skovo._solver.ridge import RidgeStep
 from skovo._solver.scaled import DEFAULT_TOLERANCE
 from skovo._typing import Array
 
@@ -92,9 +93,11 @@ class LocalSolver:
             )
             trial = problem.residuals(result.x)
             reached = float(order_statistic(magnitudes(trial), order))
-            is_valid = np.isclose(reached**2 / 2, result.fun, SAME, 0.0)
-            is_done = not result.nit or (is_valid and reached > (1 - SLIGHT) * level)
-            if reached < level:
+            before = np.sqrt(level**2 + problem.penalties(theta))
+            after = np.sqrt(reached**2 + problem.penalties(result.x))
+            is_valid = np.isclose(after**2 / 2, result.fun, SAME, 0.0)
+            is_done = not result.nit or (is_valid and after > (1 - SLIGHT) * before)
+            if after < before:
                 theta, residuals, level = result.x, trial, reached
             if is_done:
                 break
@@ -111,31 +114,36 @@ class LocalSolver:
     ) -> OptimizeResult:
         """Descend on all rows. ``known`` are the residuals at θ, if at hand."""
         feasible = FeasibleSet(problem.lower, problem.upper)
+
+        def residuals(x: Array) -> Array:
+            return known if x is theta and known is not None else problem.residuals(x)
+
+        def jacobian(x: Array, _: Array, rows: Array) -> Array:
+            if self.is_rough:
+                return problem.linearise(x[None])[1].reshape(problem.n_rows, -1)
+            return problem.jacobian(x, rows)
+
         step: Step
         if self.method == "gauss-newton":
-
-            def residuals(x: Array) -> Array:
-                return (
-                    known if x is theta and known is not None else problem.residuals(x)
-                )
-
-            def jacobian(x: Array, _: Array, rows: Array) -> Array:
-                if self.is_rough:
-                    return problem.linearise(x[None])[1].reshape(problem.n_rows, -1)
-                return problem.jacobian(x, rows)
-
-            step = (RoughStep if self.is_rough else GaussNewtonStep)(
-                Objective(residuals, jacobian, order, feasible),
-                self.delta and self.delta / problem.unit / problem.unit,
-                self.tol,
-                problem.rounding_error,
-            )
-            if not problem.has_local_minima:
-                step.schedule = replace(step.schedule, sigma_min=EXACT_MODEL_SIGMA)
+            objective = Objective(residuals, jacobian, order, feasible)
+            step = self._gauss_newton(problem, objective)
         else:
             step = FirstOrderStep(_squares(problem, order, feasible), self.tol)
         max_iter = None if self.max_iter is None else self.max_iter - spent
         return descend(step, theta, max_iter, self.callback)
+
+    def _gauss_newton(self, problem: Problem, objective: Objective) -> Step:
+        delta = self.delta and self.delta / problem.unit / problem.unit
+        arguments = objective, delta, self.tol, problem.rounding_error
+        if problem.penalty is None:
+            step = GaussNewtonStep(*arguments)
+        else:
+            step = ridge = RidgeStep(*arguments)
+            ridge.penalty = problem.penalty
+        step.is_rough = self.is_rough
+        if not problem.has_local_minima:
+            step.schedule = replace(step.schedule, sigma_min=EXACT_MODEL_SIGMA)
+        return step
 
     def _published(self, problem: Problem, theta: Array, order: int) -> OptimizeResult:
         """Run Algorithm 2.1 on the parameters as the user wrote them."""
@@ -177,10 +185,14 @@ def _near_edges(residuals: Array, level: float, width: int) -> Array:
 
 
 def _squares(problem: Problem, order: int, feasible: FeasibleSet) -> Objective:
-    """Return the objective whose functions are f_i = ½ r_i²."""
-    return Objective(
-        lambda x: 0.5 * problem.residuals(x) ** 2,
-        lambda x, _, rows: problem.residuals(x)[:, None] * problem.jacobian(x, rows),
-        order,
-        feasible,
-    )
+    """Return the objective whose functions are f_i = ½ r_i², with any penalty."""
+
+    def values(x: Array) -> Array:
+        return 0.5 * (problem.residuals(x) ** 2 + problem.penalties(x))
+
+    def gradients(x: Array, _: Array, rows: Array) -> Array:
+        plain = problem.residuals(x)[:, None] * problem.jacobian(x, rows)
+        penalty = problem.penalty
+        return plain if penalty is None else plain + penalty @ x @ penalty
+
+    return Objective(values, gradients, order, feasible)

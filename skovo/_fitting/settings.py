@@ -20,3 +20,8 @@ class Settings:
     is_absolute: bool = False
     # Whether the user has asked for a proof of the optimum.
     is_exhaustive: bool = False
+
+    @property
+    def noise_shape(self) -> str:
+        """The kind of noise for the outlier test, which allows for tails anyway."""
+        return "constant" if self.noise == "student" else self.noise

@@ -1,4 +1,4 @@
-"""The stages of a fit, in order: search, test, solve, refit, assess."""
+"""The stages of a fit, in order: search and test, walk, solve, refit, assess."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,14 @@ from scipy.optimize import OptimizeResult
 from skovo._fitting import limits, order_value, weighting
 from skovo._fitting.examination import examine
 from skovo._fitting.settings import Settings
-from skovo._inference.covariance import Uncertainty, adapted, assess, face_value
+from skovo._inference import student
+from skovo._inference.covariance import (
+    Uncertainty,
+    adapted,
+    assess,
+    face_value,
+    of_student_fit,
+)
 from skovo._inference.noise import noise_about
 from skovo._least_squares.fit import Fit
 from skovo._outliers.shape import variances
@@ -46,6 +53,8 @@ class Solution(NamedTuple):
     # Σ w r² over the kept rows, for each of their degrees of freedom.
     reduced_chi2: float
     dof: int
+    # Whether the refit would be plainly more precise under Student's law.
+    has_heavy_tails: bool
 
 
 def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
@@ -85,6 +94,14 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
             uncertainty = _uncertainty(limited, theta, final, verdict, count, settings)
             reduced_chi2 = _reduced_chi2(limited, theta, final, settings.noise)
             floor, lone = limited.floor_of(final), limited.lone_rows(final)
+            is_exact = final.rss <= final.dof * floor * floor
+            has_heavy_tails = (
+                settings.noise not in weighting.WEIGHING
+                and not is_exact
+                and student.would_help(
+                    limited, uncertainty.reference, uncertainty.shape
+                )
+            )
     return Solution(
         theta,
         final.mask,
@@ -94,7 +111,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         refit_converged=final.converged or not settings.refit,
         is_blocked=final.is_blocked,
         missed=np.flatnonzero(final.mask & ~verdict.fit.mask),
-        is_exact=final.rss <= final.dof * floor * floor,
+        is_exact=is_exact,
         verdict=verdict,
         at_limit=limits.at_limit(problem, limited, theta),
         lone=lone,
@@ -103,6 +120,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         or (is_convex and result.success and settings.solver.is_tight),
         reduced_chi2=reduced_chi2,
         dof=final.dof,
+        has_heavy_tails=has_heavy_tails,
     )
 
 
@@ -115,7 +133,10 @@ def finish(
     if settings.noise in weighting.NAMED:
         fit = weighting.reweighted_fit(limited, fit, verdict.shape, settings.noise)
         return limited, fit
-    return limits.widened(problem, limited, fit)
+    limited, fit = limits.widened(problem, limited, fit)
+    if settings.noise == "student":
+        fit = weighting.student_fit(limited, fit)
+    return limited, fit
 
 
 def _wants_proof(problem: Problem, settings: Settings) -> bool:
@@ -142,6 +163,10 @@ def _uncertainty(
             reference = weighting.reweighted_fit(
                 problem, reference, verdict.shape, noise
             )
+        elif noise == "student":
+            reference = weighting.student_fit(problem, reference)
+    if noise == "student" and not settings.is_absolute:
+        return of_student_fit(problem, theta, reference)
     if noise == "auto" and count != 0 and not settings.is_absolute:
         found = noise_about(problem, reference, verdict.shape, verdict.is_plain, noise)
         return adapted(problem, theta, reference, found)

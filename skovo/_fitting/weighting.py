@@ -1,18 +1,25 @@
-"""Least squares under noise that the user has named: weights from the fitted values."""
+"""The refit under noise that the user has named: weights from the fit itself."""
 
 import numpy as np
 
+from skovo._inference.student import likeliest_law
 from skovo._least_squares.fit import Fit
 from skovo._outliers.shape import Shape, variances
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
+# The kinds of noise whose size follows the fit, and all that weigh the refit.
 NAMED = ("proportional", "poisson")
+WEIGHING = (*NAMED, "student")
 # Keeps a weight finite where the curve touches zero.
 FLOOR = 1e-6
 MOST_ROUNDS = 100
 # Stop when a round moves the fit by this many standard errors.
 TOLERANCE = 1e-6
+# Student's weights converge slowly, and are no more than an estimate themselves.
+STUDENT_TOLERANCE, MOST_STUDENT_ROUNDS = 1e-4, 500
+# The law is then held, since a fit that hugs a few rows favours ever heavier tails.
+LEARNING_ROUNDS = 6
 
 
 def named_shape(problem: Problem, fit: Fit, noise: str) -> Shape:
@@ -47,6 +54,31 @@ def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
         share, last = (share / 2 if move > last else min(1.2 * share, 1.0)), move
         used = used * (wanted / used) ** share
     return fit._replace(converged=False)
+
+
+def student_fit(problem: Problem, fit: Fit) -> Fit:
+    """Refit by Student's likelihood, from least squares on the same rows.
+
+    The result keeps the Jacobian of that ``fit``, and its residuals are not weighted.
+    """
+    kept, theta, residuals = fit.mask, fit.theta, fit.residuals
+    floor = problem.floor_of(fit)
+    if fit.dof < 2 or fit.rss <= fit.dof * floor * floor:
+        return fit
+    for done in range(MOST_STUDENT_ROUNDS):
+        if done < LEARNING_ROUNDS:
+            law = likeliest_law(residuals[kept], fit.dof)
+        weights = np.where(kept, law.weights(residuals), 1.0)
+        theta = (
+            problem.reweighted(np.sqrt(weights)).least_squares(theta, kept, True).theta
+        )
+        before, residuals = residuals, problem.residuals(theta)
+        move = np.linalg.norm((residuals - before)[kept])
+        if is_settled := move <= STUDENT_TOLERANCE * np.sqrt(law.variance) + floor:
+            break
+    rss = float(residuals[kept] @ residuals[kept])
+    converged = fit.converged and bool(is_settled)
+    return fit._replace(theta=theta, residuals=residuals, rss=rss, converged=converged)
 
 
 def _require_sizes(y: Array, noise: str) -> None:

@@ -14,7 +14,8 @@ import numpy as np
 
 from skovo._inference import sandwich, serial
 from skovo._inference.noise import Noise
-from skovo._least_squares.algebra import column_lengths
+from skovo._inference.student import likeliest_law
+from skovo._least_squares.algebra import column_lengths, qr_triangle
 from skovo._least_squares.fit import Fit
 from skovo._outliers.shape import Shape, variances
 from skovo._problem.problem import Problem
@@ -71,10 +72,11 @@ def assess(
     if is_absolute:
         scale = np.sqrt(typical) * face_value(problem, shape)
     matrix = problem.coordinates.matrix_at(theta)
+    root = matrix @ reference.root / np.sqrt(typical)
     return Uncertainty(
         float(scale),
         dof,
-        matrix @ reference.root / np.sqrt(typical),
+        root if problem.unseen is None else np.hstack([root, problem.unseen]),
         matrix @ (theta - reference.theta),
         _open_params(problem, reference),
         shape,
@@ -117,15 +119,33 @@ def adapted(
     else:
         filling = sandwich.filling(reference, spread, False)
     usual = float(np.median(spread[reference.mask]))
+    root, unseen = np.hsplit(plain.root, [reference.root.shape[1]])
+    if problem.penalty is not None:
+        prior = np.sqrt(usual * problem.n_rows) * problem.penalty @ reference.root
+        filling = qr_triangle([filling, prior])
     return plain._replace(
         scale=usual**0.5,
         # The quiet rows tell little of the noise among the others, and the reverse.
         dof=plain.dof if is_even and column is not None else plain.dof // 2,
-        root=plain.root @ filling.T / usual**0.5,
+        root=np.hstack([root @ filling.T / usual**0.5, unseen]),
         shape=noise.shape,
         typical=usual / noise.level,
         allowance=allowance,
     )
+
+
+def of_student_fit(problem: Problem, theta: Array, reference: Fit) -> Uncertainty:
+    """Return the uncertainty of θ, given a ``reference`` fitted by Student's law.
+
+    The scale stays the standard deviation, which is what new rows will show.
+    """
+    plain = assess(problem, theta, reference, Shape())
+    if plain.dof < 2 or plain.scale <= problem.floor_of(reference):
+        return plain
+    errors = reference.residuals[reference.mask]
+    law = likeliest_law(errors, plain.dof)
+    variance, dof = law.error_variance(errors, plain.dof), law.error_dof(plain.dof)
+    return plain._replace(root=plain.root * np.sqrt(variance) / plain.scale, dof=dof)
 
 
 def _open_params(problem: Problem, fit: Fit) -> Array:

@@ -42,7 +42,7 @@ def noise_about(
     found = None
     if fit.dof >= 2 and not is_plain:
         found = _learned(problem, fit, guess, kind)
-    elif fit.dof >= 2 and kind == "auto":
+    elif fit.dof >= 2 and kind == "auto" and problem.penalty is None:
         found = _suspected(problem, fit)
     if found is None:
         level = fit.rss / max(fit.dof, 1)
@@ -65,7 +65,7 @@ def _learned(
     if found.shape.trend == "constant":
         return None
     squares = (part.residuals(found.theta) ** 2 / found.variance)[kept]
-    return found.shape, found.theta, squares.sum() / (len(squares) - fit.root.shape[1])
+    return found.shape, found.theta, squares.sum() / (len(squares) - fit.n_decided)
 
 
 def _suspected(problem: Problem, fit: Fit) -> tuple[Shape, Array, float] | None:

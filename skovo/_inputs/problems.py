@@ -1,18 +1,19 @@
 """Join a model and checked data into a `Problem`."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skovo._arguments import is_bool, require
+from skovo._arguments import is_auto, is_bool, is_number, require
 from skovo._inputs import parameters
 from skovo._inputs.curves import bind_to_columns, columns_of, curve_problem
 from skovo._inputs.data import Response, check_table, omits, response_of
 from skovo._inputs.dtypes import refuse_text_and_dates
 from skovo._inputs.sizes import refuse_too_many_params
 from skovo._problem.curve import DEFAULT_OPTIONS, CurveOptions
-from skovo._problem.design import build_design
+from skovo._problem.design import build_design, narrowed, usual_alpha
 from skovo._problem.function import BoundFunction
 from skovo._problem.linear import LinearProblem
 from skovo._problem.observations import Columns, Observations
@@ -39,6 +40,11 @@ class Task(NamedTuple):
     bounded: "Callable[[], Task] | None" = None
     # Whether the user has fixed a parameter, or the problem has the user's bounds.
     is_constrained: bool = False
+    # The most by which the other columns inflate the variance of a coefficient.
+    inflation: float = 1.0
+    # The ridge penalty. If that is still to be chosen, this builds the task at another.
+    alpha: float = 0.0
+    at_alpha: "Callable[[float], Task] | None" = None
 
 
 def check_model(estimator: Any, X: Any, y: Any) -> None:
@@ -80,6 +86,13 @@ def _curve_of(estimator: Any) -> Model | None:
     )
     require(jac is None or not linear, "jac", jac, "None with the linear model")
     require(is_bool(intercept), "fit_intercept", intercept, "True or False")
+    alpha = estimator.alpha
+    holds = is_auto(alpha) or (is_number(alpha) and 0 <= alpha < np.inf)
+    require(holds, "alpha", alpha, "'auto' or a finite number, 0 or more")
+    remedy = "0 with a curve: the penalty is for the linear model. Use `bounds` instead"
+    require(linear or alpha == 0, "alpha", alpha, remedy)
+    remedy = "0 with n_starts='exhaustive', which can't prove a penalised optimum"
+    require(alpha == 0 or estimator.n_starts != "exhaustive", "alpha", alpha, remedy)
     return model
 
 
@@ -113,9 +126,7 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
             getattr(estimator, "feature_names_in_", None), X.shape[1], intercept
         )
         columns = Columns(used, _places(response.rows, table.counted))
-        return _linear_task(
-            columns, response, names, bool(intercept), estimator.p0, estimator.bounds
-        )
+        return _linear_task(columns, response, names, estimator)
     _require_one_column(model, X.shape[1])
     function = bind_to_columns(model, X).subset(_places(response.rows, table.has_x))
     return curve_task(model, function, response, estimator.p0, estimator.bounds, jac)
@@ -192,25 +203,35 @@ def _unbounded_first(
 
 
 def _linear_task(
-    columns: Columns,
-    response: Response,
-    names: list[str],
-    intercept: bool,
-    p0: Any,
-    bounds: Any,
+    columns: Columns, response: Response, names: list[str], estimator: Any
 ) -> Task:
     refuse_too_many_params(len(names))
-    box, given = parameters.box_and_start(p0, bounds, names)
+    p0, intercept = estimator.p0, bool(estimator.fit_intercept)
+    box, given = parameters.box_and_start(p0, estimator.bounds, names)
     data = Observations(response.y, response.root_weights, response.resolution, columns)
 
-    def task_within(inner: Box) -> Task:
+    def task_within(alpha: float, inner: Box) -> Task:
         starts = np.clip(np.nan_to_num(given), *inner)[None][: p0 is not None]
         with np.errstate(all="ignore"):
-            design = build_design(data, intercept, *inner)
+            design = narrowed(build_design(data, intercept, *inner, alpha))
             problem = LinearProblem(data, design, starts)
-        return Task(problem, response, names, box, design.open_params)
+        return Task(
+            problem,
+            response,
+            names,
+            box,
+            design.open_params,
+            inflation=design.inflation,
+            alpha=alpha,
+        )
 
-    return _unbounded_first(task_within, box, parameters.without_bounds(box, names))
+    def at_alpha(alpha: float) -> Task:
+        wider = parameters.without_bounds(box, names)
+        return _unbounded_first(partial(task_within, alpha), box, wider)
+
+    if is_auto(estimator.alpha):
+        return at_alpha(usual_alpha(data))._replace(at_alpha=at_alpha)
+    return at_alpha(float(estimator.alpha))
 
 
 def _own_guess(model: Model, function: BoundFunction, response: Response) -> Any:

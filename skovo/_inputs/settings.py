@@ -9,11 +9,12 @@ from skovo import _arguments as arguments
 from skovo._arguments import is_auto, is_integer, is_number, require
 from skovo._fitting.local import LocalSolver
 from skovo._fitting.settings import Settings
-from skovo._outliers.noise import KINDS
+from skovo._fitting.weighting import WEIGHING
 from skovo._problem.problem import Problem
 from skovo._search.workers import Workers
 
 METHODS = ("gauss-newton", "first-order")
+KINDS = ("auto", "constant", *WEIGHING)
 
 
 def check_settings(
@@ -92,7 +93,8 @@ def outlier_count(n_outliers: Any, problem: Problem) -> int | None:
     """Return the number of rows to trim, or None for "auto"."""
     if is_auto(n_outliers):
         return None
-    total, size = problem.n_rows, problem.n_free
+    # A penalty decides whatever the rows leave open.
+    total, size = problem.n_rows, problem.n_free if problem.penalty is None else 1
     count = int(n_outliers if is_integer(n_outliers) else n_outliers * total + 0.5)
     if count and total - count < size:
         raise ValueError(

@@ -28,10 +28,16 @@ class Fit(NamedTuple):
     converged: bool = True
     # Whether only values that are not finite kept it from a much lower sum.
     is_blocked: bool = False
+    # How many variables a penalty decides. It then counts as rows of J.
+    shrunk: int = 0
+
+    @property
+    def n_decided(self) -> int:
+        return self.root.shape[1] - self.shrunk
 
     @property
     def dof(self) -> int:
-        return int(np.count_nonzero(self.mask)) - self.root.shape[1]
+        return int(np.count_nonzero(self.mask)) - self.n_decided
 
     def leverages(self, rows: Array | None = None) -> Array:
         """Return the variance of the fitted value at ``rows``, in units of noise."""

@@ -130,9 +130,12 @@ class Evidence:
         thetas, residuals, jacobians = weighted_fits(
             problem, thetas, weights, ITERATIONS, settled=SETTLED
         )
-        scaled = self.shared_jacobians or scale_jacobians(self.data, jacobians)
+        scaled = self.shared_jacobians or scale_jacobians(problem, self.data, jacobians)
         self.shared_jacobians = scaled if jacobians.ndim == 2 else None
-        fits = regress(self.data, self.misfit, residuals, scaled, kept, variances)
+        penalties = problem.n_rows * problem.penalties(thetas)
+        fits = regress(
+            self.data, self.misfit, residuals, scaled, kept, variances, penalties
+        )
         # The degree of freedom that each row has to spare for the noise.
         shares = kept * np.maximum(1 - fits.leverages, RIDGE)
         fitted = problem.fitted(fits.gaps)

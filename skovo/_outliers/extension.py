@@ -60,7 +60,7 @@ def extend(
             limit = np.log(len(kept) / evidence.level)
             kept[rows] = poisson_costs(problem.y[rows], means) < limit
         for levels in categories:
-            kept = with_majorities(kept, residuals, levels)
+            kept = with_majorities(kept, residuals, levels, problem.penalty is not None)
         return kept, cost
 
     kept, cut_cost = cut(residuals)

@@ -14,8 +14,6 @@ from skovo._outliers.shape import LINEAR, TRENDS, Shape, size_and_height
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
-KINDS = ("auto", "constant", "proportional", "poisson")
-
 # Proportional and Poisson noise about an unknown zero of y.
 COMMON = ("growing", "growing variance")
 # What "auto" may find. None of it depends on the origin of y.
@@ -65,7 +63,7 @@ class _Offer(NamedTuple):
 
 
 class Shapes:
-    """The shapes on offer for one problem and one of the `KINDS` of noise."""
+    """The shapes on offer for one problem and one kind of noise."""
 
     def __init__(
         self, problem: Problem, data: DataScales, kind: str, for_errors: bool

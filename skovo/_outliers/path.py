@@ -42,13 +42,13 @@ class Path:
     def __init__(self, problem: Problem, grain: float) -> None:
         layout, self.problem = problem.layout, problem
         is_counted = ~layout.is_sentinel & ~layout.remote
-        if np.count_nonzero(is_counted) <= problem.n_free + 1:
+        if np.count_nonzero(is_counted) <= problem.n_decided + 1:
             is_counted = ~layout.is_sentinel
         self.rows = np.flatnonzero(is_counted)
         total = len(self.rows)
         # The least order at which the good rows may end, if all the far rows are good.
         self.majority = max(
-            problem.majority - problem.n_rows + total, min(problem.n_free + 1, total)
+            problem.majority - problem.n_rows + total, min(problem.n_decided + 1, total)
         )
         roots = 1.0 if problem.root_weights is None else np.median(problem.root_weights)
         y, skipped = np.sort(problem.y[self.rows]), int(TAIL * total)

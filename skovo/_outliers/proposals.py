@@ -121,7 +121,7 @@ def _rankings(
     """
     problem, counts = evidence.problem, cuts.sum(axis=2)
     scales = np.where(cuts, sizes**2 / variances, 0.0).sum(axis=2)
-    scales /= np.maximum(counts - problem.n_free, 1)
+    scales /= np.maximum(counts - problem.n_decided, 1)
     noise = (np.log(scales)[..., None] + np.log(variances)) / 2
     # A kept row has a Gaussian density, and a flagged one is anywhere within its size.
     far = np.maximum(np.log(sizes), noise + np.log(2 * NEAR))

@@ -2,7 +2,8 @@
 
 The parameters, the size of the noise and the misfit are integrated out by Laplace's
 method. The prior of the parameters is on the fitted values, so it serves any function:
-at every row, flagged or not, the curve is known to about the range of y.
+at every row, flagged or not, the curve is known to about the range of y. A ridge
+penalty is a further prior.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from skovo._least_squares.algebra import grams, invert, matvec
 from skovo._numerics import ROUNDING, zero_non_finite
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.misfit import SIZES, Misfit, MisfitEstimate, Tangents
+from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # The prior deviation of the curve at any row, as a share of the range of y.
@@ -28,6 +30,9 @@ class ScaledJacobians(NamedTuple):
 
     slopes: Array
     prior: Array
+    # What a ridge penalty adds to the normal equations, and the variables it leaves.
+    shrinkage: Array | float
+    n_decided: int
 
 
 class Fits(NamedTuple):
@@ -51,28 +56,31 @@ def regress(
     scaled: ScaledJacobians,
     kept: Array,
     variances: Array,
+    penalties: Array,
 ) -> Fits:
-    """Score the fits that have these residuals."""
-    slopes, prior = scaled
+    """Score the fits that have these residuals and these penalties."""
+    slopes, prior, shrinkage, n_decided = scaled
     size, counts, weights = slopes.shape[-1], kept.sum(axis=1), kept / variances
     errors = np.where(kept, residuals, 0.0)
     rss = np.sum(weights * (errors**2 + data.floors), axis=1)
-    prior_weight = rss / np.maximum(counts - size, 1) / (PRIOR_WIDTH * data.span) ** 2
+    noise = rss / np.maximum(counts - n_decided, 1) / (PRIOR_WIDTH * data.span) ** 2
+    logs = np.log(variances).sum(axis=1, where=kept)
+    usual = np.exp(logs / counts)[:, None]
+    prior = prior * noise[:, None, None] + shrinkage / usual[..., None]
 
     # The posterior precision of the parameters, and from it Laplace's approximation.
     gram, identity = grams(slopes, weights), np.eye(size)
     ridged = gram + RIDGE * (weights @ data.roots**2)[:, None, None] * identity
-    joint = zero_non_finite(ridged + prior * prior_weight[:, None, None])
+    joint = zero_non_finite(ridged + prior)
     # A row far out in X would otherwise leave it singular to rounding error.
     joint *= 1 + ROUNDING * size * identity
     inverse = invert(joint)
     dof = np.maximum(counts - (inverse * ridged).sum(axis=(1, 2)), 1.0)
-    logs = np.sum(np.log(variances), axis=1, where=kept)
     costs = np.linalg.slogdet(joint)[1] - np.linalg.slogdet(prior)[1]
-    costs += counts * np.log(2 * np.pi * rss / dof) - size * np.log(prior_weight)
+    costs += counts * np.log(2 * np.pi * (rss + penalties / usual[:, 0]) / dof)
     costs += dof + np.log(dof) + logs
 
-    usual, spread = np.exp(logs / counts)[:, None], slopes @ inverse
+    spread = slopes @ inverse
     relative = misfit.relative_size(data.roots, variances, usual)
     unremoved = matvec(spread, matvec(slopes.swapaxes(-1, -2), weights * errors))
     leverages = np.einsum("...ij,...ij->...i", spread, slopes)
@@ -99,17 +107,24 @@ def regress(
     )
 
 
-def scale_jacobians(data: DataScales, jacobians: Array) -> ScaledJacobians:
+def scale_jacobians(
+    problem: Problem, data: DataScales, jacobians: Array
+) -> ScaledJacobians:
     """Scale one Jacobian for each fit, or one for all, and find the prior."""
     size = jacobians.shape[-1]
     # A huge entry in a sparse column may be no sentinel, but the only one above dust.
     rows = data.ordinary | (~data.is_remote & (jacobians.ndim == 2))
     weights = rows / data.roots**2 / np.count_nonzero(rows)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
+    shrinkage: Array | float = 0.0
+    if problem.penalty is not None:
+        lengths = np.hypot(lengths, np.linalg.norm(problem.penalty, axis=0))
+        scaled = zero_non_finite(problem.penalty / lengths)
+        shrinkage = problem.n_rows * (scaled.T @ scaled)
     slopes = zero_non_finite(jacobians / lengths)
     transposed, ridge = np.swapaxes(slopes, -1, -2), RIDGE * np.eye(size)
     mean = ((transposed * weights) @ slopes + ridge).reshape(-1, size, size)
     # Weighing rows by their leverage makes the prior as wide at one as at another.
     leverages = weights * np.sum(slopes @ invert(mean) * slopes, axis=2)
     prior = (transposed * (leverages / data.roots**2)[:, None]) @ slopes + ridge
-    return ScaledJacobians(slopes, prior)
+    return ScaledJacobians(slopes, prior, shrinkage, problem.n_decided)

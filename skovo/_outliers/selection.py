@@ -120,10 +120,13 @@ class _Pool:
         problem = self.evidence.problem
         dummies = [levels for factor, levels in problem.factors if factor.is_dummies]
         if dummies:
-            residuals = problem.residuals(thetas)
+            residuals, is_shrunk = (
+                problem.residuals(thetas),
+                problem.penalty is not None,
+            )
             residuals[:, ~self.evidence.data.is_attached] = np.nan
             for j, levels in product(range(len(kept)), dummies):
-                kept[j] = with_majorities(kept[j], residuals[j], levels)
+                kept[j] = with_majorities(kept[j], residuals[j], levels, is_shrunk)
         is_wanted = kept.sum(axis=1) >= problem.majority
         if self.entries:
             # A set that takes rows back gets a new chance from a better fit, if the

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.algebra import column_lengths
 from skovo._least_squares.fit import SIGNIFICANT, Fit
 from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
@@ -13,6 +12,7 @@ from skovo._outliers.extension import extend
 from skovo._outliers.path import Path
 from skovo._outliers.shape import Shape
 from skovo._problem.batch import weighted_fits
+from skovo._problem.copies import original_rows
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -51,7 +51,7 @@ def judge(
     level: float,
 ) -> Verdict:
     """Test the rows of ``problem``, from the robust fits ``thetas`` to a ``sample``."""
-    originals, copies = _originals(sample)
+    originals, copies = original_rows(sample)
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
     evidence = Evidence(part, thetas[0], noise, level)
     path = Path(part, evidence.data.grain)
@@ -91,23 +91,3 @@ def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
     sums = np.maximum(sums, found.scale**2 * found.is_plain)
     variances = sums * np.count_nonzero(found.kept) / sums.min()
     return reached[np.argmax(variances <= variances.min() + SIGNIFICANT)]
-
-
-def _originals(problem: Problem) -> tuple[Array, Array]:
-    """Return the rows to test, and the place among them of every row.
-
-    If y never differs where X is the same, as in a bootstrap sample, then those rows
-    are copies. They are no replicates that agree, and count once.
-    """
-    every = np.arange(problem.n_rows)
-    # Rows that differ do so along almost any direction.
-    moves = problem.inputs - problem.inputs[0]
-    keys = np.sum(
-        moves / column_lengths(moves) * np.cos(np.arange(problem.n_columns)), axis=1
-    )
-    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-    is_copied = np.array_equal(problem.target[firsts][places], problem.target)
-    if is_copied and problem.n_free < len(firsts) < problem.n_rows:
-        rows = np.sort(firsts)
-        return rows, np.searchsorted(rows, firsts[places])
-    return every, every

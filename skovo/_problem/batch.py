@@ -45,18 +45,21 @@ def weighted_fits(
     if held is None and not (problem.has_local_minima or problem.is_bounded):
         thetas = linear_fits(problem, thetas, weights)
         return thetas, *problem.linearise(thetas)
-    box = None
+    box, rows = None, slice(problem.n_rows)
+    problem, weights = problem.with_penalty_as_rows(weights)
     if held is not None:
         box = (
             np.where(held, thetas, problem.lower),
             np.where(held, thetas, problem.upper),
         )
     fits = descents(problem, thetas, weights, box, settled=settled).run(iterations)
-    return fits.thetas, fits.values - problem.target, fits.slopes.swapaxes(-1, -2)
+    residuals, slopes = fits.values - problem.target, fits.slopes[..., rows]
+    return fits.thetas, residuals[:, rows], slopes.swapaxes(-1, -2)
 
 
 def linear_fits(problem: Problem, thetas: Array, weights: Array) -> Array:
     """Return a linear model's fit for each row of ``weights``, moved into the box."""
+    problem, weights = problem.with_penalty_as_rows(weights)
     residuals, matrix = problem.linearise(thetas)
     moments = (weights * residuals) @ matrix
     return problem.clip(thetas - solve_normal(grams(matrix, 1.0 * weights), moments))

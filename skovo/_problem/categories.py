@@ -9,6 +9,8 @@ from skovo._typing import Array
 
 # A column is a code if it has at most this many values, and this many rows for each.
 MOST_CODES, ROWS_PER_CODE = 12, 8
+# Fewer rows can't outvote a bad one.
+FEWEST_VOTERS = 3
 
 
 class Factor(NamedTuple):
@@ -57,10 +59,16 @@ def factors_of(inputs: Array) -> list[Factor]:
     return factors
 
 
-def with_majorities(kept: Array, residuals: Array, levels: Array) -> Array:
-    """Return ``kept``, with half of each level's rows: those nearest to its median."""
+def with_majorities(
+    kept: Array, residuals: Array, levels: Array, is_shrunk: bool
+) -> Array:
+    """Return ``kept``, with half of each level's rows: those nearest to its median.
+
+    If the levels are shrunk by a penalty, that speaks for any too small to take a vote.
+    """
     is_usable = np.isfinite(residuals)
     sizes = np.bincount(levels, is_usable)
+    sizes[sizes < FEWEST_VOTERS * is_shrunk] = 0
     for level in np.flatnonzero(2 * np.bincount(levels, kept) < sizes):
         (rows,) = np.nonzero((levels == level) & is_usable)
         distances = np.abs(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.algebra import blocks, qr_triangle
+from skovo._least_squares.algebra import blocks, qr_triangle, row_squares
 from skovo._numerics import EPS, ROUNDING
 from skovo._problem.coordinates import Coordinates
 from skovo._problem.frame import Frame, origin_of, power_of_two, unit_of
@@ -45,6 +45,12 @@ class Design(NamedTuple):
     axes: Array
     # The parameters that X leaves open, whatever y is.
     open_params: Array
+    # The most by which the other columns inflate the variance of a coefficient.
+    inflation: float
+    # P, for which the ridge penalty is ‖P θ‖² in the frame's unit of y; or None.
+    penalty: Array | None = None
+    # A root of the covariance, per unit of noise, along slopes that no row sees.
+    unseen: Array | None = None
 
 
 class _Standardiser:
@@ -57,6 +63,7 @@ class _Standardiser:
         free: Array,
         bounded: Array,
         centred: bool,
+        ridge: Array,
     ) -> None:
         self.X, self.intercept, self.free = data.columns.X, intercept, free
         sample = self._columns(thin(data.columns.rows, SAMPLE_ROWS))
@@ -73,6 +80,8 @@ class _Standardiser:
             # A rare level can be absent from the sample.
             column = data.columns.column(free[j] - intercept)[:, None] - self.centers[j]
             self.scales[j] = _typical_sizes(column)[0] or abs(self.centers[j]) or 1.0
+        # A column that is tiny beside its penalty must not make that a huge entry.
+        self.scales, self.ridge = np.maximum(self.scales, ridge), ridge
         # Powers of two scale without rounding, so a bound is met exactly.
         self.scales[bounded] = power_of_two(self.scales[bounded])
         # From coefficients of these columns to the free parameters, and back.
@@ -100,9 +109,12 @@ class _Standardiser:
         return part
 
     def factor(self, rows: Array) -> Array:
-        """Return an R with RᵀR the mean square of ``rows``, far rows shortened."""
+        """Return R: RᵀR is the ridge and the mean square of ``rows``, if not far."""
         parts = (self(rows[block]) for block in blocks(len(rows), len(self.free)))
-        return qr_triangle(map(self._shortened, parts)) / np.sqrt(len(rows))
+        factor = qr_triangle(map(self._shortened, parts)) / np.sqrt(len(rows))
+        if self.ridge.any():
+            return qr_triangle([factor, np.diag(self.ridge / self.scales)])
+        return factor
 
     def times(self, transform: Array, order: Array) -> Array:
         """Return the product with ``transform``, with the rows in this order."""
@@ -123,14 +135,18 @@ class _Standardiser:
 
 
 def build_design(
-    data: Observations, intercept: bool, lower: Array, upper: Array
+    data: Observations, intercept: bool, lower: Array, upper: Array, alpha: float
 ) -> Design:
     """Return the design, given the bounds of every parameter. Every row of X counts."""
     (X, order), fixed = data.columns, lower == upper
     free = np.flatnonzero(~fixed)
     bounded = np.isfinite(lower[free]) | np.isfinite(upper[free])
     centred = intercept and not fixed[0] and not bounded[0]
-    columns = _Standardiser(data, intercept, free, bounded, centred)
+    is_shrunk = (free >= intercept) & (alpha > 0)
+    ridge = is_shrunk * np.sqrt(alpha / len(X))
+    if alpha and data.root_weights is not None:
+        ridge /= np.median(data.root_weights)
+    columns = _Standardiser(data, intercept, free, bounded, centred, ridge)
 
     # A second pass is needed if the sample lacks a category or a sentinel.
     for rows in (thin(order, SAMPLE_ROWS), order):
@@ -173,7 +189,54 @@ def build_design(
         fixed_part,
         features,
         free[open_free],
+        float(np.max(row_squares(transform) * row_squares(factor.T))),
+        np.sqrt(alpha) * to_free[is_shrunk] if is_shrunk.any() else None,
     )
+
+
+def narrowed(design: Design) -> Design:
+    """Return a penalised design with no more coordinates than rows, if it is unbounded.
+
+    The penalty alone decides the directions that no row sees, so they are solved for.
+    """
+    (rows, size), penalty = design.matrix.shape, design.penalty
+    if (
+        penalty is None
+        or size <= rows
+        or np.isfinite([design.lower, design.upper]).any()
+    ):
+        return design
+    seen, unseen = np.hsplit(np.linalg.qr(design.matrix.T, "complete")[0], [rows])
+    basis, triangle = np.linalg.qr(penalty @ unseen)
+    unseen = unseen @ np.linalg.inv(triangle)
+    way, old = seen - unseen @ (basis.T @ penalty @ seen), design.coordinates
+    return design._replace(
+        matrix=design.matrix @ seen,
+        coordinates=old._replace(matrix=old.matrix @ way, inverse=seen.T @ old.inverse),
+        lower=design.lower[:rows],
+        upper=design.upper[:rows],
+        axes=seen.T @ design.axes,
+        penalty=qr_triangle([penalty @ way]),
+        unseen=old.matrix @ unseen,
+    )
+
+
+def usual_alpha(data: Observations) -> float:
+    """Return the penalty that shrinks the slope of a typical column by about 1%."""
+    rows = thin(np.arange(len(data.y)), SAMPLE_ROWS)
+    sample = data.columns.subset(rows).X
+    sample = sample - np.median(sample, axis=0)
+    limits = np.minimum(FAR_ROW * _typical_sizes(sample), FARTHEST)
+    if not limits.any():
+        return 1.0
+    sample = sample.clip(-limits, limits)[:, limits > 0]
+    weights = (
+        np.ones(len(rows))
+        if data.root_weights is None
+        else data.root_weights[rows] ** 2
+    )
+    sums = weights @ (sample - weights @ sample / weights.sum()) ** 2
+    return float(np.clip(np.median(sums) / 100, FARTHEST**-2, FARTHEST**2))
 
 
 def _typical_sizes(deviations: Array) -> Array:

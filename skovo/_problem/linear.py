@@ -51,6 +51,11 @@ class LinearProblem(Problem):
             self.target = self.target - (fixed if roots is None else fixed * roots)
         if roots is not None:
             self.matrix *= roots[:, None]
+        if design.penalty is not None:
+            weight_unit = self.unit / self.y_unit
+            self.penalty = design.penalty / (weight_unit * np.sqrt(self.n_rows))
+        if design.unseen is not None:
+            self.unseen = design.unseen * (self.unit / self.y_unit)
         self.coordinates, self.axes = design.coordinates, design.axes
         self.lower, self.upper = design.lower, design.upper
         self.starts = self.coordinates.from_params(starts)
@@ -67,6 +72,36 @@ class LinearProblem(Problem):
     @cached_property
     def lengths(self) -> Array:
         return np.sqrt(row_squares(self.matrix))
+
+    @property
+    def n_decided(self) -> int:
+        return self.n_free if self.penalty is None else self._n_unshrunk
+
+    @cached_property
+    def _n_unshrunk(self) -> int:
+        every = np.ones(self.n_rows, dtype=bool)
+        # Only the design matters here, so a y too large to square does no harm.
+        with np.errstate(all="ignore"):
+            fit = self.least_squares(np.zeros(self.n_free), every, rough=True)
+        return max(self.n_rows - fit.dof, 1)
+
+    @cached_property
+    def _penalty_rows(self) -> Array:
+        """Rows whose target is 0, and whose sum of squares is the whole penalty."""
+        if self.penalty is None:
+            return self.matrix[:0]
+        return self.penalty * np.sqrt(self.n_rows)
+
+    def with_penalty_as_rows(self, weights: Array) -> tuple[Problem, Array]:
+        if self.penalty is None:
+            return self, weights
+        twin, count = self.uncached_copy(), len(self.penalty)
+        twin.matrix, twin.penalty = np.vstack([self.matrix, self._penalty_rows]), None
+        twin.target = np.append(self.target, np.zeros(count))
+        # The penalty keeps its size beside a typical row.
+        logs = np.log(np.where(weights > 0, weights, 1.0)).sum(axis=1)
+        usual = np.exp(logs / np.maximum(np.count_nonzero(weights, axis=1), 1))
+        return twin, np.hstack([weights, usual[:, None].repeat(count, axis=1)])
 
     def rare_rows(self) -> Array:
         usual = np.median(thin(self.lengths, SIZING_ROWS))
@@ -86,6 +121,8 @@ class LinearProblem(Problem):
     def optimality(self, result: OptimizeResult) -> float:
         band = self.subset(result.active)
         gradient = result.multipliers * band.residuals(result.x) @ band.matrix
+        if self.penalty is not None:
+            gradient += self.penalty @ result.x @ self.penalty
         remainder = gradient + result.upper_multipliers - result.lower_multipliers
         return float(np.hypot.reduce(remainder @ self.coordinates.inverse, initial=0))
 
@@ -112,6 +149,8 @@ class LinearProblem(Problem):
         twin = self.uncached_copy()
         twin._reweigh(factors, shift)
         twin.matrix = self.matrix * factors[:, None]
+        if self.penalty is not None:
+            twin.penalty = self.penalty * np.exp(np.log(factors).mean())
         return twin
 
     def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
@@ -145,7 +184,10 @@ class LinearProblem(Problem):
         rss = float(inside @ inside)
         if not rough and rss < DISTANT_START * before:
             return self.least_squares(reached, mask, rough=True)
-        return Fit(reached, mask, residuals, self.matrix, root, null, rss)
+        shrunk = round(float(np.square(self._penalty_rows @ root).sum()))
+        return Fit(
+            reached, mask, residuals, self.matrix, root, null, rss, shrunk=shrunk
+        )
 
     def polish(self, fit: Fit) -> Fit:
         # On many rows a fit starts from a sample's, so near that no digits were lost.
@@ -158,6 +200,8 @@ class LinearProblem(Problem):
                 self.matrix[block].take(chosen, axis=0),
                 self.target[block].take(chosen),
             )
+        if self.penalty is not None:
+            yield self._penalty_rows, np.zeros(len(self.penalty))
 
     def _bounded(self, factor: Array, target: Array) -> Array:
         # The solver's tolerance is absolute; powers of two rescale without rounding.

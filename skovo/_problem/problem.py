@@ -66,6 +66,10 @@ class Problem(ABC):
     columns: Columns
     # The x of a curve in one variable, in its frame.
     positions: Array | None = None
+    # P, if each row's squared residual carries a ridge penalty ‖P θ‖².
+    penalty: Array | None = None
+    # A root of the parameters' covariance, per unit of noise, that θ leaves out.
+    unseen: Array | None = None
 
     def _observe(self, data: Observations, frame: Frame) -> None:
         """Take in the rows. The target leaves out the origin of y."""
@@ -112,11 +116,16 @@ class Problem(ABC):
     def n_free(self) -> int:
         return len(self.lower)
 
+    @property
+    def n_decided(self) -> int:
+        """How many variables the rows decide: under a penalty, fewer than are free."""
+        return self.n_free
+
     @cached_property
     def majority(self) -> int:
         """The order p of the fit that withstands the most outliers."""
-        half = (self.n_rows + self.n_free + 1) // 2
-        clean = max(round(self.clean_share * self.n_rows), self.n_free + 1)
+        half = (self.n_rows + self.n_decided + 1) // 2
+        clean = max(round(self.clean_share * self.n_rows), self.n_decided + 1)
         return min(half, clean, self.n_rows)
 
     @property
@@ -194,6 +203,16 @@ class Problem(ABC):
         values = self.predictions(thetas)
         slopes = self.slopes(thetas, values, np.arange(self.n_free))
         return values - self.target, slopes.swapaxes(-1, -2)
+
+    def penalties(self, theta: Array) -> Array:
+        """Return each row's penalty at θ, or at each row of θ."""
+        if self.penalty is None:
+            return np.zeros(theta.shape[:-1])
+        return np.square(theta @ self.penalty.T).sum(axis=-1)
+
+    def with_penalty_as_rows(self, weights: Array) -> tuple["Problem", Array]:
+        """Return a problem with no penalty, and weights that give it the same fits."""
+        return self, weights
 
     def is_convex_at(self, order: int) -> bool:
         """Say whether the order value is convex, so that any descent will do."""

@@ -24,6 +24,9 @@ FIRST_WORDS = {
 def current(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state in the present format."""
     state = {"noise": "auto", "nan_policy": "raise", "absolute_sigma": False, **state}
+    state.setdefault("alpha", 0.0)
+    if "params_" in state:
+        state.setdefault("alpha_", 0.0)
     if "_form" in state:
         _from_format_1(state)
         state["proved_optimal_"] = False

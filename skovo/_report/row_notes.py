@@ -51,7 +51,7 @@ def pulling_rows(problem: Problem, solution: Solution) -> Array:
         return rows[:0]
     leverages = fit.leverages(rows)
     squares = fit.residuals[rows] ** 2 / (1 - leverages) / (fit.rss / fit.dof)
-    cooks = squares * leverages / (1 - leverages) / fit.root.shape[1]
+    cooks = squares * leverages / (1 - leverages) / fit.n_decided
     pulls = (cooks > LEAST_PULL) & (leverages < 1 - ALONE)
     deleted = np.sqrt(squares[pulls] * (fit.dof - 1) / (fit.dof - squares[pulls]))
     return rows[pulls][2 * len(rows) * stdtr(fit.dof - 1, -deleted) < PULL_CHANCE]

@@ -90,7 +90,8 @@ def beats(problem: LinearProblem, thetas: Array, others: Array) -> bool:
 def _log_sums(problem: LinearProblem, thetas: Array) -> Array:
     order = problem.majority
     sizes = np.partition(magnitudes(problem.residuals(thetas)), order - 1, axis=1)
-    return np.log(np.einsum("ij,ij->i", sizes[:, :order], sizes[:, :order]))
+    sums = np.einsum("ij,ij->i", sizes[:, :order], sizes[:, :order])
+    return np.log(sums + order * problem.penalties(thetas))
 
 
 def concentrate(problem: LinearProblem, thetas: Array) -> Array:

@@ -72,7 +72,8 @@ def walk_to(
         chains = int(np.ceil(PATH_SHARE * chains))
     is_convex = sample.is_convex_at(orders.min())
     worthwhile = chains >= FEWEST_CHAINS and sample.n_free <= MOST_PARAMS_TO_WALK
-    if worthwhile and found.share == 1 and not is_convex:
+    # Under a penalty the optimum lies at no vertex.
+    if worthwhile and found.share == 1 and not is_convex and sample.penalty is None:
         pool = np.vstack([pool, *_walks(sample, pool, orders, chains, workers)])
     return pool[levels(sample, pool, orders).argmin(axis=0)]
 
@@ -102,10 +103,10 @@ def _walks(
 
 
 def levels(problem: Problem, thetas: Array, orders: Array) -> Array:
-    """Return the |residual| at each order (columns) for each θ (rows)."""
+    """Return √(2 × order value) at each order (columns) for each θ (rows)."""
     sizes = magnitudes(problem.residuals(thetas))
     if len(orders) == 1:
         sizes.partition(orders[0] - 1, axis=1)
     else:
         sizes.sort(axis=1)
-    return sizes[:, orders - 1]
+    return np.hypot(sizes[:, orders - 1], np.sqrt(problem.penalties(thetas))[:, None])

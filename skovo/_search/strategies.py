@@ -91,7 +91,8 @@ class LinearStrategy:
         return max(usual, min(2 ** (sample.n_free + 1), MOST_STEPS))
 
     def is_quicker_to_prove(self, problem: LinearProblem) -> bool:
-        return not problem.is_bounded and proof.work_of(problem) <= CHEAP_PROOF
+        is_plain = not problem.is_bounded and problem.penalty is None
+        return is_plain and proof.work_of(problem) <= CHEAP_PROOF
 
 
 class CurveStrategy:

@@ -23,6 +23,8 @@ class GaussNewtonStep(ScaledStep):
 
     # These steps converge quadratically, unless they follow an almost level valley.
     long_descent = 10
+    # Whether a digit or two of the order value will do.
+    is_rough = False
 
     def __init__(
         self,
@@ -36,6 +38,11 @@ class GaussNewtonStep(ScaledStep):
 
     def values(self, output: Array) -> Array:
         return 0.5 * output**2
+
+    def linearise(self, point: Point) -> Status | None:
+        if self.is_rough and self.njev and point.value > SETTLED * self.point.value:
+            return Status.CONVERGED
+        return super().linearise(point)
 
     def measure(self) -> Status | None:
         residual = np.sqrt(2 * self.point.value)
@@ -58,12 +65,3 @@ class GaussNewtonStep(ScaledStep):
 
     def magnitudes(self, output: Array) -> Array:
         return np.abs(output)
-
-
-class RoughStep(GaussNewtonStep):
-    """The same step, for when a digit or two of the order value will do."""
-
-    def linearise(self, point: Point) -> Status | None:
-        if self.njev and point.value > SETTLED * self.point.value:
-            return Status.CONVERGED
-        return super().linearise(point)

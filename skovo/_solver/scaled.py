@@ -74,6 +74,8 @@ class ScaledStep(Step):
         self.largest_sizes = np.zeros(size)
         self.curvature = np.zeros((size, size))
         self.support = np.empty(0, dtype=int)
+        # The move at which the quadratic term is least.
+        self.center = np.zeros(size)
 
     @abstractmethod
     def measure(self) -> Status | None:
@@ -105,7 +107,7 @@ class ScaledStep(Step):
         self.modelled = kept[point.values[kept] >= point.value - self.delta]
         self.working = self._highest(self.modelled, point.values)
 
-        sizes = np.abs(jacobian[sample]).mean(axis=0)
+        sizes = self._column_sizes(sample)
         finite = np.isfinite(sizes).all() and np.isfinite(jacobian[self.working]).all()
         sizes = zero_non_finite(sizes)
         self.largest_sizes = np.maximum(self.largest_sizes, sizes)
@@ -157,17 +159,23 @@ class ScaledStep(Step):
         trial, level = self._solve(shifted)
         return trial if level < 1.0 else None
 
+    def _column_sizes(self, rows: Array) -> Array:
+        return np.abs(self.jacobian[rows]).mean(axis=0)
+
     def _solve(self, output: Array) -> tuple[Trial, float]:
         """Return the subproblem's solution and the height that it predicts."""
         feasible, x, axes = self.objective.feasible, self.point.x, self.axes
-        walls, room = feasible.normals[feasible.walls] @ axes, feasible.room(x)
+        normals, center = feasible.normals[feasible.walls], self.center
+        walls, room = normals @ axes, feasible.room(x) - normals @ center
         # Each round but the last adds a row.
         for _ in range(len(self.modelled) + 1):
             rows, signs = self.pieces(self.working)
             heights = self.heights(signs * output[rows])
             slopes = (signs / self.unit)[:, None] * self.jacobian[rows]
-            solution = highest_first(heights, slopes @ axes, walls, room)
-            move = axes @ solution.step
+            solution = highest_first(
+                heights + slopes @ center, slopes @ axes, walls, room
+            )
+            move = center + axes @ solution.step
             level = (heights + slopes @ move).max()
             if not self._add_violators(output, move, level):
                 break

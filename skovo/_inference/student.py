@@ -1,0 +1,93 @@
+"""Student's law for the noise: its weights, and the precision of a fit by them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from skovo._least_squares.fit import Fit
+from skovo._outliers.shape import Shape, variances
+from skovo._problem.problem import Problem
+from skovo._problem.sampling import thin
+from skovo._typing import Array
+
+# The degrees of freedom on offer, and the prior cost of each. The last is Gaussian.
+DOFS = np.array([1.5, 2.5, 4.0, 8.0, 1e6])
+PRIOR_COSTS = np.array([1.0, 1.0, 1.0, 1.0, 0.0])
+SCALE_ROUNDS = 8
+# Error bars lose half of their degrees of freedom under this law, and keep this many.
+# Simulated intervals then cover down to Cauchy's law.
+HALVING_DOF, LEAST_DOF = 16.0, 4
+# Enough rows to tell the law, and to see that it is far from Gaussian.
+MOST_ROWS, TESTED_ROWS = 20_000, 1000
+# Tails are plainly heavy at this gain in log-likelihood over the Gaussian, and worth a
+# note if weights would take the variance of the fit down to this share.
+CLEAR_GAIN, WORTHWHILE = 2.0, 0.9
+
+
+class Law(NamedTuple):
+    """Student's law, with its gain in log-likelihood over the Gaussian."""
+
+    dof: float
+    variance: float
+    gain: float
+
+    def weights(self, errors: Array) -> Array:
+        """Return the weights with which least squares raises the likelihood."""
+        return 1 / (1 + errors * errors / (self.dof * self.variance))
+
+    def error_variance(self, errors: Array, dof: int) -> float:
+        """Return the Gaussian variance at which least squares would be as precise.
+
+        This is Huber's (1981, section 7.6), with his correction for few rows.
+        """
+        weights = self.weights(errors)
+        slopes = weights * (2 * weights - 1)
+        usual, share = slopes.mean(), 1 - dof / len(errors)
+        correction = 1 + share * slopes.var() / usual**2
+        return float(
+            np.square(weights * errors).sum() / dof * (correction / usual) ** 2
+        )
+
+    def error_dof(self, dof: int) -> int:
+        """Return that variance's degrees of freedom: heavy tails leave it unsure."""
+        return max(round(dof / (1 + HALVING_DOF / self.dof)), min(dof, LEAST_DOF))
+
+
+def likeliest_law(errors: Array, dof: int) -> Law:
+    """Return the law of the ``errors`` of a fit that has ``dof`` to spare.
+
+    1 / its degrees of freedom is a posterior mean, so it moves smoothly with the data.
+    """
+    squares = np.square(thin(errors, MOST_ROWS)) * (len(errors) / dof)
+    unit = squares.mean()
+    squares, dofs = squares / unit, DOFS[:, None]
+    spreads = _spreads(squares, dofs)
+    costs = (DOFS + 1) / 2 * np.log1p(squares / (dofs * spreads)).sum(axis=1)
+    peaks = gammaln((DOFS + 1) / 2) - gammaln(DOFS / 2)
+    costs += len(squares) * (np.log(DOFS * spreads[:, 0]) / 2 - peaks)
+    chances = np.exp(costs.min() - costs - PRIOR_COSTS)
+    chosen = chances.sum() / (chances @ (1 / DOFS))
+    variance = unit * _spreads(squares, np.array([[chosen]])).item()
+    return Law(float(chosen), float(variance), float(costs[-1] - costs.min()))
+
+
+def _spreads(squares: Array, dofs: Array) -> Array:
+    """Return the likeliest squared scale for each of a column of degrees of freedom."""
+    spreads = np.ones_like(dofs)
+    for _ in range(SCALE_ROUNDS):
+        weights = 1 / (dofs * spreads + squares)
+        spreads = (weights @ squares / weights.sum(axis=1))[:, None]
+    return spreads
+
+
+def would_help(problem: Problem, fit: Fit, shape: Shape) -> bool:
+    """Say whether the tails are heavy beyond what the shape of the noise explains."""
+    rows = thin(np.flatnonzero(fit.mask), TESTED_ROWS)
+    errors = fit.residuals[rows]
+    if shape.trend != "constant":
+        errors = errors / np.sqrt(variances(problem, fit.theta, shape)[rows])
+    dof = len(rows) - fit.n_decided
+    if dof < 2 or not (law := likeliest_law(errors, dof)).gain > CLEAR_GAIN:
+        return False
+    return law.error_variance(errors, dof) < WORTHWHILE * (errors @ errors) / dof
