@@ -2,6 +2,8 @@
 
 from skovo import datasets, metrics, models, plot
 from skovo._curve_fit import curve_fit
+from skovo._diagnose import Diagnosis, diagnose
+from skovo._grid import fewest_outliers
 from skovo._groups import fit_groups
 from skovo._path import outlier_path
 from skovo._regressor import OVORegressor
@@ -11,11 +13,14 @@ from skovo._solver.minimize import minimize_order_value
 
 __version__ = "0.1.0"
 __all__ = [
+    "Diagnosis",
     "Estimate",
     "GroupFits",
     "OVORegressor",
     "curve_fit",
     "datasets",
+    "diagnose",
+    "fewest_outliers",
     "fit_groups",
     "metrics",
     "minimize_order_value",
@@ -25,6 +30,7 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, and only the public path is stable.
+Diagnosis.__module__ = __name__
 Estimate.__module__ = __name__
 GroupFits.__module__ = __name__
 OVORegressor.__module__ = __name__

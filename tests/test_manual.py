@@ -21,6 +21,8 @@ SCRIPTS = sorted(ROOT.glob("examples/**/*.py"))
 DOCUMENTED = [
     skovo.OVORegressor,
     skovo.curve_fit,
+    skovo.diagnose,
+    skovo.fewest_outliers,
     skovo.fit_groups,
     skovo.outlier_path,
     skovo.minimize_order_value,

@@ -7,12 +7,12 @@ from benchmarks.published import DISEASES, PLANTED_AGES
 from numpy.testing import assert_allclose, assert_array_equal
 from simulate import decay, decay_data, plane
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skovo import OVORegressor
+from skovo import OVORegressor, fewest_outliers
 from skovo.datasets import load_serology
 
 
@@ -28,7 +28,12 @@ def expected_failures(estimator):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [OVORegressor(n_outliers=n_outliers) for n_outliers in ("auto", 0.1, 0)],
+    [
+        *(OVORegressor(n_outliers=n_outliers) for n_outliers in ("auto", 0.1, 0)),
+        OVORegressor(alpha=1.0),
+        OVORegressor(alpha="auto"),
+        OVORegressor(noise="student"),
+    ],
     expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):
@@ -81,3 +86,56 @@ def test_set_params_does_not_change_a_finished_fit():
     before = fit.predict(x[:, None])
     assert_allclose(fit.set_params(model="exponential").predict(x[:, None]), before)
     assert not hasattr(fit.fit(x[:, None], y), "coef_")
+
+
+def results(n_outliers, scores, spread=0.02):
+    """Five splits with this deviation give a standard error of half of it."""
+    splits = {f"split{j}_test_score": scores for j in range(5)}
+    return splits | {
+        "params": [{"a__b__n_outliers": value} for value in n_outliers],
+        "mean_test_score": scores,
+        "std_test_score": [spread] * len(scores),
+    }
+
+
+@pytest.mark.parametrize(
+    ("n_outliers", "scores", "expected"),
+    [
+        ([0.3, 0.1, 0.0], [0.9, 0.891, 0.889], 1),
+        ([1, "auto", 0], [0.9, 0.895, 0.5], 1),
+        ([1, "auto", 0], [0.9, 0.895, 0.891], 2),
+        ([4, 2, 2, 0], [0.9, 0.892, 0.895, np.nan], 2),
+    ],
+)
+def test_fewest_outliers_is_the_rule_of_one_standard_error(
+    n_outliers, scores, expected
+):
+    assert fewest_outliers(results(n_outliers, scores)) == expected
+
+
+@pytest.mark.parametrize(
+    ("found", "words"),
+    [
+        (results([0.1, 5], [1, 1]), "a count of rows with a share"),
+        (results([0], [np.nan]), "error_score"),
+        (results([0], [1]) | {"params": [{"alpha": 1}]}, "no `n_outliers`"),
+        ({"mean_test_r2": [1]}, "one metric"),
+    ],
+)
+def test_fewest_outliers_refuses_what_it_cannot_rank(found, words):
+    with pytest.raises(ValueError, match=words):
+        fewest_outliers(found)
+
+
+@pytest.mark.parametrize(("bad", "expected"), [(0, 0.0), (10, 0.15)])
+def test_fewest_outliers_in_a_random_search_over_a_pipeline(bad, expected):
+    X, y, _ = plane(rows=100, bad=bad)
+    search = RandomizedSearchCV(
+        make_pipeline(StandardScaler(), OVORegressor()),
+        {"ovoregressor__n_outliers": [0.0, 0.15, 0.3]},
+        n_iter=3,
+        cv=KFold(shuffle=True, random_state=0),
+        refit=fewest_outliers,
+        random_state=0,
+    )
+    assert search.fit(X, y).best_estimator_[-1].n_outliers == expected

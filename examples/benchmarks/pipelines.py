@@ -11,8 +11,9 @@ from common import options, show
 from joblib import Parallel, delayed
 from sklearn import linear_model, preprocessing
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.metrics import mean_absolute_error
-from sklearn.model_selection import train_test_split
+from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.pipeline import make_pipeline
 
 from skovo import OVORegressor
@@ -26,10 +27,26 @@ FEATURES = (
 )
 MODELS = {
     "skovo": OVORegressor(),
+    'skovo, `alpha="auto"`': OVORegressor(alpha="auto"),
     "Huber": linear_model.HuberRegressor(max_iter=500),
     "RANSAC": linear_model.RANSACRegressor(random_state=0),
     "Least squares": linear_model.LinearRegression(),
 }
+
+
+# Huber's penalty depends on the unit of y, so that is standardised first.
+TUNED_HUBER = GridSearchCV(
+    TransformedTargetRegressor(
+        linear_model.HuberRegressor(max_iter=200),
+        transformer=preprocessing.RobustScaler(),
+    ),
+    {"regressor__alpha": np.logspace(-2, 3, 6)},
+    scoring="neg_mean_absolute_error",
+    cv=4,
+)
+# The models for designs with fewer rows for each parameter.
+WIDE_MODELS = {name: MODELS[name] for name in list(MODELS)[:2]}
+WIDE_MODELS["Huber, tuned by cross-validation"] = TUNED_HUBER
 
 
 def damaged(X, y):
@@ -48,8 +65,14 @@ def damaged(X, y):
 
 def figures(X, y, n_bad, new, truth):
     """Yield the figures of each model on one training set."""
-    ideal = linear_model.LinearRegression().fit(X[n_bad:], y[n_bad:]).predict(new)
-    for name, model in MODELS.items():
+    is_wide = len(y) < ROWS_PER_PARAMETER * (X.shape[1] + 1)
+    best = (
+        linear_model.RidgeCV(np.logspace(-3, 3, 13))
+        if is_wide
+        else linear_model.LinearRegression()
+    )
+    ideal = best.fit(X[n_bad:], y[n_bad:]).predict(new)
+    for name, model in (WIDE_MODELS if is_wide else MODELS).items():
         try:
             fit = clone(model).fit(X, y)
         except ValueError:
@@ -57,7 +80,7 @@ def figures(X, y, n_bad, new, truth):
             fit = linear_model.LinearRegression().fit(X, y)
         own, least = (mean_absolute_error(truth, p) for p in (fit.predict(new), ideal))
         kept = getattr(fit, "inlier_mask_", np.ones(len(y)))[n_bad:].mean()
-        yield name, min(own / least, 2), own > 2 * least, kept < 0.9
+        yield is_wide, name, min(own / least, 2), own > 2 * least, kept < 0.9
 
 
 def table_figures(path, seed):
@@ -71,8 +94,7 @@ def table_figures(path, seed):
             for step in steps:
                 features = make_pipeline(preprocessing.StandardScaler(), clone(step))
                 Z = features.fit_transform(inputs)
-                if len(y) >= ROWS_PER_PARAMETER * (Z.shape[1] + 1):
-                    rows += figures(Z, target, n_bad, features.transform(new), truth)
+                rows += figures(Z, target, n_bad, features.transform(new), truth)
     return rows
 
 
@@ -80,13 +102,14 @@ def main(folder, splits):
     paths = sorted(folder.glob("tables/*.csv"))
     tasks = (delayed(table_figures)(path, j) for path in paths for j in range(splits))
     table = pd.DataFrame([row for rows in Parallel(n_jobs=-1)(tasks) for row in rows])
-    means = table.groupby(0, sort=False).mean()
-    rows = [
-        [name, f"{error:.2f}", f"{wrecked:.1%}", f"{trimmed:.1%}"]
-        for name, error, wrecked, trimmed in means.itertuples()
-    ]
     header = ["Model", "Error ratio", "Wrecked", "Over-trimmed"]
-    show(f"{len(table) // len(MODELS):,} pipelines", header, rows)
+    for is_wide, part in table.groupby(0):
+        means = part.drop(columns=0).groupby(1, sort=False).mean()
+        rows = [
+            [name, f"{error:.2f}", f"{wrecked:.1%}", f"{trimmed:.1%}"]
+            for name, error, wrecked, trimmed in means.itertuples()
+        ]
+        show(f"{len(part) // len(rows):,} {'wide ' * is_wide}pipelines", header, rows)
 
 
 if __name__ == "__main__":

@@ -68,11 +68,18 @@ class Band:
         self, X: Any, fitted: Array, scale: float, weights: Array | None
     ) -> Array:
         """Return the same for new rows. ``weights`` of None stand for the median."""
+        noise = self.noise(X, fitted, scale, weights)
+        return np.hypot(self.reach(X, fitted), self.t * noise)
+
+    def noise(
+        self, X: Any, fitted: Array, scale: float, weights: Array | None
+    ) -> Array:
+        """Return the standard deviation of the noise at each row."""
         noise = scale * prediction.relative_noise(self.record, X, fitted)
         with np.errstate(divide="ignore", invalid="ignore"):
             if weights is not None:
                 noise *= self.record.root_weight / np.sqrt(weights)
-        return np.hypot(self.reach(X, fitted), self.t * noise)
+        return noise
 
     def deviations(
         self, X: Any, y: Array, scale: float, weights: Array | None

@@ -7,13 +7,21 @@ through `_layers`.
 
 from skovo.plot._fit import FitDisplay
 from skovo.plot._groups import GroupsDisplay
+from skovo.plot._map import OutlierMapDisplay
 from skovo.plot._path import OutlierPathDisplay
 from skovo.plot._residual import ResidualDisplay
 
-__all__ = ["FitDisplay", "GroupsDisplay", "OutlierPathDisplay", "ResidualDisplay"]
+__all__ = [
+    "FitDisplay",
+    "GroupsDisplay",
+    "OutlierMapDisplay",
+    "OutlierPathDisplay",
+    "ResidualDisplay",
+]
 
 # Pickles name a class by its module, and only the public path is stable.
 FitDisplay.__module__ = __name__
 GroupsDisplay.__module__ = __name__
+OutlierMapDisplay.__module__ = __name__
 OutlierPathDisplay.__module__ = __name__
 ResidualDisplay.__module__ = __name__

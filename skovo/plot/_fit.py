@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skovo._arguments import require
+from skovo._diagnose import unwrap
 from skovo._typing import Array
 from skovo.plot import _canvas, _marks, _rows, _view
 from skovo.plot._layers import Line, RowsDisplay
@@ -295,7 +296,7 @@ def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows, kind: str) -> Array |
         # A model may be special at just these values, as it is at categories.
         grid = np.union1d(grid, seen.clip(grid[0], grid[-1]))
     try:
-        inner = _rows.unwrap(estimator, _rows.like_input(X, grid))
+        inner = unwrap(estimator, _rows.like_input(X, grid))
         with np.errstate(all="ignore"):
             band = inner.estimator.predict_interval(
                 inner.X, confidence=CONFIDENCE, kind=kind

@@ -4,19 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
-from sklearn.utils.validation import check_is_fitted
 
-from skovo._arguments import require
-from skovo._inputs import wrappers
+from skovo._diagnose import NEW_ROW_CONFIDENCE, unwrap
 from skovo._inputs.data import as_floats, check_table, fingerprint
 from skovo._inputs.dtypes import refuse_text_and_dates
-from skovo._regressor import OVORegressor
 from skovo._report import prediction
 from skovo._report.bands import Band
 from skovo._typing import Array
-
-# Rows that the fit never saw are marked outside this interval: 1 in 1,000 clean ones.
-NEW_ROW_CONFIDENCE = 0.999
 
 
 class Rows(NamedTuple):
@@ -41,20 +35,6 @@ class Rows(NamedTuple):
     is_transformed: bool
     # How far the given error of each row reaches below and above it, if one was given.
     errors: Array | None
-
-
-def unwrap(estimator: Any, X: Any) -> wrappers.Inner:
-    """Return the fitted regressor inside any wrappers, and X as it reaches it."""
-    inner = wrappers.unwrap(estimator, X)
-    require(
-        isinstance(inner.estimator, OVORegressor),
-        "estimator",
-        inner.estimator,
-        "a fitted OVORegressor, alone or in a Pipeline, search or "
-        "TransformedTargetRegressor",
-    )
-    check_is_fitted(inner.estimator)
-    return inner
 
 
 def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
