@@ -60,17 +60,15 @@ def _stretches(problem: Problem, fit: Fit) -> Iterator[tuple[int, Array, Array]]
             yield column, x, kept
         return
     reach = TESTED_ROWS / len(kept) / 2
-    sample = X[sources[thin(kept, LEARNING_ROWS)]]
-    low, high = np.quantile(sample, [0.5 - reach, 0.5 + reach], axis=0, method="lower")
-    places, columns = np.divmod(_entries_between(X, low, high), X.shape[1])
-    is_wanted = np.zeros(len(X), dtype=bool)
-    is_wanted[places] = True
-    rows = np.flatnonzero(is_wanted[sources] & fit.mask)
-    for column in np.unique(columns).tolist():
-        x = X[sources[rows], column]
-        is_inside = (low[column] < x) & (x < high[column])
-        if is_inside.any():
-            yield column, x[is_inside], rows[is_inside]
+    sample = np.sort(X[sources[thin(kept, LEARNING_ROWS)]].T)
+    ends = (np.array([0.5 - reach, 0.5 + reach]) * (sample.shape[1] - 1)).astype(int)
+    places, columns = np.divmod(_entries_between(X, *sample.T[ends]), X.shape[1])
+    row_at = np.full(len(X), -1)
+    row_at[sources[kept]] = kept
+    is_kept = row_at[places] >= 0
+    for column in range(X.shape[1]):
+        if len(own := places[is_kept & (columns == column)]):
+            yield column, X[own, column], row_at[own]
 
 
 def _entries_between(X: Array, low: Array, high: Array) -> Array:
@@ -89,7 +87,10 @@ def _entries_between(X: Array, low: Array, high: Array) -> Array:
 def _by_level(x: Array, values: Array) -> Array:
     """Return the sum of the values at each x in turn, over the root of their count."""
     order = np.argsort(x)
-    starts = np.flatnonzero(np.diff(x[order], prepend=-np.inf))
+    ordered = x[order]
+    if (is_new := ordered[1:] != ordered[:-1]).all():
+        return values[order]
+    starts = np.flatnonzero(np.append(True, is_new))
     sums = np.add.reduceat(values[order], starts)
     return (sums.T / np.sqrt(np.diff(starts, append=len(x)))).T
 

@@ -101,12 +101,14 @@ def solve_normal(gram: Array, moments: Array, damping: Array | float = 0.0) -> A
     not finite gets the solution 0.
     """
     lengths = np.sqrt(gram.diagonal(0, -2, -1))[..., None]
-    lengths = np.where(lengths > 0, lengths, 1.0)
-    scaled = zero_non_finite(gram / lengths / lengths.swapaxes(-1, -2))
+    lengths[~(lengths > 0)] = 1.0
+    scaled = gram / (lengths * lengths.swapaxes(-1, -2))
+    scaled[~np.isfinite(scaled)] = 0.0
     diagonal = np.asarray(1.0 + RIDGE + damping)[..., None]
     scaled = np.where(_diagonal_mask(gram.shape[-1]), diagonal, scaled)
     solution = np.linalg.solve(scaled, moments[..., None] / lengths) / lengths
-    return zero_non_finite(solution[..., 0])
+    solution[~np.isfinite(solution)] = 0.0
+    return solution[..., 0]
 
 
 @lru_cache(maxsize=16)

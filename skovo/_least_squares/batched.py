@@ -39,6 +39,8 @@ class Curves(NamedTuple):
     slopes: Callable[[Array, Array, Array], Array]
     # The variables to solve for at each point, since the function is linear in them.
     linear: Array = np.empty(0, dtype=int)
+    # Whether it is so everywhere, and not just wherever it was tried.
+    is_surely_linear: bool = False
 
 
 class Descents:
@@ -157,7 +159,11 @@ class Descents:
             thetas[:, linear] = basis.variables(solved)
             thetas = self._clip(thetas, live)
         units = np.where(basis.units == 0, 1.0, basis.units)
-        return thetas, evaluate(thetas), basis.columns / units[:, :, None]
+        if self.curves.is_surely_linear and basis.is_finite:
+            values = basis.values((thetas[:, linear] - basis.origin) / units)
+        else:
+            values = evaluate(thetas)
+        return thetas, values, basis.columns / units[:, :, None]
 
     def _clip(self, thetas: Array, live: Array | slice) -> Array:
         if not self.is_bounded:

@@ -71,8 +71,10 @@ class Differences(NamedTuple):
         The curvature is not measured. A step counts as too long if it changes the
         values by much of their range.
         """
-        owners = np.repeat(np.arange(len(points)), len(variables))
-        moved = np.tile(variables, len(points))
+        owners, places = np.divmod(
+            np.arange(len(points) * len(variables)), len(variables)
+        )
+        moved = variables[places]
         top, bottom = np.fmax.reduce(values, axis=1), np.fmin.reduce(values, axis=1)
         rounding = self.precision * np.maximum(top, -bottom)
         spread = np.where(top > bottom, top - bottom, np.nan)
@@ -151,7 +153,7 @@ class Differences(NamedTuple):
         if count == 2:
             is_central = np.minimum(below, above) >= steps
             moves = np.where(is_central, [steps, -steps], [moves[0], 2 * moves[0]])
-        nodes = np.repeat(points[None], count, axis=0)
+        nodes = points[None].repeat(count, axis=0)
         nodes[:, each, variables] = there = np.minimum(
             np.maximum(x + moves, lower), upper
         )
@@ -182,4 +184,4 @@ def _refined(
 
 
 def _limited(factors: Array) -> Array:
-    return np.clip(factors, 1 / LARGEST_RESCALING, LARGEST_RESCALING)
+    return np.minimum(np.maximum(factors, 1 / LARGEST_RESCALING), LARGEST_RESCALING)

@@ -25,6 +25,8 @@ class Basis(NamedTuple):
     columns: Array
     origin: Array
     units: Array
+    # False if zeros stand in for values that are not.
+    is_finite: bool
 
     def solve(self, target: Array, weights: Array) -> Array:
         """Return the weighted least-squares coefficients c."""
@@ -81,17 +83,17 @@ def basis_at(evaluate: VectorFunction, box: Box, thetas: Array, linear: Array) -
     lower, upper = (side[..., linear] for side in box)
     origin = np.minimum(np.maximum(lower, 0.0), upper)
     units = _steps(thetas[:, linear], origin, (lower, upper))
-    points = np.repeat(thetas[:, None], len(linear) + 1, axis=1)
+    points = thetas[:, None].repeat(len(linear) + 1, axis=1)
     points[:, :, linear] = origin[..., None, :]
     points[:, 1 + np.arange(len(linear)), linear] += units
     values = evaluate(points.reshape(-1, thetas.shape[1]))
     values = values.reshape(*points.shape[:2], -1)
     base, columns = values[:, 0], values[:, 1:] - values[:, :1]
-    if not np.isfinite(columns).all():
+    if not (is_finite := bool(np.isfinite(columns).all())):
         defined = np.isfinite(columns).all(axis=1)
         base = np.where(defined, base, 0)
         columns = np.where(defined[:, None], columns, 0)
-    return Basis(base, columns, origin, units)
+    return Basis(base, columns, origin, units, is_finite)
 
 
 def _steps(values: Array, start: Array, box: Box) -> Array:
@@ -101,5 +103,6 @@ def _steps(values: Array, start: Array, box: Box) -> Array:
     """
     moves = np.where(values == 0, 1.0, values)
     below, above = (box[0] - start) / 2, (box[1] - start) / 2
-    options = np.minimum(np.maximum([moves, -moves], below), above)
-    return np.where(np.abs(options[0]) >= np.abs(options[1]), *options)
+    ahead = np.minimum(np.maximum(moves, below), above)
+    back = np.minimum(np.maximum(-moves, below), above)
+    return np.where(np.abs(ahead) >= np.abs(back), ahead, back)

@@ -197,5 +197,6 @@ def _near(problem: Problem, sizes: Array) -> Array:
 def _before_gap(problem: Problem, sizes: Array) -> Array:
     """Return the rows before the largest jump in the sizes beyond the majority."""
     outer = np.sort(sizes, axis=1)[:, problem.majority - 1 :]
-    jumps = np.fmax(np.diff(np.log(outer), axis=1, append=-np.inf), 0.0)
-    return sizes <= np.take_along_axis(outer, jumps.argmax(axis=1)[:, None], axis=1)
+    jumps = np.ones_like(outer)
+    jumps[:, :-1] = np.fmax(outer[:, 1:] / outer[:, :-1], 1.0)
+    return sizes <= outer[np.arange(len(outer)), jumps.argmax(axis=1), None]

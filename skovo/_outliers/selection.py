@@ -107,7 +107,9 @@ class _Pool:
         total = self.evidence.problem.n_rows
         new, worst = [], leaders[0].cost + PRUNING_MARGIN + MARGIN_PER_ROW * total
         for place, found in enumerate(leaders):
-            changes = (np.sum(found.kept != other.kept) for other in leaders[:place])
+            changes = (
+                np.count_nonzero(found.kept != other.kept) for other in leaders[:place]
+            )
             is_distinct = all(change > ALIKE * total for change in changes)
             is_followed = found.kept.tobytes() in self.followed
             if found.cost <= worst and is_distinct and not is_followed:

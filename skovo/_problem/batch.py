@@ -21,7 +21,9 @@ def descents(
     **options: Any,
 ) -> Descents:
     """Return a descent from each θ, in the problem's box unless given another."""
-    curves = Curves(problem.predictions, problem.slopes, problem.linear)
+    curves = Curves(
+        problem.predictions, problem.slopes, problem.linear, problem.is_surely_linear
+    )
     box, floor = box or problem.box, problem.least_residual
     return Descents(
         curves, thetas, problem.target, weights, box, floor=floor, **options

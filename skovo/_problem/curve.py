@@ -105,6 +105,7 @@ class CurveProblem(Problem):
 
     def with_linear(self, probes: Array) -> "CurveProblem":
         twin, known = copy(self), self.formula.linear
+        twin.is_surely_linear = known is not None
         twin.linear = (
             linear_variables(self.predictions, self.box, probes)
             if known is None

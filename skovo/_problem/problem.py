@@ -46,6 +46,8 @@ class Problem(ABC):
     is_near_start = False
     # The variables that a descent should solve for at each point, not step in.
     linear = np.empty(0, dtype=int)
+    # Whether that is known from the formula, and not from a few trials.
+    is_surely_linear = False
     coordinates: Coordinates
     lower: Array
     upper: Array

@@ -162,8 +162,8 @@ def _on_parameters(
         )
     elif task.alpha and task.problem.n_decided > MOST_DECIDED * task.problem.n_rows:
         notes["needs_penalty"] = (
-            "Even under this penalty the fit all but passes through its rows, so it may "
-            "hide outliers. A larger alpha would show them."
+            "Even under this penalty the fit all but passes through its rows, so it "
+            "may hide outliers. A larger alpha would show them."
         )
     if solution.uncertainty.dof < 1 and not solution.uncertainty.is_absolute:
         notes["no_error_bars"] = (
