@@ -88,9 +88,8 @@ def is_underrated(problem: Problem, fit: Fit, variances: Array) -> bool:
     weights = np.vstack([leverages, x**2]) * spread
     if _rises_with(weights, squares):
         return True
-    # The noise about a curve follows its height, which `noise_about` has tried.
-    is_table = not problem.has_local_minima
-    return is_table and _fans_out(x[:, :FAN_ROWS], squares[:FAN_ROWS])
+    # Along a single column the fit rises or falls too, and such trends have been tried.
+    return len(x) > 1 and _fans_out(x[:, :FAN_ROWS], squares[:FAN_ROWS])
 
 
 def _fans_out(x: Array, squares: Array) -> bool:
