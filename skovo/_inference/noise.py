@@ -19,7 +19,7 @@ from skovo._typing import Array
 SUSPECTED_FLOOR = 0.15
 # It is assumed if its log-likelihood exceeds this cost, less this much for each factor
 # of e by which it would raise the variance of the fit, down to this least cost.
-SUSPICION_COST, PER_WIDENING, LEAST_COST = 2.5, 1.3, -0.8
+SUSPICION_COST, PER_WIDENING, LEAST_COST = 2.5, 1.7, -0.8
 
 
 class Noise(NamedTuple):
