@@ -126,7 +126,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     raw_params_ : ndarray of shape (n_params,)
         The order-value solution.
     order_ : int
-        Its order p. Under ``"auto"`` this is ⌊(m + k + 1)/2⌋ for k parameters.
+        Its order p. Under ``"auto"`` this is ⌊(m + k + 1)/2⌋ for k parameters, of which
+        a penalty leaves fewer.
     order_value_ : float
         Its objective, the p-th smallest ½ w_i r_i². A named ``noise`` is part of w.
         A penalty adds each row's share, ½ α ‖coef‖² / m.

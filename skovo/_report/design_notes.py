@@ -1,0 +1,60 @@
+"""The doubts about a linear model that come from its columns."""
+
+import numpy as np
+
+from skovo._fitting.stages import Solution
+from skovo._inputs.problems import Task
+from skovo._problem.majorities import ALONE
+
+# From this many columns, they are nearly redundant if they inflate a variance so much.
+FEWEST_COLUMNS, MOST_INFLATION = 2, 1e8
+# From this many parameters, the fit's own error should stay under this much of the
+# noise's variance. With fewer, a large one comes from a far row and not from them.
+MANY_PARAMS, MOST_ERROR = 8, 0.5
+# A penalty is too weak if it leaves this many parameters for each row.
+MOST_DECIDED = 0.8
+
+
+def penalty_notes(task: Task, solution: Solution) -> dict[str, str]:
+    """Return ``needs_penalty``, if the fit needs one or a stronger one."""
+    if task.alpha and task.problem.n_decided > MOST_DECIDED * task.problem.n_rows:
+        return {
+            "needs_penalty": "Even under this penalty the fit all but passes through "
+            "its rows, so it may hide outliers. A larger alpha would show them."
+        }
+    if _needs_penalty(task, solution):
+        return {
+            "needs_penalty": "The columns are nearly redundant, or the rows too few "
+            "for so many. The fit may then hide outliers, and predict new rows wildly. "
+            "Set alpha='auto'."
+        }
+    return {}
+
+
+def _needs_penalty(task: Task, solution: Solution) -> bool:
+    """Say whether the design of an unpenalised line is too weak to be trusted."""
+    problem, fit = task.problem, solution.uncertainty.reference
+    if problem.has_local_minima or task.alpha or problem.n_columns < FEWEST_COLUMNS:
+        return False
+    if task.inflation > MOST_INFLATION or 2 * problem.n_free > problem.n_rows:
+        return True
+    if problem.n_free < MANY_PARAMS or problem.has_many_rows:
+        return False
+    # The variance of each row's prediction by the others, over that of the noise.
+    leverages = fit.leverages(np.flatnonzero(fit.mask))
+    leverages[leverages > 1 - ALONE] = 0.0
+    return bool(np.mean(leverages / (1 - leverages)) > MOST_ERROR)
+
+
+def against_redundancy(task: Task) -> str:
+    """Return the remedy for parameters that the data leave open."""
+    X, slopes = task.problem.columns.X, task.open_params[1:]
+    if 0 in task.open_params and len(task.names) > X.shape[1]:
+        is_constant = np.ptp(X[:, slopes - 1], axis=0) == 0
+        if is_constant.any():
+            name = task.names[slopes[is_constant.argmax()]]
+            return (
+                f"The column {name} is constant, and so repeats the intercept. Drop "
+                "it, or set fit_intercept=False."
+            )
+    return "Fix a parameter or drop a redundant column."
