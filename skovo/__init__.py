@@ -1,12 +1,14 @@
 """Robust regression and curve fitting by order-value optimisation."""
 
 from skovo import datasets, metrics, models, plot
+from skovo._compare import compare_models
 from skovo._curve_fit import curve_fit
 from skovo._diagnose import Diagnosis, diagnose
 from skovo._grid import fewest_outliers
 from skovo._groups import fit_groups
 from skovo._path import outlier_path
 from skovo._regressor import OVORegressor
+from skovo._report.comparison import ModelComparison
 from skovo._report.derivation import Estimate
 from skovo._report.group_fits import GroupFits
 from skovo._solver.minimize import minimize_order_value
@@ -16,7 +18,9 @@ __all__ = [
     "Diagnosis",
     "Estimate",
     "GroupFits",
+    "ModelComparison",
     "OVORegressor",
+    "compare_models",
     "curve_fit",
     "datasets",
     "diagnose",
@@ -33,4 +37,5 @@ __all__ = [
 Diagnosis.__module__ = __name__
 Estimate.__module__ = __name__
 GroupFits.__module__ = __name__
+ModelComparison.__module__ = __name__
 OVORegressor.__module__ = __name__

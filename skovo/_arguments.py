@@ -1,5 +1,6 @@
 """Checks of single arguments, shared by every entry point."""
 
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -42,6 +43,12 @@ def check_delta(delta: Any) -> float | None:
     holds = is_number(delta) and 0 < delta < np.inf
     require(holds, "delta", delta, "'auto' or a positive number")
     return float(delta)
+
+
+def check_confidence(confidence: Any) -> None:
+    """Check the level of an interval."""
+    holds = is_number(confidence) and 0 < confidence < 1
+    require(holds, "confidence", confidence, "a number between 0 and 1")
 
 
 def check_stopping(max_iter: Any, tol: Any) -> None:
@@ -88,6 +95,35 @@ def check_box(bounds: Any, names: list[str]) -> tuple[Array, Array]:
             f"bound {lower[j]:g} and the upper bound {upper[j]:g}. Give lower <= upper."
         )
     return lower, upper
+
+
+def check_named_box(bounds: Any, names: list[str]) -> tuple[Array, Array]:
+    """Do as `check_box` does, but also take a dict of pairs by name or position."""
+    if not isinstance(bounds, Mapping):
+        return check_box(bounds, names)
+    pairs = [(None, None)] * len(names)
+    for place, pair in by_place("bounds", bounds, names).items():
+        holds = np.ndim(pair) == 1 and len(pair) == 2
+        require(holds, f"bounds[{names[place]!r}]", pair, "a pair (lower, upper)")
+        pairs[place] = pair
+    return check_box(tuple(zip(*pairs, strict=True)), names)
+
+
+def by_place(
+    argument: str, given: Mapping[Any, Any], names: list[str]
+) -> dict[int, Any]:
+    """Return a dict by name or by position as one by position."""
+    places = {}
+    for key, value in given.items():
+        if isinstance(key, int | np.integer) and 0 <= key < len(names):
+            places[int(key)] = value
+        elif key in names:
+            places[names.index(key)] = value
+        else:
+            raise ValueError(
+                f"`{argument}` names the unknown parameter {key!r}. Use one of {names}."
+            )
+    return places
 
 
 def _fill_side(side: Any, missing: float, size: int) -> Array:

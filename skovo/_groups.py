@@ -2,26 +2,30 @@
 
 import threading
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
-from skovo._arguments import require
-from skovo._inputs import problems, settings, wrappers
+from skovo._inputs import members, problems, settings, wrappers
 from skovo._inputs.groups import LongTable, Part
-from skovo._regressor import OVORegressor
+from skovo._regressor import require_regressor
 from skovo._report.group_fits import GroupFits
+from skovo._report.notes import ALWAYS_WARNED
 from skovo._search.progress import Progress
+from skovo._shared import fit_shared
 from skovo._typing import Array
 
 # A batch repays its journey to a worker, yet leaves no worker idle long at the end.
 LARGEST_BATCH, BATCHES_PER_JOB = 16, 4
+# The notes of a joint fit that count as a warning.
+WARNED = (*ALWAYS_WARNED, "not_converged")
 # The filters of `warnings` are shared by all threads.
 _WARNINGS_LOCK = threading.RLock()
 
@@ -43,14 +47,15 @@ def fit_groups(
     y: ArrayLike,
     groups: Any,
     *,
+    shared: Iterable[str] = (),
     sample_weight: ArrayLike | None = None,
     n_jobs: int | None = None,
     verbose: int = 0,
 ) -> GroupFits:
     """Fit a copy of the estimator to each group of rows, such as the curves of a plate.
 
-    Each group's result is that of fitting it alone. A group that can't be fitted is
-    recorded with its error, and the others go on.
+    Each group's result is that of fitting it alone, unless parameters are ``shared``. A
+    group that can't be fitted is recorded with its error, and the others go on.
 
     Parameters
     ----------
@@ -64,6 +69,11 @@ def fit_groups(
     groups : array-like of shape (n_samples,), or DataFrame
         The label of each row, of any type. Several columns give tuples. Rows whose
         label is missing form the group None.
+    shared : list of str, default=()
+        The parameters that take one value in all groups. It is then one fit, of up to
+        500 parameters: a count or a share of outliers applies to the whole table, and
+        each group has its own level of noise unless ``noise="constant"``. The steps of
+        a Pipeline are fitted once, to all rows; other wrappers are refused.
     sample_weight : array-like of shape (n_samples,), optional
         Precisions, as in `OVORegressor.fit`.
     n_jobs : int, optional
@@ -99,13 +109,19 @@ def fit_groups(
     settings.check_jobs(n_jobs, verbose)
     table = LongTable(X, y, groups, sample_weight)
     _check_before_any_fit(estimator, table)
-    labels = list(table.rows)
+    labels, sharing = list(table.rows), members.shared_names(shared)
     names = getattr(groups, "columns", [getattr(groups, "name", None)])
     fits, warned = GroupFits(labels, table.n_rows, list(names)), 0
     progress = Progress(verbose > 0)
     with progress.running(stages=0):
         progress.label = "groups"
-        results = progress.count(_fit_all(estimator, table, n_jobs), len(labels))
+        if sharing:
+            results = _fit_together(estimator, table, sharing, n_jobs, progress)
+            regressor, _ = wrappers.innermost(estimator)
+            fits.shared, fits._is_pooled = sharing, regressor.noise == "constant"
+        else:
+            fit_one, parts = partial(_fit_one, estimator), map(table.part, labels)
+            results = _each(fit_one, parts, len(labels), n_jobs, progress)
         for result, label in zip(results, labels, strict=True):
             if isinstance(result, str):
                 fits.errors[label] = result
@@ -121,11 +137,7 @@ def fit_groups(
 
 def _check_before_any_fit(estimator: Any, table: LongTable) -> None:
     """Raise whatever would go wrong in every group."""
-    regressor, _ = wrappers.innermost(estimator)
-    remedy = (
-        "an OVORegressor, alone or in a Pipeline, search or TransformedTargetRegressor"
-    )
-    require(isinstance(regressor, OVORegressor), "estimator", regressor, remedy)
+    regressor = require_regressor("estimator", estimator)
     if not table.n_rows or table.whole.y is None:
         raise ValueError(
             "There are no rows to fit. Give X, y and a label for each row."
@@ -136,46 +148,43 @@ def _check_before_any_fit(estimator: Any, table: LongTable) -> None:
     problems.check_model(regressor, X, table.whole.y)
 
 
-def _fit_all(
-    estimator: Any, table: LongTable, n_jobs: int | None
-) -> Iterator[Fitted | str]:
-    labels, template = list(table.rows), clone(estimator)
-    share = len(labels) // (BATCHES_PER_JOB * effective_n_jobs(n_jobs))
-    size = int(np.clip(share, 1, LARGEST_BATCH))
+def _each(
+    function: Callable[[Any], Any],
+    items: Iterable[Any],
+    count: int,
+    n_jobs: int | None,
+    progress: Progress,
+) -> Iterator[Any]:
+    """Yield the function's result for each of ``count`` items, or its error as text."""
+    share = count // (BATCHES_PER_JOB * effective_n_jobs(n_jobs))
+    size, waiting = int(np.clip(share, 1, LARGEST_BATCH)), iter(items)
     tasks = (
-        delayed(_fit_batch)(
-            template, [table.part(label) for label in labels[top : top + size]]
-        )
-        for top in range(0, len(labels), size)
+        delayed(_run_batch)(function, list(islice(waiting, size)))
+        for _ in range(0, count, size)
     )
     try:
         parallel = Parallel(n_jobs, return_as="generator")
     except ValueError:
         # Some backends can only return everything at the end.
         parallel = Parallel(n_jobs)
-    for batch in parallel(tasks):
-        yield from batch
+    yield from progress.count(chain.from_iterable(parallel(tasks)), count)
 
 
-def _fit_batch(template: Any, parts: Iterable[Part]) -> list[Fitted | str]:
-    results: list[Fitted | str] = []
-    for part in parts:
+def _run_batch(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    results = []
+    for item in items:
         try:
-            results.append(_fit_one(clone(template), part))
+            results.append(function(item))
         except Exception as error:
             results.append(f"{type(error).__name__}: {error}")
     return results
 
 
-def _fit_one(estimator: Any, part: Part) -> Fitted:
-    _, weight_name = wrappers.innermost(estimator)
-    weights = {} if part.weights is None else {weight_name: part.weights}
+def _fit_one(template: Any, part: Part) -> Fitted:
     with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        estimator.fit(part.X, part.y, **weights)
-        regressor = wrappers.unwrap(estimator, None).estimator
-        summary = regressor.summary(feature_names=wrappers.column_names(estimator))
-    notes = dict(regressor.notes_)
+        fitted = _described(wrappers.fit_copy(template, *part))
+    notes = fitted.notes
     others = dict.fromkeys(
         str(warning.message)
         for warning in caught
@@ -184,12 +193,40 @@ def _fit_one(estimator: Any, part: Part) -> Fitted:
     )
     if others:
         notes["warning"] = " ".join(others)
-    names = (row[0] for row in summary.table)
+    return fitted._replace(has_warned=bool(caught))
+
+
+def _described(estimator: Any) -> Fitted:
+    regressor = wrappers.unwrap(estimator, None).estimator
+    summary = regressor.summary(feature_names=wrappers.column_names(estimator))
+    names, notes = (row[0] for row in summary.table), dict(regressor.notes_)
     numbers = dict(zip(names, summary.numbers.tolist(), strict=True))
     facts = regressor._fitted().n_rows, regressor.n_outliers_, float(regressor.scale_)
-    return Fitted(
-        estimator, regressor.outlier_mask_, notes, bool(caught), numbers, facts
-    )
+    has_warned = not notes.keys().isdisjoint(WARNED)
+    return Fitted(estimator, regressor.outlier_mask_, notes, has_warned, numbers, facts)
+
+
+def _fit_together(
+    estimator: Any,
+    table: LongTable,
+    shared: tuple[str, ...],
+    n_jobs: int | None,
+    progress: Progress,
+) -> Iterator[Fitted | str]:
+    """Yield the result for each label, from one fit with shared parameters."""
+    outcomes: dict[Hashable, Any] = {}
+
+    def each(function: Callable[[Any], Any], items: dict[Hashable, Any]) -> Any:
+        results = _each(function, items.values(), len(items), n_jobs, progress)
+        outcomes.update(zip(items, results, strict=True))
+        return {k: outcomes[k] for k in items if not isinstance(outcomes[k], str)}
+
+    regressor, table, wrap = members.without_steps(estimator, table)
+    is_shared = members.shared_mask(regressor, table, shared)
+    parts = {label: table.part(label) for label in table.rows}
+    fitted = fit_shared(regressor, parts, is_shared, each)
+    each(_described, {label: wrap(one) for label, one in fitted.items()})
+    yield from outcomes.values()
 
 
 def _tally(errors: dict[Hashable, str], warned: int, total: int) -> str:

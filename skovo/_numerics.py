@@ -1,6 +1,7 @@
 """Floating-point basics that every layer shares."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skovo._typing import Array
 
@@ -19,3 +20,10 @@ def magnitudes(residuals: Array) -> Array:
     sizes = np.abs(residuals)
     sizes[np.isnan(sizes)] = np.inf
     return sizes
+
+
+def running_median(values: Array, window: int) -> Array:
+    """Return the median of an odd ``window`` of neighbours about each value."""
+    # SciPy 1.15's median_filter corrupts memory on fewer rows than its window.
+    padded = np.pad(values, window // 2, mode="reflect")
+    return np.median(sliding_window_view(padded, window), axis=1)

@@ -11,9 +11,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skovo import _tuned
-from skovo._arguments import is_auto, is_number, require
+from skovo._arguments import check_confidence, is_auto, require
 from skovo._fitting import stages
-from skovo._inputs import parameters, settings
+from skovo._inputs import parameters, settings, wrappers
 from skovo._inputs.data import (
     as_floats,
     check_new_inputs,
@@ -43,8 +43,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     ----------
     model : str, skovo.models.Model or callable, default="linear"
         ``"linear"``, a built-in curve such as ``"exponential"``, ``"gaussian"`` or
-        ``"hill"``, or a function ``f(x, *params)`` as for `scipy.optimize.curve_fit`.
-        The manual lists the built-in curves, as does the error for an unknown name.
+        ``"hill"``, a sum such as ``"gaussian + gaussian + linear"``, or a function
+        ``f(x, *params)`` as for `scipy.optimize.curve_fit`. The manual lists the
+        built-in curves, as does the error for an unknown name.
         A function gets float64 ``x``: a vector when X has one column, else (rows,
         features). Its signature names the parameters.
     n_outliers : "auto", int or float, default="auto"
@@ -269,6 +270,24 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         X, has_x = check_new_inputs(self, X, self._needs_dense())
         return with_gaps(prediction.values(self._fitted(), X, self.params_), has_x)
 
+    def components(self, X: Any) -> dict[str, Array]:
+        """Evaluate each part of a sum of curves.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, n_features)
+            The inputs.
+
+        Returns
+        -------
+        dict of str to ndarray of shape (n_samples,)
+            The values of each part by name, such as ``"gaussian2"``. They add up to
+            `predict`. The offset is in ``"linear"``, or without one is ``"offset"``.
+        """
+        X, has_x = check_new_inputs(self, X, self._needs_dense())
+        parts = prediction.components(self._fitted(), X, self.params_)
+        return {name: with_gaps(values, has_x) for name, values in parts.items()}
+
     def predict_interval(
         self,
         X: Any,
@@ -300,7 +319,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         lower, upper : ndarray of shape (n_samples,)
             The ends of the intervals; NaN if no rows were left to estimate the noise.
         """
-        _check_confidence(confidence)
+        check_confidence(confidence)
         holds = kind in ("prediction", "confidence")
         require(holds, "kind", kind, "'prediction' or 'confidence'")
         X, has_x = check_new_inputs(self, X, self._needs_dense())
@@ -358,7 +377,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             The lower and upper ends. An end that the data don't bound is infinite, or
             the parameter's bound.
         """
-        _check_confidence(confidence)
+        check_confidence(confidence)
         record = self._fitted()
         return parameter_intervals(record, self.params_, self.stderr_, confidence)
 
@@ -384,7 +403,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         Estimate
             The named tuple ``(value, stderr, lower, upper, pvalue)``.
         """
-        _check_confidence(confidence)
+        check_confidence(confidence)
         record, names = self._fitted(), self.param_names_
         return derive(record, names, self.params_, self.stderr_, function, confidence)
 
@@ -412,7 +431,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         ValueError
             If the curve is not monotone over the range that was fitted.
         """
-        _check_confidence(confidence)
+        check_confidence(confidence)
         record, levels = self._fitted(), as_floats(y)
         if self.n_features_in_ != 1:
             raise ValueError(
@@ -554,9 +573,14 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         return not parameters.is_linear(self._fitted().model)
 
 
-def _check_confidence(confidence: Any) -> None:
-    holds = is_number(confidence) and 0 < confidence < 1
-    require(holds, "confidence", confidence, "a number between 0 and 1")
+def require_regressor(name: str, estimator: Any) -> OVORegressor:
+    """Return the OVORegressor inside an argument, or refuse it."""
+    regressor, _ = wrappers.innermost(estimator)
+    remedy = (
+        "an OVORegressor, alone or in a Pipeline, search or TransformedTargetRegressor"
+    )
+    require(isinstance(regressor, OVORegressor), name, regressor, remedy)
+    return regressor
 
 
 @contextmanager

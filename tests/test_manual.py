@@ -20,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SCRIPTS = sorted(ROOT.glob("examples/**/*.py"))
 DOCUMENTED = [
     skovo.OVORegressor,
+    skovo.compare_models,
     skovo.curve_fit,
     skovo.diagnose,
     skovo.fewest_outliers,

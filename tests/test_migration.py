@@ -17,7 +17,7 @@ from numpy import array
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from skovo import OVORegressor, diagnose
+from skovo import GroupFits, OVORegressor, diagnose
 from skovo.plot import FitDisplay
 
 
@@ -102,6 +102,31 @@ def test_a_state_with_coded_notes_and_uneven_noise_keeps_them():
     lower, upper = fit.predict_interval([[4.9], [5.1]])
     assert upper[1] - lower[1] > 2.5 * (upper[0] - lower[0])
     assert fit.summary().notes == ["Uneven."]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("stored", load(2))
+def test_groups_of_format_2_gain_comparisons_and_derived_columns(stored):
+    fit = restore(stored["state"])
+    table = np.column_stack([fit.params_, fit.stderr_, fit.conf_int()]).tolist()
+    row = dict(zip(fit.param_names_, table, strict=True)), (30, 0, fit.scale_)
+    fits = GroupFits.__new__(GroupFits)
+    vars(fits).update(
+        labels=["a", "b"],
+        estimators={"a": fit, "b": fit},
+        errors={},
+        notes={"a": {}, "b": {}},
+        outlier_mask=np.zeros(60, dtype=bool),
+        _label_names=[None],
+        _rows={"a": row, "b": row},
+    )
+    fits, name = pickle.loads(pickle.dumps(fits)), fit.param_names_[0]
+    gap = fits.compare(name, "a", kind="difference")["b"]
+    assert gap[:2] == pytest.approx((0, 2**0.5 * fit.stderr_[0]))
+    frame = fits.to_frame(derived={"twice": lambda **params: 2 * params[name]})
+    assert_allclose(frame["twice"], 2 * frame[name])
+    assert fits.shared == ()
+    assert frame.columns[-1] == "error"
 
 
 def test_a_later_format_is_refused():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from benchmarks.published import farrington
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import voigt_profile
 from simulate import decay, decay_data, decay_jacobian
 
 from skovo import OVORegressor, curve_fit, outlier_path
@@ -57,6 +58,30 @@ CURVES = {
         EVEN,
         [(2, 3.3, 1, 5), (1, 9, -2.5, -1)],
     ),
+    "voigt": (
+        lambda x, a, c, s, g, o: (
+            a * voigt_profile(x - c, s, g) / voigt_profile(0, s, g) + o
+        ),
+        EVEN,
+        [(2, 4, 0.7, 0.5, 1), (-2, 6, 0.8, 0.6, 1)],
+    ),
+    "damped_sine": (
+        lambda x, a, r, t, p, o: a * np.exp(-r * x) * np.sin(2 * np.pi * x / t + p) + o,
+        EVEN,
+        [(2, 0.2, 3.3, 1, 5), (1, -0.1, 5, -2.5, -1)],
+    ),
+    "hill5": (
+        lambda x, b, t, e, s, a: (
+            b + (t - b) / (1 + (2 ** (1 / a) - 1) * (e / x) ** s) ** a
+        ),
+        DOSES,
+        [(5, 90, 0.3, 1.2, 0.6), (5, 90, 8, -0.9, 1.5)],
+    ),
+    "segmented": (
+        lambda x, k, v, a, b: v + np.where(x < k, a, b) * (x - k),
+        EVEN,
+        [(3.4, 2, 1.5, -0.5), (6.6, -1, 0.5, 2)],
+    ),
 }
 CASES = pytest.mark.parametrize(
     ("name", "params"),
@@ -94,6 +119,29 @@ def test_farrington_is_smooth_as_b_vanishes(b):
     assert_allclose(model(x, 0.01, b, 0.02), -np.expm1(-series), rtol=1e-5)
     differences = central_differences(model, x, (0.01, b, 0.02))
     assert_allclose(model.jac(x, 0.01, b, 0.02), differences, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("sigma", [1e-12, 1e-6, 1e-3, 0.03])
+def test_a_voigt_profile_is_smooth_as_it_becomes_a_lorentzian(sigma):
+    model, lorentzian = BUILT_IN["voigt"], BUILT_IN["lorentzian"]
+    slopes, near = model.jac(EVEN, 2, 5, sigma, 1, 0), 1e-9 + 20 * sigma**2
+    assert_allclose(model(EVEN, 2, 5, sigma, 1, 0), lorentzian(EVEN, 2, 5, 1, 0), near)
+    assert_allclose(slopes[:, [0, 1, 3, 4]], lorentzian.jac(EVEN, 2, 5, 1, 0), 0, near)
+    # Blurring adds σ² / 2 times the second derivative, and the height is then restored.
+    bell = 1 / (1 + (EVEN - 5) ** 2)
+    by_sigma = 2 * sigma * (6 * bell**2 - 8 * bell**3 + 2 * bell)
+    assert_allclose(slopes[:, 2], by_sigma, rtol=near + 1e-5, atol=1e-7)
+
+
+def test_hill5_has_top_above_bottom_unless_the_data_reject_that():
+    x, curve = truth("hill5", (90, 5, 1, 1.2, 0.5))
+    exact = OVORegressor("hill5").fit(x[:, None], curve)
+    assert_allclose(exact.params_, (90, 5, 1, 1.2, 0.5), rtol=1e-6)
+    for seed in range(4):
+        y = np.random.default_rng(seed).normal(curve, 3)
+        fit = OVORegressor("hill5").fit(x[:, None], y)
+        assert_allclose(fit.params_[:2], (5, 90), atol=5)
+        assert fit.predict([[fit.params_[2]]]) == pytest.approx(fit.params_[:2].mean())
 
 
 @CASES

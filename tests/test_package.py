@@ -29,6 +29,7 @@ SIGNATURES = {
     "random_state=0, verbose=0",
     "OVORegressor.fit": "self, X, y, sample_weight=None",
     "OVORegressor.predict": "self, X",
+    "OVORegressor.components": "self, X",
     "OVORegressor.score": "self, X, y, sample_weight=None",
     "OVORegressor.predict_interval": "self, X, *, confidence=0.95, "
     "kind='prediction', sample_weight=None",
@@ -41,10 +42,13 @@ SIGNATURES = {
     "diagnose": "estimator, X, y, *, sample_weight=None",
     "Diagnosis.to_frame": "self",
     "fewest_outliers": "cv_results",
-    "fit_groups": "estimator, X, y, groups, *, sample_weight=None, n_jobs=None, "
-    "verbose=0",
+    "fit_groups": "estimator, X, y, groups, *, shared=(), sample_weight=None, "
+    "n_jobs=None, verbose=0",
     "GroupFits.predict": "self, X, groups",
-    "GroupFits.to_frame": "self",
+    "GroupFits.to_frame": "self, *, derived=None",
+    "GroupFits.compare": "self, parameter, reference, *, kind='ratio', confidence=0.95",
+    "compare_models": "estimators, X, y, *, sample_weight=None",
+    "ModelComparison.to_frame": "self",
     "minimize_order_value": "fun, x0, order, *, jac=None, bounds=None, constraints=(), "
     "delta='auto', n_starts=1, tol=None, max_iter=None, callback=None, "
     "random_state=0, options=None",
@@ -59,7 +63,7 @@ SIGNATURES = {
     "datasets.load_serology": "disease='measles', *, contaminated=False, "
     "return_X_y=False, as_frame=False",
     "plot.FitDisplay.from_estimator": "estimator, X, y, *, sample_weight=None, "
-    f"ax=None, band='prediction', {STYLES}, yscale=None",
+    f"ax=None, band='prediction', {STYLES}, yscale=None, components=False",
     "plot.GroupsDisplay.from_fits": "fits, X, y, groups, *, labels=None, "
     "sample_weight=None, band=None, sharey=None",
     "plot.ResidualDisplay.from_estimator": "estimator, X, y, *, "
@@ -80,7 +84,7 @@ PUBLIC_STATE = (
 RECORD = (
     "model jac box root_weight fingerprint noise typical_variance covariance_factor "
     "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
-    "printed chi2 is_absolute version"
+    "printed chi2 is_absolute response_pvalue version"
 )
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [
@@ -97,7 +101,8 @@ LAYERS = [
     ["_bounded"],
     ["_tuned"],
     ["_regressor", "_curve_fit"],
-    ["_path", "_groups", "_diagnose", "_grid"],
+    ["_shared"],
+    ["_path", "_groups", "_compare", "_diagnose", "_grid"],
     ["plot"],
     ["__init__"],
 ]

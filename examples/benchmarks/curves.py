@@ -11,7 +11,7 @@ import numpy as np
 from common import options, show, timed
 from published import farrington
 from scipy.optimize import least_squares
-from scipy.special import expit
+from scipy.special import expit, voigt_profile
 
 from skovo import OVORegressor
 
@@ -117,6 +117,54 @@ MODELS = {
         lambda x, a, t, p, o: a * np.sin(2 * np.pi * x / t + p) + o,
         even,
         lambda rng: [1, 10 / rng.uniform(1, 4), rng.uniform(-3, 3), rng.normal()],
+    ),
+    "voigt": (
+        lambda x, a, c, s, g, o: (
+            a * voigt_profile(x - c, abs(s), abs(g)) / voigt_profile(0, abs(s), abs(g))
+            + o
+        ),
+        even,
+        lambda rng: [
+            sign(rng),
+            rng.uniform(2, 8),
+            rng.uniform(0.3, 1.2),
+            rng.uniform(0.1, 1),
+            rng.normal(),
+        ],
+    ),
+    "damped_sine": (
+        lambda x, a, r, t, p, o: a * np.exp(-r * x) * np.sin(2 * np.pi * x / t + p) + o,
+        even,
+        lambda rng: [
+            1,
+            rng.uniform(0.05, 0.4),
+            10 / rng.uniform(1.5, 4),
+            rng.uniform(-3, 3),
+            rng.normal(),
+        ],
+    ),
+    "hill5": (
+        lambda x, b, t, e, s, a: (
+            b + (t - b) / (1 + (2 ** (1 / a) - 1) * (e / x) ** s) ** a
+        ),
+        doses,
+        lambda rng: [
+            (low := rng.normal()),
+            low + sign(rng),
+            10 ** rng.uniform(-1.5, 1.5),
+            sign(rng) * rng.uniform(0.6, 2),
+            3 ** rng.uniform(-1, 1),
+        ],
+    ),
+    "segmented": (
+        lambda x, k, v, a, b: v + np.where(x < k, a, b) * (x - k),
+        even,
+        lambda rng: [
+            rng.uniform(2.5, 7.5),
+            rng.normal(),
+            (first := rng.normal()),
+            first + sign(rng) * rng.uniform(1, 3),
+        ],
     ),
 }
 

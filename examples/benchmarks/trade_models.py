@@ -27,6 +27,8 @@ class Setup(NamedTuple):
     curve: Callable
     start: list
     name: str | None = None
+    # A built-in curve or a sum that could stand in for the function and its start.
+    rival: str | None = None
 
     def values(self, params):
         return self.curve(self.X[:, 0] if self.X.shape[1] == 1 else self.X, *params)
@@ -48,7 +50,7 @@ def cauchy_shape(z):
     return 1 / (1 + z * z)
 
 
-def spectrum(X, y, lines, shape=cauchy_shape):
+def spectrum(X, y, lines, shape=cauchy_shape, peak="lorentzian"):
     """Lines on a sloping background."""
     middle, floor = X.mean(), np.percentile(y, 10)
 
@@ -62,7 +64,7 @@ def spectrum(X, y, lines, shape=cauchy_shape):
     for place, width in lines.items():
         top = medfilt(y)[np.abs(X[:, 0] - place) <= width].max()
         start += [top - floor, place, width]
-    return Setup(X, curve, start)
+    return Setup(X, curve, start, rival=f"{peak} + " * len(lines) + "linear")
 
 
 def one_line(X, y):
@@ -101,7 +103,8 @@ def qubit(name, X, y):
     swing = y[:-4] - y[:-4].mean()
     cycles = np.abs(np.fft.rfft(swing, 1024)).argmax() / 1024
     frequency = cycles / (X[1, 0] - X[0, 0])
-    return Setup(X, fringe, [swing[0], duration / 2, frequency, 0.0, rest])
+    start = [swing[0], duration / 2, frequency, 0.0, rest]
+    return Setup(X, fringe, start, rival="damped_sine")
 
 
 def transit(name, X, y):
@@ -136,7 +139,8 @@ def seasons(name, X, y):
 
 
 def gamma(name, X, y):
-    return spectrum(X, y, {X[len(X) // 2, 0]: 0.7}, lambda z: np.exp(-z * z / 2))
+    lines = {X[len(X) // 2, 0]: 0.7}
+    return spectrum(X, y, lines, lambda z: np.exp(-z * z / 2), "gaussian")
 
 
 SETUPS = {

@@ -77,7 +77,7 @@ def spoiled(series, seed):
 
 
 def ours(series, seed):
-    X, curve, start, name = series.setup
+    X, curve, start, name, _ = series.setup
     model = OVORegressor(name or curve, p0=None if name else start, random_state=seed)
     weights = series.sigma**-2 if np.ptp(series.sigma) else None
     return model.fit(X, series.y, weights).predict(X), model.outlier_mask_
@@ -128,11 +128,27 @@ def compare(title, cases):
     show(f"{title}: {len(cases)} series", ["Figure", *means], rows)
 
 
+def without_starts(title, cases):
+    """Set the sums and `damped_sine` beside the owners' functions and starts."""
+    cases = [case for case in cases if case[0].setup.rival]
+    counts = [0, 0]
+    for series, *seed in cases:
+        named = series._replace(setup=series.setup._replace(name=series.setup.rival))
+        for j, one in enumerate((series, named)):
+            counts[j] += int(figures(one, *seed).loc["Right", "skovo"])
+    header = ["Series", "Right with a start", "Right with none"]
+    show(f"Peaks and fringes, {title}", header, [[len(cases), *counts]])
+
+
 if __name__ == "__main__":
     args = options(__doc__, "trades")
     if args.trades is None:
         raise SystemExit("Give the folder of the data with --trades.")
     corpus = list(read(args.trades))
-    compare("As measured", [(series,) for series in corpus])
     clean = [series for series in corpus if series.good.all()]
-    compare("With planted rows", [(series, j) for j, series in enumerate(clean)])
+    measured = [(series,) for series in corpus]
+    planted = [(series, j) for j, series in enumerate(clean)]
+    compare("As measured", measured)
+    compare("With planted rows", planted)
+    without_starts("as measured", measured)
+    without_starts("with planted rows", planted)

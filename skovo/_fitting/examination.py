@@ -8,7 +8,6 @@ from skovo._fitting import limits, weighting
 from skovo._fitting.band import without_flags_in_band
 from skovo._fitting.order_value import solve_path
 from skovo._fitting.settings import Settings
-from skovo._outliers.shape import variances
 from skovo._outliers.verdict import Verdict, judge
 from skovo._problem.finiteness import require_squares
 from skovo._problem.problem import Problem
@@ -49,8 +48,7 @@ def examine(problem: Problem, settings: Settings) -> Findings:
     )
     weighted = limited
     if settings.noise in weighting.NAMED:
-        spread = variances(limited, verdict.fit.theta, verdict.shape)
-        weighted = limited.reweighted(np.sqrt(np.median(spread) / spread))
+        weighted = weighting.evened(limited, verdict.fit.theta, verdict.shape)
         found = search.robust_fits(weighted, settings.n_starts, settings.workers)
     return Findings(limited.released(), weighted, found, verdict)
 

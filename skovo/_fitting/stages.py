@@ -17,7 +17,7 @@ from skovo._inference.covariance import (
     of_student_fit,
 )
 from skovo._inference.noise import noise_about
-from skovo._least_squares.fit import Fit
+from skovo._least_squares.fit import SIGNIFICANT, Fit
 from skovo._outliers.shape import variances
 from skovo._outliers.verdict import Verdict
 from skovo._problem.problem import Problem
@@ -89,23 +89,38 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
                 final = order_value.refit(
                     weighted.released(), result.x, order, verdict.fit.theta
                 )
-            limited, final = finish(problem, limited, final, verdict, settings)
-            theta = final.theta if settings.refit else result.x
-            uncertainty = _uncertainty(limited, theta, final, verdict, count, settings)
-            reduced_chi2 = _reduced_chi2(limited, theta, final, settings.noise)
-            floor, lone = limited.floor_of(final), limited.lone_rows(final)
-            is_exact = final.rss <= final.dof * floor * floor
-            has_heavy_tails = (
-                settings.noise not in weighting.WEIGHING
-                and not is_exact
-                and student.would_help(
-                    limited, uncertainty.reference, uncertainty.shape
-                )
+            solution = concluded(
+                problem, limited, verdict, result, final, count, settings
             )
+    is_tight = is_convex and result.success and settings.solver.is_tight
+    return solution._replace(is_proved=is_proved or is_tight)
+
+
+def concluded(
+    problem: Problem,
+    limited: Problem,
+    verdict: Verdict,
+    result: OptimizeResult,
+    final: Fit,
+    count: int | None,
+    settings: Settings,
+) -> Solution:
+    """Finish and assess the least-squares fit to the rows that are kept."""
+    limited, final = finish(problem, limited, final, verdict, settings)
+    theta = final.theta if settings.refit else result.x
+    uncertainty = uncertainty_of(limited, theta, final, verdict, count, settings)
+    reduced_chi2 = _reduced_chi2(limited, theta, final, settings.noise)
+    floor, lone = limited.floor_of(final), limited.lone_rows(final)
+    is_exact = final.rss <= final.dof * floor * floor
+    has_heavy_tails = (
+        settings.noise not in weighting.WEIGHING
+        and not is_exact
+        and student.would_help(limited, uncertainty.reference, uncertainty.shape)
+    )
     return Solution(
         theta,
         final.mask,
-        order,
+        problem.majority if count is None else problem.n_rows - count,
         result,
         uncertainty,
         refit_converged=final.converged or not settings.refit,
@@ -116,8 +131,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         at_limit=limits.at_limit(problem, limited, theta),
         lone=lone,
         is_weighted=settings.noise in weighting.NAMED,
-        is_proved=is_proved
-        or (is_convex and result.success and settings.solver.is_tight),
+        is_proved=False,
         reduced_chi2=reduced_chi2,
         dof=final.dof,
         has_heavy_tails=has_heavy_tails,
@@ -130,6 +144,10 @@ def finish(
     """Return the final limits, and the fit to the same rows with its final weights."""
     if (theta := limited.smoothest(fit.theta)) is not fit.theta:
         fit = limited.least_squares(theta, fit.mask)
+    if (start := limited.usual_start(fit.theta)) is not None:
+        usual = limited.least_squares(start, fit.mask)
+        if usual.rss <= fit.rss * (1 + SIGNIFICANT / max(fit.dof, 1)):
+            fit = usual
     if settings.noise in weighting.NAMED:
         fit = weighting.reweighted_fit(limited, fit, verdict.shape, settings.noise)
         return limited, fit
@@ -147,7 +165,7 @@ def _wants_proof(problem: Problem, settings: Settings) -> bool:
     return is_default and strategy_for(problem).is_quicker_to_prove(problem)
 
 
-def _uncertainty(
+def uncertainty_of(
     problem: Problem,
     theta: Array,
     final: Fit,

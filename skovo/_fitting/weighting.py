@@ -30,6 +30,12 @@ def named_shape(problem: Problem, fit: Fit, noise: str) -> Shape:
     return Shape(noise, FLOOR, float(fitted.min()), float(fitted.max()))
 
 
+def evened(problem: Problem, theta: Array, shape: Shape) -> Problem:
+    """Return the problem with the weights that make this shape of noise even."""
+    spread = variances(problem, theta, shape)
+    return problem.reweighted(np.sqrt(np.median(spread) / spread))
+
+
 def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
     """Refit until the weights are those of the fit, starting from those of ``shape``.
 

@@ -25,7 +25,7 @@ class LongTable:
         labels = _labels(groups)
         if weights is not None and np.ndim(weights) == 0:
             weights = np.full(len(labels), weights)
-        self.whole = Part(_as_columns(X), _as_rows(y), _as_rows(weights))
+        self.whole = Part(as_columns(X), _as_rows(y), _as_rows(weights))
         check_consistent_length(*self.whole, labels)
         self.n_rows, places = len(labels), dict[Hashable, list[int]]()
         for position, label in enumerate(labels):
@@ -34,7 +34,7 @@ class LongTable:
 
     def part(self, label: Hashable) -> Part:
         """Return the rows of one label."""
-        return Part(*(_take(data, self.rows[label]) for data in self.whole))
+        return Part(*(rows_of(data, self.rows[label]) for data in self.whole))
 
 
 def _labels(groups: Any) -> list[Hashable]:
@@ -77,14 +77,16 @@ def _as_rows(data: Any) -> Any:
     return data if data is None or hasattr(data, "shape") else np.asarray(data)
 
 
-def _as_columns(X: Any) -> Any:
+def as_columns(X: Any) -> Any:
+    """Return X in its own container, with a vector as one column."""
     X = _as_rows(X)
     if len(np.shape(X)) != 1:
         return X
     return X.to_frame() if hasattr(X, "to_frame") else np.asanyarray(X)[:, None]
 
 
-def _take(data: Any, rows: Array) -> Any:
+def rows_of(data: Any, rows: Array) -> Any:
+    """Return some rows of an array, a table or None."""
     if data is None:
         return None
     return data.iloc[rows] if hasattr(data, "iloc") else data[rows]

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from skovo._arguments import check_box, require
+from skovo._arguments import by_place, check_named_box, require
 from skovo._typing import Array, Box
 from skovo.models import Model
-from skovo.models._builtin import BUILT_IN
 from skovo.models._signature import entries_of, keywords_of
+from skovo.models._sums import KNOWN, model_named
 
 
 def is_linear(model: Any) -> bool:
@@ -30,10 +30,9 @@ def as_model(model: Any) -> Model:
         )
     if callable(model):
         return Model(model)
-    known = ", ".join(map(repr, ["linear", *sorted(map(str, BUILT_IN))]))
-    holds = isinstance(model, str) and model in BUILT_IN
-    require(holds, "model", model, f"a function f(x, *params) or one of {known}")
-    return BUILT_IN[model]
+    remedy = f"a function f(x, *params) or one of {KNOWN}"
+    require(isinstance(model, str), "model", model, remedy)
+    return model_named(model)
 
 
 def parameter_names(function: Callable[..., Any], p0: Any, guess: Any) -> list[str]:
@@ -87,20 +86,8 @@ def _names(
 
 def _parameter_box(bounds: Any, names: list[str], natural: Any = None) -> Box:
     """Return the bounds. Where the user gives none, the ``natural`` ones hold."""
-    lower, upper = check_box(None, names)
-    if natural is not None:
-        lower, upper = _parameter_box(natural, names)
-    if not isinstance(bounds, Mapping):
-        low, high = check_box(bounds, names)
-    else:
-        pairs = [(None, None)] * len(names)
-        for position, pair in _by_position("bounds", bounds, names).items():
-            holds = np.ndim(pair) == 1 and len(pair) == 2
-            require(
-                holds, f"bounds[{names[position]!r}]", pair, "a pair (lower, upper)"
-            )
-            pairs[position] = pair
-        low, high = check_box(tuple(zip(*pairs, strict=True)), names)
+    lower, upper = check_named_box(natural, names)
+    low, high = check_named_box(bounds, names)
     # A natural bound on an open side gives way rather than cross the user's other side.
     low = np.where(np.isinf(low) & (lower <= high), lower, low)
     high = np.where(np.isinf(high) & (upper >= low), upper, high)
@@ -132,7 +119,7 @@ def _given_start(p0: Any, names: list[str], box: Box) -> Array:
         return start
     remedy = f"finite numbers for {names}, in that order or in a dict by name"
     if isinstance(p0, Mapping):
-        given = _by_position("p0", p0, names)
+        given = by_place("p0", p0, names)
     else:
         require(np.ndim(p0) <= 1 and np.size(p0) == len(names), "p0", p0, remedy)
         given = dict(enumerate(np.atleast_1d(p0)))
@@ -158,7 +145,7 @@ def curve_starts(given: Array, guess: Any, names: list[str], box: Box) -> Array:
         inside = np.where(np.isinf(lower), below, inside)
     table = np.where((lower < 1) & (upper > 1), 1.0, inside)[None]
     if isinstance(guess, Mapping):
-        for j, value in _by_position("guess", guess, names).items():
+        for j, value in by_place("guess", guess, names).items():
             table[0, j] = value
     elif guess is not None:
         guessed = np.atleast_2d(np.asarray(guess, dtype=float))
@@ -169,19 +156,3 @@ def curve_starts(given: Array, guess: Any, names: list[str], box: Box) -> Array:
             )
         table = np.where(np.isfinite(guessed), guessed, table)
     return np.clip(np.where(np.isnan(given), table, given), lower, upper)
-
-
-def _by_position(
-    argument: str, given: Mapping[Any, Any], names: list[str]
-) -> dict[int, Any]:
-    positions = {}
-    for key, value in given.items():
-        if isinstance(key, int | np.integer) and 0 <= key < len(names):
-            positions[int(key)] = value
-        elif key in names:
-            positions[names.index(key)] = value
-        else:
-            raise ValueError(
-                f"`{argument}` names the unknown parameter {key!r}. Use one of {names}."
-            )
-    return positions

@@ -26,6 +26,17 @@ from skovo.models._traits import Traits
 SCALAR_ONLY = ("converted to Python scalar", "truth value of an array")
 
 
+class Sharing(NamedTuple):
+    """The parameters that a task fixes because they were fitted with other groups."""
+
+    mask: Array
+    # The bounds as the user gave them.
+    bounds: Box
+    # Those that stopped at a limit, and whether this group's rows reject their values.
+    at_limit: Array
+    differs: bool
+
+
 class Task(NamedTuple):
     """A problem, with what is needed to report on it in the user's terms."""
 
@@ -45,6 +56,12 @@ class Task(NamedTuple):
     # The ridge penalty. If that is still to be chosen, this builds the task at another.
     alpha: float = 0.0
     at_alpha: "Callable[[float], Task] | None" = None
+    sharing: Sharing | None = None
+
+    @property
+    def given_bounds(self) -> Box:
+        """The bounds as the user gave them."""
+        return self.bounds if self.sharing is None else self.sharing.bounds
 
 
 def check_model(estimator: Any, X: Any, y: Any) -> None:
@@ -97,7 +114,7 @@ def _curve_of(estimator: Any) -> Model | None:
 
 
 def _require_one_column(model: Model | None, n_columns: int) -> None:
-    if model and model._traits.is_built_in and n_columns != 1:
+    if model and model._traits.needs_one_column and n_columns != 1:
         raise ValueError(
             f"model={model.name!r} is a curve in one variable, but X has "
             f"{n_columns} columns. Select one, or give your own function."

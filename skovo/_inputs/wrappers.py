@@ -78,6 +78,12 @@ def innermost(estimator: Any) -> tuple[Any, str]:
     return estimator, "sample_weight"
 
 
+def fit_copy(estimator: Any, X: Any, y: Any, weights: Any) -> Any:
+    """Return a fitted copy, with the weights passed to the estimator inside."""
+    routed = {} if weights is None else {innermost(estimator)[1]: weights}
+    return clone(estimator).fit(X, y, **routed)
+
+
 def column_names(estimator: Any, names: Any = None) -> Any:
     """Return the names of the columns that fitted wrappers pass in, or None."""
     estimator = best_of(estimator)

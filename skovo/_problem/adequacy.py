@@ -29,13 +29,15 @@ class FlatLine(NamedTuple):
     # The constant's sum of squares.
     rss: float
 
-    def is_beaten(self, n_free: int, dof: int, chances: int = 1) -> bool:
-        """Say whether an F test prefers a fit that had ``chances`` to be lucky."""
+    def pvalue(self, n_free: int, dof: int, chances: int = 1) -> float:
+        """Return that of an F test, for a fit that had ``chances`` to be lucky."""
         size = max(n_free - 1, 1)
-        return bool(
-            chances * fdtrc(size, dof, self.gain / size / self.variance)
-            < RESPONSE_LEVEL
-        )
+        ratio = max(self.gain, 0.0) / size / self.variance if self.gain else 0.0
+        return float(np.minimum(chances * fdtrc(size, dof, ratio), 1.0))
+
+    def is_beaten(self, n_free: int, dof: int, chances: int = 1) -> bool:
+        """Say whether that test prefers the fit."""
+        return self.pvalue(n_free, dof, chances) < RESPONSE_LEVEL
 
 
 def flat_line(problem: Problem, fit: Fit, root_weights: Array | None) -> FlatLine:

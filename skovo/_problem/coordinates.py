@@ -53,10 +53,11 @@ class Coordinates(NamedTuple):
 
     def _derivative(self, params: Array, distance: float) -> Array:
         derivative, moved = np.eye(len(params)), self._moved(params, distance)
-        for kind, position, partner in self.anchors:
+        for anchor in self.anchors:
+            kind, position, partner = anchor
             factor, _, slope = _carry(kind, params[partner], distance)
             derivative[position, position] = factor
-            size = 1.0 if kind == "phase" else moved[position]
+            size = moved[position] if anchor.is_factor else 1.0
             derivative[position, partner] = size * slope
         return derivative
 
@@ -70,5 +71,7 @@ def _carry(kind: str, partner: Array, distance: float) -> tuple[Array | float, .
         if kind == "phase":
             shift = -2 * np.pi * distance / partner
             return 1.0, shift, -shift / partner
+        if kind == "line":
+            return 1.0, -distance * partner, -distance
         slope = distance if kind == "decay" else -distance
         return np.exp(slope * partner), 0.0, slope

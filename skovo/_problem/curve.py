@@ -121,6 +121,16 @@ class CurveProblem(Problem):
             else smoothest(self.released(), theta)
         )
 
+    def usual_start(self, theta: Array) -> Array | None:
+        turn, coordinates = self.formula.traits.usual_start, self.coordinates
+        params = turn(coordinates.to_params(theta)) if turn else None
+        if (
+            params is None
+            or (params.clip(coordinates.lower, coordinates.upper) != params).any()
+        ):
+            return None
+        return self.clip(coordinates.from_params(params))
+
     def refit_starts(self, raw: Array, robust: Array) -> list[Array]:
         # A minimax fit can lie in another basin than the least-squares fit does, and
         # a single start leads to the fit that SciPy would find.

@@ -80,8 +80,9 @@ class Formula:
         assert self.traits.limits is not None
         pairs = self.traits.limits(x, y, reach)
         low, high = np.transpose(pairs)
-        for kind, _, partner in self.frame.anchors:
-            if kind != "phase":
+        for anchor in self.frame.anchors:
+            kind, _, partner = anchor
+            if anchor.is_factor:
                 # Beyond this the parameter would overflow where the user has it.
                 span = self.frame.x_unit if kind == "decay" else 1.0
                 most = reach * LARGEST_EXPONENT / (abs(self.frame.distance) / span + 1)

@@ -127,7 +127,7 @@ def curve_frame(
     )
     if "power" in kinds and not anchors:
         return frame
-    if "power" in kinds or not (traits.anchors or "x" in origins):
+    if not traits.takes_any_origin:
         unit = np.median(positive(np.abs(levels)))
         return frame._replace(x_unit=float(unit), anchors=anchors)
     span = span_of(levels)
@@ -159,7 +159,7 @@ def _first(levels: Array, span: float) -> float:
 def _can_move(anchor: Anchor, bounds: Box) -> bool:
     """Say whether the bounds of an anchored parameter are the same at any x."""
     lower, upper = (side[anchor.position] for side in bounds)
-    same = (-np.inf, np.inf) if anchor.kind == "phase" else (-np.inf, 0.0, np.inf)
+    same = (-np.inf, 0.0, np.inf) if anchor.is_factor else (-np.inf, np.inf)
     return bool(lower < upper and lower in same and upper in same)
 
 

@@ -247,6 +247,10 @@ class Problem(ABC):
         """Return θ itself, or one with the same predictions that swings less."""
         return theta
 
+    def usual_start(self, theta: Array) -> Array | None:
+        """Return a start near θ's curve, if θ is not in the form that users expect."""
+        return None
+
     def refit_starts(self, raw: Array, robust: Array) -> list[Array]:
         """Return the starts of a refit, given the order-value fit and the test's.
 

@@ -22,7 +22,7 @@ SHARES = np.geomspace(1e-3, 1, 12)
 
 
 class Estimate(NamedTuple):
-    """A quantity with its uncertainty, as `OVORegressor.derive` returns it.
+    """A quantity with its uncertainty, as `derive` and `compare` return it.
 
     Attributes
     ----------
@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
     lower, upper : float
         The ends of its confidence interval, which need not be symmetric.
     pvalue : float
-        Two-sided, against a true value of 0, from ``value / stderr``.
+        Two-sided: against 0, from ``value / stderr``, or against equal groups.
     """
 
     value: float
@@ -52,7 +52,7 @@ def derive(
     confidence: float,
 ) -> Estimate:
     """Return the estimate of a function that names its parameters."""
-    used, strict = _bind(function, names)
+    used, strict = bind(function, names)
 
     def lenient(point: Array) -> float:
         try:
@@ -126,7 +126,7 @@ def _range(
     return np.array([-np.inf, np.inf]) if has_pole else ends
 
 
-def _bind(function: Any, names: list[str]) -> tuple[Array, derived.Function]:
+def bind(function: Any, names: list[str]) -> tuple[Array, derived.Function]:
     """Return the parameters that a function names, and it as one of all parameters."""
     remedy = f"a function that names parameters, such as lambda {names[-1]}: ..."
     require(

@@ -1,18 +1,26 @@
 """The result of fitting every group of a table."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy.stats import false_discovery_control
 
+from skovo._arguments import check_confidence, require
 from skovo._inputs.groups import LongTable
+from skovo._inputs.wrappers import unwrap
+from skovo._report.contrasts import Side, contrast
+from skovo._report.derivation import Estimate, bind
 from skovo._report.summary import import_pandas
 from skovo._typing import Array
 
 # The columns that each parameter gets, after its name.
 SUFFIXES = ("", "_stderr", "_lower", "_upper")
 FACTS = ("n_rows", "n_outliers", "scale", "notes", "error")
+RESPONSES = ("response_pvalue", "response_qvalue")
+UNKNOWN = Estimate(*[np.nan] * len(Estimate._fields))
 
 
 class GroupFits:
@@ -31,7 +39,13 @@ class GroupFits:
         as a transformer's, is under the code ``"warning"``.
     outlier_mask : ndarray of bool, shape (n_samples,)
         A flag for each row given, in the order given.
+    shared : tuple of str
+        The parameters that were fitted with one value for all groups.
     """
+
+    # A result that was stored before there was sharing lacks both.
+    shared: tuple[str, ...] = ()
+    _is_pooled = False
 
     def __init__(
         self, labels: list[Hashable], n_rows: int, label_names: list[Any]
@@ -68,24 +82,95 @@ class GroupFits:
             predictions[table.rows[label]] = estimator.predict(table.part(label).X)
         return predictions
 
-    def to_frame(self) -> Any:
+    def compare(
+        self,
+        parameter: str,
+        reference: Hashable,
+        *,
+        kind: str = "ratio",
+        confidence: float = 0.95,
+    ) -> dict[Hashable, Estimate]:
+        """Compare one parameter of each group with that of a reference group.
+
+        The ratio of a positive parameter, such as an EC50, is judged on a log scale,
+        and any other by Fieller's method. An end is open if the data don't bound the
+        parameter of either group on that side.
+
+        Parameters
+        ----------
+        parameter : str
+            Its name, as in `to_frame`.
+        reference : hashable
+            The label of the reference group.
+        kind : {"ratio", "difference"}, default="ratio"
+            The parameter over the reference's, or less it.
+        confidence : float, default=0.95
+            The probability that each interval holds its true value.
+
+        Returns
+        -------
+        dict of Estimate
+            One for each other label; all NaN if it could not be fitted. Its p-value is
+            against equal groups, and is not adjusted for their number.
+        """
+        holds = kind in ("ratio", "difference")
+        require(holds, "kind", kind, "'ratio' or 'difference'")
+        check_confidence(confidence)
+        self._require_known([reference])
+        if reference in self.errors:
+            raise ValueError(
+                f"The reference {reference!r} could not be fitted, so choose another. "
+                f"Its error was: {self.errors[reference]}"
+            )
+        names = [name for name in self._rows[reference][0] if name not in self.shared]
+        remedy = f"a parameter that each group has for itself: one of {names}"
+        require(parameter in names, "parameter", parameter, remedy)
+        others = [label for label in self.labels if label != reference]
+        found = dict.fromkeys(others, UNKNOWN)
+        base, how = (
+            self._side(reference, parameter),
+            (bool(self.shared), self._is_pooled),
+        )
+        with np.errstate(all="ignore"):
+            for label in others:
+                if parameter in self._rows.get(label, [()])[0]:
+                    side = self._side(label, parameter)
+                    found[label] = contrast(side, base, kind, confidence, *how)
+        return found
+
+    def to_frame(
+        self, *, derived: Mapping[str, Callable[..., float]] | None = None
+    ) -> Any:
         """Return a table with a row for each label.
+
+        Parameters
+        ----------
+        derived : dict, optional
+            Further columns: for each name a function of the parameters, as for
+            `OVORegressor.derive`. It is NaN in a group where it is undefined.
 
         Returns
         -------
         pandas.DataFrame
             For a parameter such as ``ec50``, the columns ``ec50``, ``ec50_stderr``, and
-            ``ec50_lower`` and ``ec50_upper`` for its 95% interval. Then ``n_rows`` that
-            were used, ``n_outliers`` among them, the noise as ``scale``, the codes of
-            the ``notes`` joined by commas, and the ``error`` if there was one.
+            ``ec50_lower`` and ``ec50_upper`` for its 95% interval; likewise for each
+            derived quantity. Then ``n_rows`` that were used, ``n_outliers`` among them,
+            the noise as ``scale``, the codes of the ``notes`` joined by commas, and the
+            ``error`` if there was one. A built-in curve adds ``response_pvalue``,
+            against a flat line, and ``response_qvalue``: of the groups at or below a
+            q-value, at most that share are expected to be flat.
         """
         pd = import_pandas()
         names = dict.fromkeys(
             name for numbers, _ in self._rows.values() for name in numbers
         )
+        functions = _checked(derived, names)
+        names |= dict.fromkeys(functions)
         rows = []
         for label in self.labels:
             numbers, facts = self._rows.get(label, ({}, (0, 0, np.nan)))
+            if functions and label in self.estimators:
+                numbers = numbers | _derived(self._regressor(label), functions)
             cells = [x for name in names for x in numbers.get(name, [np.nan] * 4)]
             codes = ", ".join(self.notes.get(label, ()))
             rows.append([*cells, *facts, codes, self.errors.get(label)])
@@ -98,7 +183,7 @@ class GroupFits:
             index = pd.Index(
                 self.labels, name=self._label_names[0], tupleize_cols=False
             )
-        return pd.DataFrame(rows, index, columns)
+        return pd.DataFrame(rows, index, columns).assign(**self._responses())
 
     def __repr__(self) -> str:
         counts = Counter(code for notes in self.notes.values() for code in notes)
@@ -108,6 +193,25 @@ class GroupFits:
             f"failed; notes: {notes or 'none'}>"
         )
 
+    def _regressor(self, label: Hashable) -> Any:
+        return unwrap(self.estimators[label], None).estimator
+
+    def _side(self, label: Hashable, parameter: str) -> Side:
+        numbers, record = self._rows[label][0], self._regressor(label)._fitted()
+        return Side(record, list(numbers).index(parameter), *numbers[parameter])
+
+    def _responses(self) -> dict[str, Array]:
+        """Return the p-values and Benjamini and Hochberg's q-values, if any has one."""
+        found = {
+            k: self._regressor(k)._fitted().response_pvalue for k in self.estimators
+        }
+        if all(pvalue is None for pvalue in found.values()):
+            return {}
+        pvalues = np.array([found.get(label) for label in self.labels], dtype=float)
+        qvalues, is_tested = pvalues.copy(), ~np.isnan(pvalues)
+        qvalues[is_tested] = false_discovery_control(pvalues[is_tested])
+        return dict(zip(RESPONSES, (pvalues, qvalues), strict=True))
+
     def _require_known(self, labels: Any) -> None:
         known = set(self.labels)
         if unknown := [label for label in labels if label not in known]:
@@ -115,3 +219,31 @@ class GroupFits:
                 f"The label {unknown[0]!r} was not among those fitted. Use one of "
                 f"`labels`, such as {self.labels[0]!r}."
             )
+
+
+def _checked(derived: Any, parameters: Iterable[str]) -> dict[str, Any]:
+    """Return the derived columns, none of which may take the name of another."""
+    derived = {} if derived is None else derived
+    holds = isinstance(derived, Mapping) and all(isinstance(k, str) for k in derived)
+    remedy = "a dict such as {'pec50': lambda ec50: -np.log10(ec50)}"
+    require(holds, "derived", derived, remedy)
+    taken = {*FACTS, *RESPONSES, *(k + end for k in parameters for end in SUFFIXES)}
+    for name in derived:
+        columns = {name + suffix for suffix in SUFFIXES}
+        if columns & taken:
+            raise ValueError(
+                f"`derived` would repeat the column {min(columns & taken)!r}. Choose "
+                f"another name than {name!r}."
+            )
+        taken |= columns
+    return dict(derived)
+
+
+def _derived(regressor: Any, functions: dict[str, Any]) -> dict[str, list[float]]:
+    numbers = {}
+    for name, function in functions.items():
+        # A function that names no parameter is the user's mistake, not one group's.
+        bind(function, regressor.param_names_)
+        with suppress(ArithmeticError, ValueError):
+            numbers[name] = list(regressor.derive(function)[: len(SUFFIXES)])
+    return numbers

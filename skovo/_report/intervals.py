@@ -27,7 +27,7 @@ def parameter_intervals(
     reach = np.where(np.isnan(stderr), np.inf, t * stderr)
     ends = np.clip([params - reach, params + reach], *record.box)
     with np.errstate(all="ignore"):
-        region = region_of(record, params)
+        region = _profiled(record, params)
         if region is None:
             return ends.T
         anchors, free = region.problem.coordinates.anchors, region.problem.formula.free
@@ -35,9 +35,10 @@ def parameter_intervals(
         is_anchored = np.isin(free, [one.position for one in anchors])
         _trace(region, t, wanted & ~is_anchored, ends)
         # An amplitude is wanted where the user has it, not at the data. A phase there
-        # keeps its ± t errors, since a profile would find it again at every turn.
-        heights = [one.position for one in anchors if one.kind != "phase"]
-        if heights and (unmoved := region_of(record, params, may_move=False)):
+        # keeps its ± t errors, since a profile would find it again at every turn, and
+        # so does the offset of a line, which has no bend to follow.
+        heights = [one.position for one in anchors if one.is_factor]
+        if heights and (unmoved := _profiled(record, params, may_move=False)):
             _trace(unmoved, t, wanted & np.isin(free, heights), ends)
     return ends.T
 
@@ -51,8 +52,16 @@ def _trace(region: Region, t: float, is_wanted: Array, ends: Array) -> None:
     ends[:, free[is_wanted]] = found[:, is_wanted]
 
 
-def region_of(record: Record, params: Array, may_move: bool = True) -> Region | None:
+def region_of(record: Record, params: Array) -> Region | None:
     """Return the curves that fit, or None if the covariance must stand in for them."""
+    return None if record.holds_shared else _profiled(record, params)
+
+
+def _profiled(record: Record, params: Array, may_move: bool = True) -> Region | None:
+    """Return the region of a profile. That holds any shared parameters as they are.
+
+    The noise that it gives each of the others makes up for their errors.
+    """
     if record.profile is None or not record.has_errors:
         return None
     x, roots, noise, box = record.profile

@@ -143,6 +143,11 @@ def _on_parameters(
         )
     if bounds:
         notes["at_bound"] = " ".join(bounds)
+    if task.sharing is not None and task.sharing.differs:
+        notes["differs_from_shared"] = (
+            f"The rows of this group reject the shared {names(task.sharing.mask)}: it "
+            "fits much better with its own. Plot it, and share less or leave it out."
+        )
     if estimate.is_open.any():
         notes["not_identified"] = (
             f"The data can't identify {names(estimate.is_open)}: other values fit "

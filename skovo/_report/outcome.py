@@ -43,7 +43,7 @@ def estimate_of(task: Task, solution: Solution) -> Parameters:
     coordinates = task.problem.coordinates
     params, form = reported(task, solution.theta)
     _require_representable(task, solution.theta)
-    lower, upper = task.bounds
+    lower, upper = task.given_bounds
     is_fixed = lower == upper
     is_open = form.reorder(solution.uncertainty.is_open)
     is_open[task.open_params] = True
@@ -57,6 +57,8 @@ def estimate_of(task: Task, solution: Solution) -> Parameters:
     )
     at_bound = ~is_fixed & ((params == lower) | (params == upper))
     at_limit = form.reorder(coordinates.matrix @ solution.at_limit != 0)
+    if task.sharing is not None:
+        at_limit |= task.sharing.at_limit
     return Parameters(
         params, form, factor, covariance, stderr, is_fixed, is_open, at_bound, at_limit
     )

@@ -28,6 +28,23 @@ def values(record: Record, X: Any, params: Array) -> Array:
         return bound_function(record, X).strict(params)
 
 
+def is_sum(record: Record) -> bool:
+    """Say whether the model is a sum of curves."""
+    return not is_linear(record.model) and bool(as_model(record.model)._traits.terms)
+
+
+def components(record: Record, X: Array, params: Array) -> dict[str, Array]:
+    """Return the values of each part of a sum."""
+    if not is_sum(record):
+        raise ValueError(
+            f"model={record.model!r} is not a sum, so it has no components. Use "
+            "`predict`, or a model such as 'gaussian + linear'."
+        )
+    total: Any = as_model(record.model).function
+    with np.errstate(all="ignore"):
+        return total.components(bound_function(record, X).x, params)
+
+
 def lenient_values(record: Record, X: Any, params: Array) -> Array:
     """Return the predictions, with NaN at each row that the function refuses."""
     try:

@@ -14,11 +14,12 @@ from skovo._inputs.problems import Task
 from skovo._least_squares.accurate import RANK_TOLERANCE
 from skovo._least_squares.algebra import column_lengths, split_directions
 from skovo._problem.problem import Problem
+from skovo._report.curve_notes import response_pvalue
 from skovo._report.notes import MOST_ROWS_NAMED
 from skovo._report.outcome import Parameters
 from skovo._typing import Array
 
-VERSION = 4
+VERSION = 5
 
 
 class Record(NamedTuple):
@@ -56,11 +57,20 @@ class Record(NamedTuple):
     chi2: tuple[float, int] | None = None
     # Whether the weights were taken as 1 / σ², so that the noise is known.
     is_absolute: bool = False
+    # The chance that a built-in curve would beat a flat line so well on noise alone.
+    response_pvalue: float | None = None
     version: int = VERSION
 
     @property
     def has_errors(self) -> bool:
         return self.dof > 0 or self.is_absolute
+
+    @property
+    def holds_shared(self) -> bool:
+        """Whether the profile holds parameters that were fitted with other groups."""
+        if self.profile is None:
+            return False
+        return bool((np.equal(*self.profile[3]) & np.less(*self.box)).any())
 
     def t(self, confidence: float) -> float:
         """Return how many standard errors an interval reaches to each side."""
@@ -102,7 +112,7 @@ def record_of(
     return Record(
         model=estimator.model,
         jac=estimator.jac,
-        box=task.bounds,
+        box=task.given_bounds,
         root_weight=response.median_root_weight(),
         fingerprint=response.fingerprint,
         noise=tuple(uncertainty.shape.in_units(problem.y_unit)),
@@ -124,6 +134,7 @@ def record_of(
         profile=_profile_design(task, solution, estimate, estimator.notes_),
         chi2=(solution.reduced_chi2, solution.dof),
         is_absolute=uncertainty.is_absolute,
+        response_pvalue=response_pvalue(task, solution),
     )
 
 

@@ -11,6 +11,7 @@ from skovo._problem.curve import CurveProblem
 from skovo._problem.ranks import closest_rows, distinct_best, order_statistic
 from skovo._search.curve_draws import draw
 from skovo._search.robust_descent import SETTLED, TIE, RobustDescent, Scored
+from skovo._search.sum_search import built_starts, is_sum
 from skovo._search.workers import Workers
 from skovo._typing import Array
 
@@ -55,17 +56,24 @@ def explore(
     ``focus`` has values of x at a feature that earlier fits have missed.
     """
     rng, starts = workers.rng, problem.starts
-    if n_starts == 1 and len(starts) == 1:
+    is_built = is_sum(problem) and not problem.given.all()
+    if n_starts == 1 and len(starts) == 1 and not is_built:
         return Candidates(starts, starts)
     probes = draw(problem, starts, PROBES, rng, focus)
     probes[0] = starts[len(starts) // 2]
-    descent = RobustDescent(problem.with_linear(probes), focus)
+    problem = problem.with_linear(probes)
+    if is_built:
+        problem.starts = starts = built_starts(problem, rng)
+    descent = RobustDescent(problem, focus)
     if n_starts == 1:
         screened = descent.screen(starts, rng)
         guess = screened.thetas[[screened.losses.argmin()]]
         return Candidates(guess, guess)
     first = min(n_starts or FIRST_ROUND, TASK_SIZE)
     is_grid = len(starts) >= GRID and focus is None
+    if is_built and problem.formula.traits.is_built_in and n_starts is None:
+        found = descent.refine(starts, FIRST_ITERATIONS, None)
+        return _candidates(descent, found, True, starts)
     quorum = GRID_AGREEING if is_grid else AGREEING + 1
     (found,) = workers.map([partial(_first_round, descent, first, quorum)])
     is_settled = True
@@ -76,10 +84,16 @@ def explore(
         found, is_settled = _add_rounds_until_agreed(descent, found, workers)
     if problem.positions is None:
         found = _add_small_sets(descent, found, rng)
-    candidates = _ranked(descent, found)
+    return _candidates(descent, found, is_settled, starts[: len(starts) * is_built])
+
+
+def _candidates(
+    descent: RobustDescent, found: Scored, is_settled: bool, built: Array
+) -> Candidates:
+    candidates, starts = _ranked(descent, found), descent.problem.starts
     halves = _fits_to_halves(descent, candidates[0])
     overall = descent.fits_to_all(np.vstack([candidates[:TEST_STARTS], starts]))
-    test_starts = np.vstack([candidates[:TEST_STARTS], halves, overall])
+    test_starts = np.vstack([candidates[:TEST_STARTS], halves, overall, built])
     return Candidates(np.vstack([candidates, halves]), test_starts, is_settled)
 
 

@@ -60,6 +60,11 @@ class RobustDescent:
             bulk = ordinary.max() or bulk
         self.first_weights = cauchy_weights(deviations, 3 * bulk)
 
+    @property
+    def order(self) -> int:
+        """The order statistic that sets the scale of the loss."""
+        return self.problem.majority
+
     def score(self, thetas: Array) -> Scored:
         """Return the candidates with their losses."""
         sizes = magnitudes(self.problem.residuals(thetas))
@@ -84,8 +89,7 @@ class RobustDescent:
 
         Stop early once ``quorum`` candidates have tied for the lead.
         """
-        weights, order = np.ones(self.problem.n_rows), self.problem.majority
-        fits = self._descents(thetas, weights, orders=order)
+        fits = self._descents(thetas, np.ones(self.problem.n_rows), orders=self.order)
         for iteration in range(1, iterations + 1):
             (moving,) = fits.going.nonzero()
             fits.step()
@@ -136,3 +140,19 @@ class RobustDescent:
     def _scale(self, sizes: Array) -> Array:
         edges = order_statistic(sizes, self.problem.majority)
         return np.maximum(edges, self.problem.least_residual)[:, None]
+
+
+class SquaresDescent(RobustDescent):
+    """The same by least squares, for rows that hold no gross outliers."""
+
+    order = 0
+
+    def score(self, thetas: Array) -> Scored:
+        sizes = magnitudes(self.problem.residuals(thetas)) + self.problem.least_residual
+        return Scored(thetas, sizes.shape[1] * np.log(np.linalg.norm(sizes, axis=1)))
+
+    def screen(self, thetas: Array, rng: np.random.Generator) -> Scored:
+        if len(self.problem.linear):
+            weights = np.ones((1, self.problem.n_rows))
+            thetas = self._project(thetas, self._basis(thetas), weights)
+        return self.score(thetas)

@@ -10,6 +10,7 @@ from skovo._problem.finiteness import require_finite
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import thin
 from skovo._search.strategies import strategy_for
+from skovo._search.sum_search import feature_rows, is_sum
 from skovo._search.walk import walk
 from skovo._search.workers import Workers
 from skovo._typing import Array
@@ -83,6 +84,8 @@ def _sample(problem: Problem, focus: Array | None) -> Problem:
     if problem.n_rows <= 1.5 * size:
         return problem
     rows = thin(np.arange(problem.n_rows), size)
+    if is_sum(problem):
+        rows = np.union1d(rows, feature_rows(problem))
     if focus is None:
         # A narrow peak in one column would be missed, and its coefficient left open.
         rare = problem.rare_rows()

@@ -259,7 +259,8 @@ class ScaledStep(Step):
         delta = min(delta, self.delta)
         band = np.flatnonzero(np.abs(point.values - point.value) <= delta)
         gradients = zero_non_finite(self.gradients(band))
-        scales = scales * (self.worth / self.unit)
+        # The slopes of a peak far from every row are too small to divide by.
+        scales = np.maximum(scales * (self.worth / self.unit), np.finfo(float).tiny)
         self.certificate = certify(
             point.x, delta, band, gradients, self.objective.feasible, scales
         )

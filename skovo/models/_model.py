@@ -19,6 +19,9 @@ Slopes = list[Array | float]
 class Model:
     """A curve with its own starting guess, Jacobian and natural bounds.
 
+    ``model + other`` is the sum with a Model, a function or the name of a curve. Names
+    of parameters that recur are numbered, and constant terms merge into one ``offset``.
+
     Parameters
     ----------
     function : callable
@@ -73,8 +76,35 @@ class Model:
         """Evaluate the curve at x."""
         return by_position(self.function)(x, *params)
 
+    def __add__(self, other: Any) -> "Model":
+        """Return the sum with a Model, a function or the name of a curve."""
+        return _sum_of([self, other]) if _is_curve(other) else NotImplemented
+
+    def __radd__(self, other: Any) -> "Model":
+        return _sum_of([other, self]) if _is_curve(other) else NotImplemented
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A sum is stored as its parts, so that a pickle names no private class.
+        if self._traits.terms:
+            return {"terms": self.function.terms}  # type: ignore[attr-defined]
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(_sum_of(state["terms"])) if "terms" in state else state)
+
     def __repr__(self) -> str:
         return f"Model({self.name})"
+
+
+def _is_curve(value: Any) -> bool:
+    return isinstance(value, str) or callable(value)
+
+
+def _sum_of(addends: list[Any]) -> Model:
+    # A sum is made of the built-in curves, which are made of this file.
+    from skovo.models._sums import sum_of
+
+    return sum_of(addends)
 
 
 def built_in(

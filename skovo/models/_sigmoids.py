@@ -32,6 +32,8 @@ from skovo.models._traits import (
 
 # Beyond this a Gompertz curve is 0, and its lag would soon overflow.
 LARGEST_LOG_LAG = 10.0
+# Beyond this factor from 1, the asymmetry of a five-parameter curve hardly changes it.
+MOST_ASYMMETRY = 20.0
 
 
 def _between(bottom: float, top: float, z: Array, scale: float) -> Array:
@@ -97,6 +99,49 @@ def _hill_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     plateau = around(y, reach * PLATEAU_RANGES)
     steepest = steepest_rate(log_doses(x), reach)
     return [plateau, plateau, half_way(x, reach), (-steepest, steepest)]
+
+
+def _hill5_exponent(x: Array, ec50: float, slope: float, asymmetry: float) -> Array:
+    """Return u, for a curve that has risen by (1 + exp(u))^−asymmetry."""
+    root = np.log(2) / asymmetry
+    return root + np.log(-np.expm1(-root)) - slope * _log_ratio(x, ec50)
+
+
+def hill5(
+    x: Array, bottom: float, top: float, ec50: float, slope: float, asymmetry: float
+) -> Array:
+    logs = -asymmetry * np.logaddexp(0, _hill5_exponent(x, ec50, slope, asymmetry))
+    return top * np.exp(logs) - bottom * np.expm1(logs)
+
+
+def _hill5_slopes(
+    x: Array, bottom: float, top: float, ec50: float, slope: float, asymmetry: float
+) -> Slopes:
+    u, root = _hill5_exponent(x, ec50, slope, asymmetry), np.log(2) / asymmetry
+    logs = -asymmetry * np.logaddexp(0, u)
+    share = np.exp(logs)
+    height = (top - bottom) * share
+    steepness = height * asymmetry * expit(u)
+    by_asymmetry = (height * logs - steepness * root / np.expm1(-root)) / asymmetry
+    by_ec50, by_slope = -steepness * slope / ec50, steepness * _log_ratio(x, ec50)
+    return [-np.expm1(logs), share, by_ec50, by_slope, by_asymmetry]
+
+
+def _hill5_guess(x: Array, y: Array) -> Array:
+    starts = table(*_hill_guess(x, y).T, 1.0)
+    return np.vstack([starts, _hill5_mirrored(starts)])
+
+
+def _hill5_mirrored(params: Array) -> Array:
+    """Return a curve that runs and leans the same way, with its plateaus swapped."""
+    mirrored = params[..., [1, 0, 2, 3, 4]]
+    mirrored[..., 3:] = np.stack([-params[..., 3], 1 / params[..., 4]], axis=-1)
+    return mirrored
+
+
+def _hill5_limits(x: Array, y: Array, reach: float) -> list[Pair]:
+    most = reach * MOST_ASYMMETRY
+    return [*_hill_limits(x, y, reach), (1 / most, most)]
 
 
 def _gompertz_lag(x: Array, midpoint: float, rate: float) -> Array:
@@ -183,6 +228,18 @@ CURVES = [
             form=_top_above_bottom,
         ),
         not_negative=("ec50",),
+    ),
+    built_in(
+        hill5,
+        _hill5_slopes,
+        _hill5_guess,
+        Traits(
+            roles=(LEVEL, LEVEL, LENGTH, NUMBER, NUMBER),
+            limits=_hill5_limits,
+            parts=_two_plateaus(hill5, has_width=False)._replace(is_mirrored=False),
+            usual_start=lambda p: _hill5_mirrored(p) if p[0] > p[1] else None,
+        ),
+        not_negative=("ec50", "asymmetry"),
     ),
     built_in(
         gompertz,

@@ -24,19 +24,25 @@ class Role(NamedTuple):
 NUMBER = Role()
 LEVEL, HEIGHT = Role(y_power=1, origin="y"), Role(y_power=1)
 PLACE, LENGTH, RATE = Role(x_power=1, origin="x"), Role(x_power=1), Role(x_power=-1)
+GRADIENT = Role(x_power=-1, y_power=1)
 
 
 class Anchor(NamedTuple):
     """A parameter that describes the curve at one x, perhaps far from the data.
 
-    The amplitude of a "decay" and a "phase" belong to x = 0, and the factor of a
-    "power" to x = 1. The parameter ``partner`` says how it changes with that x: it is
-    the rate, the period or the exponent.
+    The amplitude of a "decay", a "phase" and the offset of a "line" belong to x = 0,
+    and the factor of a "power" to x = 1. The parameter ``partner`` says how it changes
+    with that x: it is the rate, the period, the slope or the exponent.
     """
 
-    kind: Literal["decay", "phase", "power"]
+    kind: Literal["decay", "phase", "line", "power"]
     position: int
     partner: int
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether another x multiplies the parameter, rather than adds to it."""
+        return self.kind in ("decay", "power")
 
 
 class CurveParts(NamedTuple):
@@ -59,6 +65,29 @@ class CurveParts(NamedTuple):
     is_mirrored: bool = False
 
 
+class InSum(NamedTuple):
+    """What helps to find a curve among others."""
+
+    # A wider guess than its own.
+    guess: Callable[[Array, Array], Array] | None = None
+    # Given its parameters, those of two neighbours that may have passed for one.
+    halves: Callable[[Array], Array] | None = None
+
+
+class Term(NamedTuple):
+    """One part of a sum, as the search needs it."""
+
+    # Terms of one kind can stand in for each other.
+    kind: Any
+    # Where its parameters stand among those of the sum.
+    positions: list[int]
+    # `guess(x, y)` gives rows of values for them, with NaN where it has none.
+    guess: Callable[[Array, Array], Array]
+    is_built_in: bool
+    # As in `InSum`.
+    halves: Callable[[Array], Array] | None
+
+
 class Traits(NamedTuple):
     """The defaults are those of a function of which nothing is known."""
 
@@ -69,8 +98,23 @@ class Traits(NamedTuple):
     parts: CurveParts = CurveParts()
     # The one way to report a curve that several parameter vectors draw.
     form: Callable[[Array], Form] = as_given
+    # Given parameters in an unusual form, a start from which the usual may fit as well.
+    usual_start: Callable[[Array], Array | None] | None = None
+    in_sum: InSum = InSum()
+    # The parts, if the curve is itself a sum.
+    terms: tuple[Term, ...] = ()
 
     @property
     def is_built_in(self) -> bool:
         """Whether the formula and its Jacobian broadcast, and raise nothing."""
         return bool(self.roles)
+
+    @property
+    def needs_one_column(self) -> bool:
+        return self.is_built_in or any(term.is_built_in for term in self.terms)
+
+    @property
+    def takes_any_origin(self) -> bool:
+        """Whether its parameters can make up for a shift of x."""
+        kinds = {anchor.kind for anchor in self.anchors}
+        return bool(kinds - {"power"}) or PLACE in self.roles

@@ -16,13 +16,16 @@ from skovo.models._limits import (
     PLATEAU_RANGES,
     Pair,
     around,
+    steepest_rate,
 )
 from skovo.models._model import Slopes, built_in
 from skovo.models._traits import (
     HEIGHT,
+    LARGEST_EXPONENT,
     LENGTH,
     LEVEL,
     NUMBER,
+    RATE,
     Anchor,
     CurveParts,
     Traits,
@@ -34,6 +37,10 @@ CYCLES_PER_ROW, MOST_CYCLES = 5, 1000
 OVERSAMPLING, PERIODOGRAM_ROWS, PEAKS = 4, 400, 16
 # The share of y that is clipped at each end, so that outliers raise no peak.
 CLIPPED = 0.25
+# A damped wave is looked for in these first shares of x, with this many peaks in each.
+LIFETIMES, DAMPED_PEAKS = (1.0, 0.4, 0.15), 6
+# It falls by these many factors of e over such a share.
+DAMPINGS = np.array([0.3, 2.0])
 
 
 def sine(
@@ -50,7 +57,7 @@ def _sine_slopes(
     return [np.sin(angle + phase), -by_phase * angle / period, by_phase, 1.0]
 
 
-def _sine_guess(x: Array, y: Array) -> Array:
+def _sine_guess(x: Array, y: Array, count: int = PEAKS) -> Array:
     """Return the strongest peaks of the periodogram of y, with y's tails clipped."""
     low, high = np.quantile(y, [CLIPPED, 1 - CLIPPED])
     span = span_of(x)
@@ -66,7 +73,7 @@ def _sine_guess(x: Array, y: Array) -> Array:
     scan = partial(_periodogram, x[rows] - center, np.clip(y[rows], low, high))
     powers = scan(frequencies, "power")
     peaks = find_peaks(np.pad(powers, 1, constant_values=-1.0))[0] - 1
-    peaks = peaks[np.argsort(-powers[peaks], kind="stable")[:PEAKS]]
+    peaks = peaks[np.argsort(-powers[peaks], kind="stable")[:count]]
     chosen = (frequencies[peaks, None] + step * np.array([0, -0.35, 0.35])).ravel()
     chosen = np.minimum(chosen, highest)
     phases = np.pi / 2 - np.angle(scan(chosen, "amplitude"))
@@ -89,9 +96,43 @@ def _sine_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     return [(0.0, (high - low) / 2), periods, OPEN, (low, high)]
 
 
+def damped_sine(
+    x: Array, amplitude: float, rate: float, period: float, phase: float, offset: float
+) -> Array:
+    return np.exp(-rate * x) * sine(x, amplitude, period, phase, 0.0) + offset
+
+
+def _damped_sine_slopes(
+    x: Array, amplitude: float, rate: float, period: float, phase: float, offset: float
+) -> Slopes:
+    wave, by_period, by_phase, _ = _sine_slopes(x, amplitude, period, phase, offset)
+    decay = np.exp(-rate * x)
+    by_rate = -amplitude * x * decay * wave
+    return [decay * wave, by_rate, decay * by_period, decay * by_phase, 1.0]
+
+
+def _damped_sine_guess(x: Array, y: Array) -> Array:
+    starts = []
+    for share in LIFETIMES:
+        is_early = x <= np.quantile(x, share)
+        waves = _sine_guess(x[is_early], y[is_early], DAMPED_PEAKS)
+        center, span = np.median(x[is_early]), span_of(x[is_early])
+        rates = np.minimum(DAMPINGS / span, LARGEST_EXPONENT / (abs(center) + span))
+        heights = np.exp(rates * center) * waves[:, :1]
+        starts.append(table(heights, rates, *waves.T[1:, :, None]))
+    return np.vstack(starts)
+
+
+def _damped_sine_limits(x: Array, y: Array, reach: float) -> list[Pair]:
+    fastest = steepest_rate(x, reach)
+    return [OPEN, (-fastest, fastest), *_sine_limits(x, y, reach)[1:]]
+
+
 def _least_phase(params: Array) -> Form:
-    turns = np.round(params[2] / (2 * np.pi))
-    return Form(np.eye(4), np.array([0, 0, -2 * np.pi * turns, 0]))
+    """The phase is the last parameter but one."""
+    shift = np.zeros(len(params))
+    shift[-2] = -2 * np.pi * np.round(params[-2] / (2 * np.pi))
+    return Form(np.eye(len(params)), shift)
 
 
 CURVES = [
@@ -103,6 +144,19 @@ CURVES = [
             roles=(HEIGHT, LENGTH, NUMBER, LEVEL),
             anchors=(Anchor("phase", 2, 1),),
             limits=_sine_limits,
+            parts=CurveParts(chances_per_x=5),
+            form=_least_phase,
+        ),
+        not_negative=("amplitude", "period"),
+    ),
+    built_in(
+        damped_sine,
+        _damped_sine_slopes,
+        _damped_sine_guess,
+        Traits(
+            roles=(HEIGHT, RATE, LENGTH, NUMBER, LEVEL),
+            anchors=(Anchor("decay", 0, 1), Anchor("phase", 3, 2)),
+            limits=_damped_sine_limits,
             parts=CurveParts(chances_per_x=5),
             form=_least_phase,
         ),

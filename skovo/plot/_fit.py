@@ -1,5 +1,6 @@
 """The picture of the data and the fitted model."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from skovo._diagnose import unwrap
 from skovo._typing import Array
 from skovo.plot import _canvas, _marks, _rows, _view
 from skovo.plot._layers import Line, RowsDisplay
-from skovo.plot._style import Style
+from skovo.plot._style import COMPONENT_COLORS, Style
 
 # About one point for each pixel of a default figure's width.
 CURVE_POINTS = 600
@@ -49,6 +50,8 @@ class FitDisplay(RowsDisplay):
         The kind of band in ``curve``, or None to draw none.
     errors : array-like of shape (n_samples,) or (2, n_samples), optional
         The length of each row's error bar, or its lengths below and above.
+    components : dict of str to array-like of shape (n_points,), optional
+        Further lines over the inputs of ``curve``, such as the parts of a sum.
 
     Attributes
     ----------
@@ -66,6 +69,8 @@ class FitDisplay(RowsDisplay):
         The marked rows, thinned if there are more than 600.
     error_bars_ : matplotlib.collections.LineCollection or None
         ±σ for each row of a fit with ``absolute_sigma=True``, up to 600 rows.
+    component_lines_ : dict of str to matplotlib.lines.Line2D
+        The line of each component that was drawn.
     edge_points_ : list of matplotlib.lines.Line2D
         Triangles on the edge, for rows beyond the limits.
 
@@ -100,6 +105,7 @@ class FitDisplay(RowsDisplay):
         weighted: bool = False,
         band: str | None = "prediction",
         errors: ArrayLike | None = None,
+        components: dict[str, ArrayLike] | None = None,
     ) -> None:
         super().__init__(x, flagged, xlabel, ylabel, flag_label)
         self.y = np.asarray(y, dtype=float)
@@ -108,6 +114,7 @@ class FitDisplay(RowsDisplay):
         self.weighted = weighted
         self.band = band
         self.errors = errors
+        self.components = components
 
     @classmethod
     def from_estimator(
@@ -126,6 +133,7 @@ class FitDisplay(RowsDisplay):
         band_kwargs: dict[str, Any] | None = None,
         legend: bool | dict[str, Any] = True,
         yscale: str | None = None,
+        components: bool = False,
     ) -> "FitDisplay":
         """Draw a fitted estimator with data.
 
@@ -152,6 +160,9 @@ class FitDisplay(RowsDisplay):
             several columns there is no confidence band.
         name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs, legend, yscale
             As in `plot`.
+        components : bool, default=False
+            Whether to draw the parts of a sum of curves, each on top of the line or the
+            offset.
 
         Returns
         -------
@@ -159,6 +170,8 @@ class FitDisplay(RowsDisplay):
             The display, drawn.
         """
         values = values_of(estimator, X, y, sample_weight, band)
+        if components:
+            values["components"] = _trace_components(estimator, X, values["curve"])
         return cls(**values).plot(
             ax,
             name=name,
@@ -236,6 +249,7 @@ class FitDisplay(RowsDisplay):
         along_y = _view.log_view if ax.get_yscale() == "log" else _view.linear_view
         y_view = along_y(self.y, self.flagged, nearby=band)
         _view.set_views(ax, x_view, y_view)
+        self.component_lines_ = _draw_components(ax, grid, self.components or {})
         self._draw(
             ax, self.y, Line(grid, center, band, label, band_label), style, legend
         )
@@ -306,6 +320,27 @@ def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows, kind: str) -> Array |
     except (TypeError, ValueError):
         # An encoder of categories, for one, takes no values between those it has seen.
         return None
+
+
+def _trace_components(estimator: Any, X: Any, curve: Array | None) -> dict[str, Array]:
+    """Return the baseline of a sum, and each other part on top of it."""
+    require(curve is not None, "components", True, "False with several columns in X")
+    assert curve is not None
+    inner = unwrap(estimator, _rows.like_input(X, curve[0]))
+    parts = inner.estimator.components(inner.X)
+    base = next((name for name in ("linear", "offset") if name in parts), None)
+    return {
+        name: inner.backward(values if name == base else values + parts.get(base, 0.0))
+        for name, values in parts.items()
+    }
+
+
+def _draw_components(ax: Any, grid: Array, parts: dict[str, Any]) -> dict[str, Any]:
+    style = {"ls": "--", "lw": 1.1, "zorder": 3.5}
+    return {
+        name: ax.plot(grid, values, color=color, label=name, **style)[0]
+        for (name, values), color in zip(parts.items(), cycle(COMPONENT_COLORS))
+    }
 
 
 def _along(grid: Array, predicted: Array, noise: Array) -> Array:

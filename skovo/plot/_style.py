@@ -4,6 +4,7 @@ from typing import Any
 
 # Blue and vermilion stay apart under the common kinds of colour blindness.
 ROW_COLOR, FLAG_COLOR, MODEL_COLOR = "#0072b2", "#d55e00", "#222222"
+COMPONENT_COLORS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#999999")
 # The `gid` of a model's line, by which a later display knows that it is an overlay.
 MODEL_ID = "skovo-model"
 # Rows are drawn as the markers of a line, but users know the names of `scatter`.

@@ -1,0 +1,105 @@
+"""The fit of groups that share parameters, given the rows that pass in each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._fitting import stages, weighting
+from skovo._fitting.settings import Settings
+from skovo._inference.covariance import Uncertainty
+from skovo._least_squares.fit import Fit
+from skovo._outliers.shape import TRENDS, Shape
+from skovo._outliers.verdict import Verdict
+from skovo._problem.ranks import closest_rows
+from skovo._problem.shared import SharedProblem
+from skovo._solver.descent import Status
+from skovo._typing import Array
+
+# A group with fewer degrees of freedom makes them up from the noise of all groups.
+LEAST_DOF = 4.0
+# The levels are settled when a round changes none by this share.
+MOST_ROUNDS, SETTLED = 20, 0.01
+
+
+class Levelled(NamedTuple):
+    """Least squares in which each group's rows are divided by its level of noise."""
+
+    problem: SharedProblem
+    fit: Fit
+    levels: Array
+    # The degrees of freedom behind a typical level, or None if all have one level.
+    dof: int | None
+
+
+class Joint(NamedTuple):
+    """The final fit, and its errors."""
+
+    levelled: Levelled
+    fit: Fit
+    uncertainty: Uncertainty
+    converged: bool
+
+
+def levelled_fit(
+    problem: SharedProblem, theta: Array, kept: Array, settings: Settings
+) -> Levelled:
+    """Fit the curves and the levels in turn. Known or constant noise has one level."""
+    levels, noise = np.ones(len(problem.series)), settings.noise
+    for _ in range(MOST_ROUNDS):
+        weighted = problem.reweighted(1 / levels[problem.groups])
+        fit = weighted.least_squares(theta, kept, rough=True)
+        if noise in weighting.NAMED:
+            fit = weighting.reweighted_fit(weighted, fit, Shape(), noise)
+        if noise == "constant" or settings.is_absolute or fit.dof < 1:
+            return Levelled(weighted, fit, levels, None)
+        found, dof = _levels(weighted, fit, levels)
+        if np.ptp(np.log(found / levels)) < SETTLED:
+            break
+        theta, used, levels = fit.theta, levels, found / np.median(found)
+    else:
+        levels = used
+    return Levelled(weighted, fit, levels, dof)
+
+
+def _levels(problem: SharedProblem, fit: Fit, levels: Array) -> tuple[Array, int]:
+    """Return each group's noise, and the harmonic mean of their degrees of freedom."""
+    rows = np.flatnonzero(fit.mask)
+    groups, count = problem.groups[rows], len(levels)
+    squares = fit.residuals[rows] ** 2 + problem.floor_of(fit) ** 2
+    sums = np.bincount(groups, squares, count) * levels**2
+    dofs = np.bincount(groups, 1 - np.nan_to_num(fit.leverages(rows)), count)
+    known = np.maximum(dofs, LEAST_DOF)
+    variances = (sums + (known - dofs) * sums.sum() / fit.dof) / known
+    found = np.sqrt(variances + np.finfo(float).tiny)
+    return found, min(round(1 / np.mean(1 / known)), fit.dof)
+
+
+def finished(
+    problem: SharedProblem,
+    passed: Levelled,
+    verdicts: list[Verdict],
+    count: int | None,
+    settings: Settings,
+) -> Joint:
+    """Apply any count to the whole table, from the fit to the rows that ``passed``."""
+    theta, kept, is_solved = passed.fit.theta, passed.fit.mask, True
+    if count == 0:
+        passed = levelled_fit(problem, theta, np.ones_like(kept), settings)
+    weighted = passed.problem
+    if count:
+        shape = weighting.named_shape(weighted, passed.fit, settings.noise)
+        ranked, order = weighting.evened(weighted, theta, shape), len(kept) - count
+        result = settings.solver.solve(ranked, theta, order)
+        fit = weighted.least_squares(
+            theta, closest_rows(ranked.residuals(result.x), order)
+        )
+        is_solved = result.status not in (Status.MAX_ITER, Status.NOT_FINITE)
+    else:
+        fit = weighted.polish(passed.fit)
+    trends = [one.shape for one in verdicts if one.shape.trend in TRENDS]
+    shape = next((one for one in trends if one.trend != "constant"), Shape())
+    verdict = verdicts[0]._replace(fit=passed.fit, shape=shape, misfit=0.0)
+    _, fit = stages.finish(weighted, weighted, fit, verdict, settings)
+    found = stages.uncertainty_of(weighted, fit.theta, fit, verdict, count, settings)
+    found = found._replace(dof=min(found.dof, passed.dof or found.dof))
+    return Joint(passed, fit, found, is_solved and fit.converged)

@@ -1,0 +1,64 @@
+"""Straight lines: two that meet, and the one that stands for "linear" in a sum."""
+
+import numpy as np
+
+from skovo._typing import Array
+from skovo.models._guesses import bulk, span_of, table
+from skovo.models._limits import OPEN, Pair
+from skovo.models._model import Slopes, built_in
+from skovo.models._traits import GRADIENT, LEVEL, PLACE, Anchor, Traits
+
+# The places at which a knot is tried, as shares of the values of x.
+KNOTS = np.linspace(0.04, 0.96, 24)
+
+
+def linear(x: Array, slope: float, offset: float) -> Array:
+    return slope * x + offset
+
+
+def _linear_guess(x: Array, y: Array) -> Array:
+    return table((np.ptp(bulk(y)) or 1.0) / span_of(x), np.median(y))
+
+
+def segmented(
+    x: Array, knot: float, level: float, slope1: float, slope2: float
+) -> Array:
+    return level + np.where(x < knot, slope1, slope2) * (x - knot)
+
+
+def _segmented_slopes(
+    x: Array, knot: float, level: float, slope1: float, slope2: float
+) -> Slopes:
+    by_knot = -np.where(x < knot, slope1, slope2)
+    return [by_knot, 1.0, np.minimum(x - knot, 0), np.maximum(x - knot, 0)]
+
+
+def _segmented_guess(x: Array, y: Array) -> Array:
+    ((slope, level),) = _linear_guess(x, y)
+    return table(np.quantile(np.unique(x), KNOTS), level, slope, -slope)
+
+
+def _segmented_limits(x: Array, y: Array, reach: float) -> list[Pair]:
+    # Each line needs two values of x. Beyond them, every knot fits equally well.
+    levels = np.unique(x)
+    return [(levels[:2].max(), levels[-2:].min()), OPEN, OPEN, OPEN]
+
+
+LINE = built_in(
+    linear,
+    lambda x, slope, offset: [x, 1.0],
+    _linear_guess,
+    Traits(
+        roles=(GRADIENT, LEVEL),
+        anchors=(Anchor("line", 1, 0),),
+        limits=lambda x, y, reach: [OPEN, OPEN],
+    ),
+)
+CURVES = [
+    built_in(
+        segmented,
+        _segmented_slopes,
+        _segmented_guess,
+        Traits(roles=(PLACE, LEVEL, GRADIENT, GRADIENT), limits=_segmented_limits),
+    ),
+]
