@@ -8,17 +8,21 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from skovo._arguments import require
-from skovo._inputs import parameters, wrappers
-from skovo._inputs.data import check_table
-from skovo._inputs.groups import as_columns, rows_of
-from skovo._regressor import OVORegressor, require_regressor
-from skovo._report import prediction
+from skovo._fitting import weighting
+from skovo._inputs import wrappers
+from skovo._inputs.groups import Part, as_columns
+from skovo._inputs.members import bounded_task
+from skovo._least_squares.fit import Fit
+from skovo._outliers.shape import Shape, variances
+from skovo._regressor import require_regressor
 from skovo._report.comparison import ModelComparison
 from skovo._report.intervals import EXACT
 from skovo._typing import Array
 
 # The step, as a share of y, that gives the slope of a transformation of y.
 STEP = 1e-6
+# No other row checks one that has this leverage.
+UNCHECKED = 0.9
 
 
 def compare_models(
@@ -31,7 +35,9 @@ def compare_models(
     """Fit several models, and say which the data support.
 
     Only the rows that every model flags are left out. Each model is then fitted to all
-    the others by least squares, so none wins by flagging what it can't fit.
+    the others by least squares, so none wins by flagging what it can't fit. Nor does
+    one win by spending a part on a spike: a row that it would fit whatever its y counts
+    as flagged, if another model flags it.
 
     Parameters
     ----------
@@ -72,56 +78,64 @@ def compare_models(
         name: wrappers.fit_copy(estimator, X, y, sample_weight)
         for name, estimator in estimators.items()
     }
-    inners = [wrappers.unwrap(fit, X) for fit in fits.values()]
-    flags = np.all([inner.estimator.outlier_mask_ for inner in inners], axis=0)
-    tables = [
-        check_table(
-            one.estimator,
-            one.X,
-            one.forward(y),
-            sample_weight,
-            reset=False,
-            dense=False,
-        )
-        for one in inners
-    ]
-    kept = ~flags & np.all([table.counted for table in tables], axis=0)
-    weights = kept * (1.0 if tables[0].weights is None else tables[0].weights)
-    scores = [
-        _least_squares(inner, table.y, weights)
-        for inner, table in zip(inners, tables, strict=True)
-    ]
-    counts, sums = map(np.array, zip(*scores, strict=True))
-    return ModelComparison(fits, flags, int(kept.sum()), counts, sums)
-
-
-def _least_squares(
-    inner: wrappers.Inner, y: Array, weights: Array
-) -> tuple[int, float]:
-    """Return a model's count of parameters, and its least sum of squares on these rows.
-
-    Under a named noise or a transformed y, the residuals are scaled so that the
-    logarithm of the sum remains the likelihood of the user's y (Box and Cox, 1964).
-    """
-    robust: OVORegressor = inner.estimator
-    rows = np.flatnonzero(weights)
-    plain = clone(robust).set_params(n_outliers=0, refit=True)
-    record = plain.fit(inner.X, y, sample_weight=weights)._fitted()
-    X, y, roots = rows_of(as_columns(inner.X), rows), y[rows], np.sqrt(weights[rows])
-    numbers = check_table(plain, X, y, None, reset=False, dense=True).X
-    step = STEP * (np.abs(y) + np.abs(y).mean())
-    stretch = (inner.backward(y + step) - inner.backward(y - step)) / (2 * step)
-    sums = []
+    rivals = [_Rival(fit, X, y, sample_weight) for fit in fits.values()]
+    flagged = np.array([rival.robust.outlier_mask_ for rival in rivals])
     with np.errstate(all="ignore"):
-        # A new search may miss the basin that the robust fit has found.
-        for fitted in (plain.predict(X), robust.predict(X)):
-            noise = prediction.relative_noise(record, numbers, fitted)
-            unit = np.exp(np.log(np.abs(stretch) * noise).mean())
-            # Exact fits differ only by rounding, and must tie.
-            errors = np.maximum(np.abs(fitted - y), EXACT * np.abs(y).max())
-            sums.append(np.sum((errors * roots / noise * unit) ** 2))
-    count = np.count_nonzero(record.box[0] < record.box[1])
-    if parameters.is_linear(record.model) and record.chi2 is not None:
-        # Redundant or penalised columns cost less than a parameter each.
-        count = len(rows) - record.chi2[1]
-    return int(count), float(np.fmin.reduce(sums, initial=np.inf))
+        # A part to spare can settle on a spike, which says nothing for that model.
+        doubted = flagged | [rival.unchecked_rows() for rival in rivals]
+        left_out = flagged.any(axis=0) & doubted.all(axis=0)
+        kept = ~left_out & np.all([rival.counted for rival in rivals], axis=0)
+        counts, sums = zip(*(rival.score(kept) for rival in rivals), strict=True)
+    return ModelComparison(
+        fits, left_out, int(kept.sum()), np.array(counts), np.array(sums)
+    )
+
+
+class _Rival:
+    """A robust fit, which least squares continues on any rows."""
+
+    def __init__(self, fitted: Any, X: Any, y: Any, weights: Any) -> None:
+        self.inner = inner = wrappers.unwrap(fitted, X)
+        self.robust = robust = inner.estimator
+        again = clone(robust).set_params(p0=robust.params_, alpha=robust.alpha_)
+        task = bounded_task(again, Part(inner.X, inner.forward(y), weights))
+        self.problem, self.response = task.problem.within_limits(1.0), task.response
+        self.start = self.problem.coordinates.from_params(robust.params_)
+        self.counted = self._marked(np.ones(self.problem.n_rows, dtype=bool))
+
+    def unchecked_rows(self) -> Array:
+        """Return the rows that it would fit whatever their y."""
+        fit = self._fit(self.robust.inlier_mask_)
+        return self._marked(fit.mask & (fit.leverages() > UNCHECKED))
+
+    def score(self, kept: Array) -> tuple[int, float]:
+        """Return the count of parameters, and the least sum of squares on these rows.
+
+        Under a named noise or a transformed y, the residuals are scaled so that the
+        logarithm of the sum remains the likelihood of the user's y (Box and Cox, 1964).
+        """
+        problem, fit = self.problem, self._fit(kept)
+        # Redundant or penalised columns of a table cost less than a parameter each.
+        count = problem.n_free if problem.has_local_minima else fit.n_decided
+        if fit.mask.sum() < kept.sum():
+            return count, np.inf
+        shape = weighting.named_shape(problem, fit, self.robust.noise)
+        y, back = self.response.y[fit.mask], self.inner.backward
+        step = STEP * (np.abs(y) + (np.abs(y).mean() or 1.0))
+        stretch = np.abs(back(y + step) - back(y - step)) / (2 * step)
+        sizes = stretch**2 * variances(problem, fit.theta, shape)[fit.mask]
+        # Exact fits differ only by rounding, and must tie.
+        least = np.sum((EXACT * problem.target[fit.mask]) ** 2)
+        unit = problem.unit**2 * np.exp(np.log(sizes).mean())
+        return count, float(np.fmin(max(fit.rss, least) * unit, np.inf))
+
+    def _fit(self, kept: Array) -> Fit:
+        problem, noise = self.problem, self.robust.noise
+        fit = problem.least_squares(problem.clip(self.start), kept[self.response.rows])
+        if noise in weighting.NAMED:
+            return weighting.reweighted_fit(problem, fit, Shape(), noise)
+        return fit
+
+    def _marked(self, mask: Array) -> Array:
+        """Return a mask of the problem's rows as one of the rows given."""
+        return self.response.outlier_mask(~mask)

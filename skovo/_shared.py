@@ -108,7 +108,7 @@ def _settings(estimator: OVORegressor) -> Settings:
 
 def _fitted_alone(template: OVORegressor, part: Part) -> Group:
     estimator = clone(template)
-    task = members.task_of(estimator, part)
+    task = members.bounded_task(estimator, part)
     with np.errstate(all="ignore"):
         alone = member.tested(task.problem, _settings(estimator))
         limits = members.limits_of(task, alone.limited)

@@ -279,3 +279,12 @@ def test_comparisons_that_cannot_be_made_are_refused():
         compare_models({"a": "hill"}, X, Y)
     with pytest.raises(ValueError, match="too few to judge"):
         compare_models({"a": OVORegressor(n_outliers=0)}, X[:4], Y[:4])
+
+
+def test_a_peak_that_is_spent_on_a_spike_wins_nothing():
+    y, bad = spiked(bell(x, 1, 3, 0.5), 0, 1e-3)
+    start = [1, 3, 0.5, y[bad][0], x[bad][0], 0.02, 0]
+    found = compare_models(PEAKS | {2: clone(PEAKS[2]).set_params(p0=start)}, x, y)
+    assert found.estimators[2].n_outliers_ == 0
+    assert_array_equal(found.outlier_mask, bad)
+    assert found.best == 1

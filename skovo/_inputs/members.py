@@ -64,7 +64,7 @@ def shared_mask(estimator: Any, table: LongTable, shared: tuple[str, ...]) -> Ar
     for label in table.rows:
         # Only data can tell the names, and a group's faults are recorded later.
         try:
-            task = task_of(clone(estimator), table.part(label))
+            task = bounded_task(clone(estimator), table.part(label))
         except Exception:
             continue
         is_shared = _named(shared, task)
@@ -102,8 +102,8 @@ def _refuse_too_large(task: Task, is_shared: Array, n_groups: int, n_rows: int) 
         )
 
 
-def task_of(estimator: Any, part: Part) -> Task:
-    """Return the task of a group within the user's bounds."""
+def bounded_task(estimator: Any, part: Part) -> Task:
+    """Return the task of some rows within the user's bounds."""
     task = estimator_task(estimator, *part)
     return task if task.bounded is None else task.bounded()
 
@@ -117,7 +117,7 @@ def task_at(
     has_grid = alone.traits.is_built_in and not alone.traits.terms
     is_linear = parameters.is_linear(estimator.model)
     p0 = None if is_linear or (has_grid and estimator.p0 is None) else params
-    return task_of(clone(estimator).set_params(bounds=bounds, p0=p0), part)
+    return bounded_task(clone(estimator).set_params(bounds=bounds, p0=p0), part)
 
 
 def series_of(estimator: Any, task: Task) -> Series:
