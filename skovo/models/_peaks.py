@@ -120,7 +120,7 @@ def _spikes(x: Array, y: Array, count: int) -> Array:
     for window in SPIKE_WINDOWS:
         heights = running_median(y[order], window) - level
         sizes = np.pad(np.abs(heights), 1, constant_values=-1)
-        tops = find_peaks(sizes, distance=window)[0] - 1
+        tops = find_peaks(sizes, distance=window, plateau_size=1)[1]["left_edges"] - 1
         tops = tops[np.argsort(-np.abs(heights[tops]), kind="stable")[:count], None]
         spans = np.diff(x[order.take(tops + [-window, window], mode="clip")]) / 2
         widths = np.where(spans > 0, spans, span_of(x) / len(x)) * SPIKE_WIDTHS
