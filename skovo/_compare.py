@@ -86,9 +86,8 @@ def compare_models(
         left_out = flagged.any(axis=0) & doubted.all(axis=0)
         kept = ~left_out & np.all([rival.counted for rival in rivals], axis=0)
         counts, sums = zip(*(rival.score(kept) for rival in rivals), strict=True)
-    return ModelComparison(
-        fits, left_out, int(kept.sum()), np.array(counts), np.array(sums)
-    )
+    scores = np.array(counts), np.array(sums), flagged.sum(axis=1)
+    return ModelComparison(fits, left_out, int(kept.sum()), *scores)
 
 
 class _Rival:

@@ -23,6 +23,7 @@ from skovo._inputs.missing import row_labels
 from skovo._inputs.problems import Sharing, Task
 from skovo._outliers.shape import Shape
 from skovo._problem.adequacy import flat_line
+from skovo._problem.problem import Problem
 from skovo._problem.shared import SharedProblem
 from skovo._regressor import OVORegressor
 from skovo._report.outcome import reported
@@ -75,7 +76,7 @@ def fit_shared(
         label: replace(one, params=np.where(is_shared, values, one.params))
         for label, one in groups.items()
     }
-    for _ in range(MOST_ROUNDS):
+    for done in range(MOST_ROUNDS):
         retested = each(partial(_tested_at_shared, is_shared, level), stale)
         groups = {
             label: retested.get(label, one)
@@ -87,8 +88,11 @@ def fit_shared(
         with np.errstate(all="ignore"):
             problem = _joint_problem(list(groups.values()), is_shared)
             kept = problem.joined([one.held.fit.mask for one in groups.values()])
-            passed = joint.levelled_fit(problem, problem.starts[0], kept, how)
-            has_moved = _has_moved(passed)
+            # The first shared values may be one group's, too rough to flag a row by.
+            alone = problem.joined([one.alone.fit.mask for one in groups.values()])
+            spared = alone & ~kept & (done == 0)
+            passed = joint.levelled_fit(problem, problem.starts[0], kept | spared, how)
+            has_moved = np.bincount(problem.groups, spared | _has_moved(passed)) > 0
         groups = _with_params(groups, problem.params_of(passed.fit.theta))
         stale = dict(compress(groups.items(), has_moved))
         if not stale:
@@ -141,13 +145,21 @@ def _tested_at_shared(is_shared: Array, level: float, group: Group) -> Group:
         # One further flag is a row that had bent the separate fit. Several rows that
         # reject the shared values are the signal of a group that differs.
         loses_signal = np.count_nonzero(rows & ~fit.mask) > 1
-        if loses_signal and member.agreement(alone, limited, fit.theta, rows) < level:
+        if loses_signal and _differs(group, limited, fit.theta, rows, level):
             fit = limited.least_squares(fit.theta, rows, rough=True)
             verdict = verdict._replace(fit=fit, doubtful=alone.verdict.doubtful)
         params = task.problem.coordinates.to_params(fit.theta)
         limits = np.where(is_shared, group.limits, members.limits_of(task, limited))
     held = member.Tested(limited, verdict, fit)
     return replace(group, params=params, limits=limits, held=held)
+
+
+def _differs(
+    group: Group, held: Problem, theta: Array, rows: Array, level: float
+) -> bool:
+    # A peak that is free to move finds some bump even in a blank.
+    pvalue = member.agreement(group.alone, held, theta, rows)
+    return pvalue * group.task.chances(rows) < level
 
 
 def _joint_problem(groups: list[Group], is_shared: Array) -> SharedProblem:
@@ -161,13 +173,13 @@ def _joint_problem(groups: list[Group], is_shared: Array) -> SharedProblem:
 
 
 def _has_moved(passed: joint.Levelled) -> Array:
-    """Say which curves the joint fit has moved by more than their noise."""
+    """Say at which rows the joint fit has moved a curve by more than its noise."""
     problem, fit = passed.problem, passed.fit
     moves = np.abs(
         problem.predictions(fit.theta) - problem.predictions(problem.starts[0])
     )
     noise = np.sqrt(fit.rss / max(fit.dof, 1)) + problem.floor_of(fit)
-    return np.bincount(problem.groups, moves > noise) > 0
+    return moves > noise
 
 
 def _with_params(groups: dict[Hashable, Group], params: Array) -> dict[Hashable, Group]:
@@ -189,11 +201,11 @@ def _stored(
             task.problem, group.held.verdict, final, place, count, group.how
         )
         rows, limited = solution.inliers, task.problem.within_limits(1.0)
-        differs = member.agreement(group.alone, limited, solution.theta, rows) < level
+        differs = _differs(group, limited, solution.theta, rows, level)
     ends = [whole.params_of(side)[place] for side in whole.box]
     at_limit = (group.params == ends).any(axis=0) & is_shared
     at_limit &= (group.params != group.task.bounds).all(axis=0)
-    sharing = Sharing(is_shared, group.task.bounds, at_limit, bool(differs))
+    sharing = Sharing(is_shared, group.task.bounds, at_limit, differs)
     # The separate fit's estimator has seen the features, and has the user's settings.
     index = row_labels(group.part.X, group.part.y)
     group.estimator._store(task._replace(sharing=sharing), solution, index)

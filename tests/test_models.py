@@ -179,6 +179,15 @@ def test_falling_dose_response_with_a_fixed_bottom():
         assert_allclose(fit.params_, [0, 90, 8, -0.9])
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_fixed_plateaus_leave_the_direction_to_the_data(seed):
+    x, curve = truth("hill", (0, 1, 1100, -3))
+    # The drift runs against the response, which only the last dose shows.
+    y = np.random.default_rng(seed).normal(curve + np.linspace(-0.05, 0.05, 20), 0.03)
+    fit = OVORegressor("hill", 0, bounds={"bottom": (0, 0), "top": (1, 1)})
+    assert fit.fit(x[:, None], y).predict([[1000]]) == pytest.approx(y[-1], abs=0.05)
+
+
 def guess_decay(x, y):
     return {"height": y.max(), "rate": 3 / x.max()}
 

@@ -295,3 +295,32 @@ def test_one_bad_well_at_the_top_dose_is_no_response():
     y = np.random.default_rng(0).normal(50, 2, 10) + 60 * (np.arange(10) == 9)
     table = fit_groups(OVORegressor("hill"), x[:10], y, [0] * 10).to_frame()
     assert table.loc[0, "response_pvalue"] > 0.05
+
+
+def test_two_wells_at_the_top_doses_are_a_response():
+    y = np.random.default_rng(0).normal([100] * 8 + [8, 2], 2)
+    table = fit_groups(OVORegressor("hill"), x[:10], y, [0] * 10).to_frame()
+    assert table.loc[0, "response_pvalue"] < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:Of 4 groups, 0 could not")
+@pytest.mark.parametrize("level", [0.0, 5.0, 100.0])
+def test_a_clipped_group_does_not_pass_for_a_precise_one(level):
+    y = np.where(labels == 3, level, plate())
+    table = shared_fit(y).to_frame()
+    assert table["error"].isna().all()
+    assert table.loc[0, ["bottom_stderr", "top_stderr"]].min() > 0.3
+
+
+def test_blanks_agree_with_any_shared_peak():
+    t, heights = np.tile(np.arange(80.0), 4), np.repeat([20, 40, 0, 0], 80)
+    for seed in range(3):
+        y = np.random.default_rng(seed).normal(heights * np.exp(-((t - 30) ** 2) / 32))
+        names = np.arange(320) // 80
+        fits = fit_groups(OVORegressor("gaussian"), t, y, names, shared=["center"])
+        assert not any("differs_from_shared" in notes for notes in fits.notes.values())
+
+
+def test_an_inactive_compound_has_no_potency():
+    ratio = shared_fit(plate(tops=(100, 100, 100, 5))).compare("ec50", 0)[3]
+    assert ratio[2:] == (0, np.inf, 1)

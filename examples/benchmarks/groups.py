@@ -31,11 +31,13 @@ def comparisons(seed, shared, noise, design):
     x, y, labels, _ = plate(np.random.default_rng(seed), [0.5, 0.5, 3, 20], **design)
     fits = fit_groups(OVORegressor("hill", noise=noise), x, y, labels, shared=shared)
     ratios, gaps = (fits.compare("ec50", 0, kind=k) for k in ("ratio", "difference"))
+    low, high = fits.to_frame().loc[0, ["top_lower", "top_upper"]]
     notes = [code for notes in fits.notes.values() for code in notes]
     return [
         ratios[2].lower < 6 < ratios[2].upper,
         ratios[3].lower < 40 < ratios[3].upper,
         gaps[2].lower < 2.5 < gaps[2].upper,
+        low < 100 < high,
         ratios[1].pvalue < 0.05,
         "differs_from_shared" in notes,
     ]
@@ -46,6 +48,7 @@ def ratios(runs):
         "clean": ("auto", {}),
         "5% bad wells": ("auto", {"spiked": 0.05}),
         "noise of 2%, 6%, 8%, 3%": ("auto", {"noise": [2, 6, 8, 3]}),
+        "clean, single wells": ("auto", {"copies": 1}),
         'clean, `noise="constant"`': ("constant", {}),
     }
     rows = []
@@ -54,7 +57,7 @@ def ratios(runs):
             found = [comparisons(s, shared, noise, design) for s in range(runs)]
             shares = [f"{share:.1%}" for share in np.mean(found, axis=0)]
             rows.append([name, "yes" if shared else "no", *shares])
-    header = ["Data", "Shared", "Ratio", "Partial curve", "Difference"]
+    header = ["Data", "Shared", "Ratio", "Partial curve", "Difference", "Top"]
     show(
         f"Coverage of 95% intervals, {runs} plates of four curves",
         [*header, "Equal, yet p < 0.05", "Said to differ"],

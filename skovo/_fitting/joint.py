@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from skovo._fitting import stages, weighting
 from skovo._fitting.settings import Settings
@@ -15,8 +16,9 @@ from skovo._problem.shared import SharedProblem
 from skovo._solver.descent import Status
 from skovo._typing import Array
 
-# A group with fewer degrees of freedom makes them up from the noise of all groups.
-LEAST_DOF = 4.0
+# A group's noise is known beforehand as if from this many rows with the usual variance,
+# or with the nearest one that its own rows leave this chance.
+PRIOR_DOF, PLAUSIBLE = 4.0, 0.002
 # The levels are settled when a round changes none by this share.
 MOST_ROUNDS, SETTLED = 20, 0.01
 
@@ -37,7 +39,8 @@ class Joint(NamedTuple):
     levelled: Levelled
     fit: Fit
     uncertainty: Uncertainty
-    converged: bool
+    # False if the order-value solver, which applies a count, stopped short.
+    is_solved: bool
 
 
 def levelled_fit(
@@ -65,13 +68,23 @@ def _levels(problem: SharedProblem, fit: Fit, levels: Array) -> tuple[Array, int
     """Return each group's noise, and the harmonic mean of their degrees of freedom."""
     rows = np.flatnonzero(fit.mask)
     groups, count = problem.groups[rows], len(levels)
-    squares = fit.residuals[rows] ** 2 + problem.floor_of(fit) ** 2
-    sums = np.bincount(groups, squares, count) * levels**2
+    sums = np.bincount(groups, fit.residuals[rows] ** 2, count)
     dofs = np.bincount(groups, 1 - np.nan_to_num(fit.leverages(rows)), count)
-    known = np.maximum(dofs, LEAST_DOF)
-    variances = (sums + (known - dofs) * sums.sum() / fit.dof) / known
-    found = np.sqrt(variances + np.finfo(float).tiny)
-    return found, min(round(1 / np.mean(1 / known)), fit.dof)
+    # A group that is constant, as if clipped, or fitted exactly shows no noise at all.
+    is_varied = np.array([np.ptp(one.y) > 0 for one in problem.series])
+    is_shown = is_varied & (dofs >= 1) & (sums > dofs * problem.floor_of(fit) ** 2)
+    if not is_shown.any():
+        return levels, fit.dof
+    own = sums * levels**2 / np.maximum(dofs, 1)
+    usual = np.median(own[is_shown])
+    known = np.maximum(dofs, 1)
+    ends = own * known / chdtri(known, [[PLAUSIBLE], [1 - PLAUSIBLE]])
+    prior = np.clip(usual, *ends)
+    drawn = (dofs * own + PRIOR_DOF * prior) / (dofs + PRIOR_DOF)
+    variances = np.where(is_shown, drawn, np.maximum(own, usual))
+    # The others vouch for a part of each level, but can't know that they are alike.
+    dof = 1 / np.mean(1 / (dofs[is_shown] + PRIOR_DOF / 2))
+    return np.sqrt(variances), min(round(dof), fit.dof)
 
 
 def finished(
@@ -102,4 +115,4 @@ def finished(
     _, fit = stages.finish(weighted, weighted, fit, verdict, settings)
     found = stages.uncertainty_of(weighted, fit.theta, fit, verdict, count, settings)
     found = found._replace(dof=min(found.dof, passed.dof or found.dof))
-    return Joint(passed, fit, found, is_solved and fit.converged)
+    return Joint(passed, fit, found, is_solved)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from scipy.special import fdtrc
 
 from skovo._fitting import order_value, stages
@@ -13,6 +14,9 @@ from skovo._outliers.shape import variances
 from skovo._outliers.verdict import Verdict
 from skovo._problem.problem import Problem
 from skovo._typing import Array
+
+# A gain of this many variances moves a fit by a third of a standard error.
+NEGLIGIBLE = 0.1
 
 
 class Tested(NamedTuple):
@@ -43,7 +47,7 @@ def agreement(alone: Tested, held: Problem, theta: Array, rows: Array) -> float:
         return 1.0
     rise = bound.rss * (held.unit / problem.unit) ** 2 - free.rss
     variance = free.rss / free.dof + problem.floor_of(free) ** 2
-    return float(fdtrc(size, free.dof, max(rise, 0.0) / size / variance))
+    return float(fdtrc(size, free.dof, np.divide(max(rise, 0.0) / size, variance)))
 
 
 def solution_of(
@@ -69,6 +73,9 @@ def solution_of(
     own = stages.concluded(
         problem, limited, verdict._replace(fit=passed), result, final, count, settings
     )
+    # One group that creeps along a flat valley keeps the joint fit from converging.
+    before = np.sum(limited.residuals(start)[final.mask] ** 2)
+    is_at_rest = before <= final.rss * (1 + NEGLIGIBLE / max(final.dof, 1))
     ratio = joint.levelled.levels[group] * whole.unit / problem.unit
     uncertainty = errors._replace(
         scale=errors.scale * ratio,
@@ -84,5 +91,5 @@ def solution_of(
         inliers=kept,
         order=order,
         uncertainty=uncertainty,
-        refit_converged=joint.converged,
+        refit_converged=joint.is_solved and bool(joint.fit.converged or is_at_rest),
     )

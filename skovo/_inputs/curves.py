@@ -116,6 +116,14 @@ def _built_in_starts(model: Model, formula: Formula, y: Array, given: Array) -> 
         guess = model.guess(
             thin(formula.function.x, GUESS_ROWS), frame.y(thin(y, GUESS_ROWS))
         )
+        parts, sides = (
+            formula.traits.parts,
+            np.array([coordinates.lower, coordinates.upper]),
+        )
+        if parts.is_mirrored and np.isfinite(sides[:, list(parts.plateaus)]).any():
+            # Bounded plateaus can't swap to make up for a wrong direction.
+            signs = np.where(np.arange(len(given)) == parts.steepness, -1, 1)
+            guess = np.vstack([guess, guess * signs])
     box = scaling.box((coordinates.lower, coordinates.upper))
     table = curve_starts(scaling.of(given), guess, [""] * len(given), box)
     thetas = table[:, formula.free]

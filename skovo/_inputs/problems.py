@@ -63,6 +63,12 @@ class Task(NamedTuple):
         """The bounds as the user gave them."""
         return self.bounds if self.sharing is None else self.sharing.bounds
 
+    def chances(self, kept: Array) -> int:
+        """Return how many ways the curve has to fit a chance pattern in these rows."""
+        if not (per_x := self.traits.parts.chances_per_x):
+            return 1
+        return per_x * len(np.unique(self.problem.columns.column(0)[kept]))
+
 
 def check_model(estimator: Any, X: Any, y: Any) -> None:
     """Check all that doesn't depend on the values in X and y. X may be None."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.accurate import ITERATIONS, ROUGH_ITERATIONS, marquardt
+from skovo._least_squares.accurate import ROUGH_ITERATIONS, marquardt
 from skovo._least_squares.algebra import column_lengths
 from skovo._least_squares.differences import Differences
 from skovo._least_squares.fit import Fit
@@ -17,6 +17,9 @@ from skovo._problem.layout import CurveLayout
 from skovo._problem.observations import Columns, Observations
 from skovo._problem.problem import Problem
 from skovo._typing import Array, Box
+
+# The start is near, so only a flat valley takes more iterations than this.
+ITERATIONS = 200
 
 
 class Series(NamedTuple):

@@ -34,19 +34,25 @@ class ModelComparison:
         n_rows: int,
         counts: Array,
         sums: Array,
+        n_outliers: Array,
     ) -> None:
         # The size of the noise is a parameter too.
         sizes, spare = counts + 1, n_rows - counts - 2
-        with np.errstate(all="ignore"):
-            misfit = n_rows * np.log(np.maximum(sums / n_rows, np.finfo(float).tiny))
-            aicc = np.where(spare > 0, misfit + 2 * sizes * n_rows / spare, np.inf)
-        if not np.isfinite(aicc).any():
+        if spare.min() < 1:
             raise ValueError(
-                f"{n_rows} rows are too few to judge any of these models, or none is "
-                "defined at them all. Each needs three more rows than parameters."
+                f"{n_rows} rows are too few to judge the model "
+                f"{list(estimators)[spare.argmin()]!r}, which needs three more than "
+                f"its {counts.max()} parameters. Add rows, or leave that model out."
             )
+        misfit = n_rows * np.log(np.maximum(sums / n_rows, np.finfo(float).tiny))
+        if np.isinf(misfit).all():
+            raise ValueError(
+                "No model has a finite sum of squares on the common rows. Check that x "
+                "lies in each model's domain, and rescale y if it is huge."
+            )
+        aicc = misfit + 2 * sizes * n_rows / spare
         bic, weights = misfit + sizes * np.log(n_rows), softmax(-aicc / 2)
-        winners = aicc.argmin(), np.where(spare > 0, bic, np.inf).argmin()
+        winners = aicc.argmin(), bic.argmin()
         self.best = list(estimators)[min(winners, key=lambda j: counts[j])]
         self.weights = dict(zip(estimators, weights.tolist(), strict=True))
         self.estimators = estimators
@@ -57,6 +63,7 @@ class ModelComparison:
             "aicc": aicc,
             "bic": bic,
             "weight": weights,
+            "n_outliers": n_outliers,
         }
 
     def to_frame(self) -> Any:
@@ -67,7 +74,8 @@ class ModelComparison:
         pandas.DataFrame
             ``n_params`` that are free, the weighted sum of squares ``rss`` on the
             common rows, ``aicc`` and ``bic``, of which less is better, and Akaike's
-            ``weight``.
+            ``weight``. ``n_outliers`` are the model's own flags: where those differ,
+            plot the fits, since the winner may have bent to bad rows.
         """
         pd = import_pandas()
         index = pd.Index(list(self.estimators), name="model", tupleize_cols=False)

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._inputs.parameters import as_model, is_linear
+from skovo._least_squares.algebra import unit_rows
 from skovo._report.derivation import Estimate
 from skovo._report.record import Record
+from skovo._report.summary import CONFIDENCE
 from skovo._typing import Array
 
 
@@ -30,6 +33,21 @@ class Side(NamedTuple):
     def is_positive(self) -> bool:
         return bool(self.record.box[0][self.position] >= 0 and self.value > 0)
 
+    def of_flat_curve(self) -> "Side":
+        """Open the interval of a place or a rate, of which flat data say nothing."""
+        model = self.record.model
+        roles = () if is_linear(model) else as_model(model)._traits.roles
+        if not roles or roles[self.position].y_power:
+            return self
+        lower, upper = (side[self.position] for side in self.record.box)
+        return self._replace(lower=lower, upper=upper)
+
+    def errors(self, in_logs: bool) -> Array:
+        """Return its errors below and above, which follow the skew of its interval."""
+        points = np.array([self.lower, self.value, self.upper])
+        gaps = np.diff(np.log(points) if in_logs else points)
+        return gaps / self.record.t(CONFIDENCE)
+
 
 def contrast(
     side: Side,
@@ -48,33 +66,32 @@ def contrast(
         first, second = np.append(first, 0 * second), np.append(0 * first, second)
     top, bottom = np.float64(side.value), np.float64(reference.value)
     in_logs = kind == "ratio" and side.is_positive and reference.is_positive
-    gap, (one, other) = top - bottom, (first, second)
-    if in_logs:
-        gap, one, other = np.log(top / bottom), first / top, second / bottom
-    record = side.record
+    gap = np.log(top / bottom) if in_logs else top - bottom
+    # Each end combines the errors that lead towards it (Zou and Donner, 2008).
+    ones, others = side.errors(in_logs), reference.errors(in_logs)[::-1]
+    ways = unit_rows(np.array([first, second]))
+    apart = np.sqrt(2 * max(1 - ways[0] @ ways[1], 0.0) * ones) * np.sqrt(others)
+    errors = np.fmin(np.hypot(ones - others, apart), np.inf)
+    facing, record = int(gap < 0), side.record
     if not is_pooled:
-        record = record._replace(dof=_welch(side, reference, one, other))
-    error, t = np.hypot.reduce(one - other), record.t(confidence)
-    ends, pvalue = gap + t * error * np.array([-1, 1]), record.pvalues(gap / error)
-    if kind == "ratio":
-        gap = top / bottom
-        error = np.hypot.reduce(first - gap * second) / abs(bottom)
-        ends = np.exp(ends) if in_logs else _fieller(gap, first, second, t / bottom)
-    if kind == "difference" or in_logs:
-        # No tangent shows that the data leave a parameter open on one side.
-        least, most = (0.0 if in_logs else -np.inf), np.inf
-        is_open = [
-            side.lower == least or reference.upper == most,
-            side.upper == most or reference.lower == least,
-        ]
-        ends = np.where(is_open | np.isnan(ends), [least, most], ends)
-    return Estimate(*map(float, (gap, error, *ends, pvalue)))
+        record = record._replace(
+            dof=_welch(side, reference, ones[facing], others[facing])
+        )
+    t, pvalue = record.t(confidence), record.pvalues(gap / errors[facing])
+    ends = gap + t * errors * [-1, 1]
+    if kind == "difference":
+        return Estimate(
+            *map(float, (gap, np.hypot.reduce(first - second), *ends, pvalue))
+        )
+    ratio = top / bottom
+    stderr = np.hypot.reduce(first - ratio * second) / abs(bottom)
+    ends = np.exp(ends) if in_logs else _fieller(ratio, first, second, t / bottom)
+    return Estimate(*map(float, (ratio, stderr, *ends, pvalue)))
 
 
-def _welch(side: Side, reference: Side, one: Array, other: Array) -> int:
+def _welch(side: Side, reference: Side, *errors: float) -> int:
     """Return Welch's degrees of freedom for the sum of two variances."""
-    sizes = np.array([np.hypot.reduce(one), np.hypot.reduce(other)])
-    shares = (sizes / np.hypot(*sizes)) ** 2
+    shares = np.nan_to_num((np.array(errors) / np.hypot(*errors)) ** 2, nan=1.0)
     dofs = np.array([side.record.dof, reference.record.dof])
     return int(np.nan_to_num(1 / np.sum(shares**2 / dofs)).round())
 

@@ -36,7 +36,7 @@ def curve_notes(task: Task, solution: Solution, estimate: Parameters) -> dict[st
         # An implicit model has no y to explain.
         return _beside_flat_line(task, solution, 1) if np.ptp(problem.y) else {}
     parts, x = task.traits.parts, np.unique(problem.columns.column(0)[kept])
-    if notes := _beside_flat_line(task, solution, _chances(task, solution)):
+    if notes := _beside_flat_line(task, solution, task.chances(solution.inliers)):
         return notes
     if parts.progress is None:
         return {}
@@ -77,22 +77,17 @@ def curve_notes(task: Task, solution: Solution, estimate: Parameters) -> dict[st
 
 
 def response_pvalue(task: Task, solution: Solution) -> float | None:
-    """Test a built-in curve against a flat line, but not by a row that it rests on."""
+    """Test a built-in curve against a flat line, less one row that it rests on."""
     if not task.traits.is_built_in:
         return None
     problem, fit = task.problem, solution.uncertainty.reference
     mask = fit.mask.copy()
-    mask[solution.lone] = False
+    gaps = np.abs(problem.y[solution.lone] - np.median(problem.y))
+    mask[solution.lone[np.argsort(gaps)[-1:]]] = False
     fit = fit._replace(mask=mask)
     with np.errstate(all="ignore"):
         flat = flat_line(problem, fit, solution.uncertainty.root_weights)
-        return flat.pvalue(problem.n_free, fit.dof, _chances(task, solution))
-
-
-def _chances(task: Task, solution: Solution) -> int:
-    """Return how many ways a built-in curve has to fit a chance pattern."""
-    per_x, x = task.traits.parts.chances_per_x, task.problem.columns.column(0)
-    return per_x * len(np.unique(x[solution.inliers])) if per_x else 1
+        return flat.pvalue(problem.n_free, fit.dof, task.chances(solution.inliers))
 
 
 def _beside_flat_line(task: Task, solution: Solution, chances: int) -> dict[str, str]:

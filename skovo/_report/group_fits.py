@@ -20,6 +20,8 @@ from skovo._typing import Array
 SUFFIXES = ("", "_stderr", "_lower", "_upper")
 FACTS = ("n_rows", "n_outliers", "scale", "notes", "error")
 RESPONSES = ("response_pvalue", "response_qvalue")
+# The notes of a curve that does no better than a flat line.
+FLAT = ("no_response", "poor_fit")
 UNKNOWN = Estimate(*[np.nan] * len(Estimate._fields))
 
 
@@ -92,9 +94,10 @@ class GroupFits:
     ) -> dict[Hashable, Estimate]:
         """Compare one parameter of each group with that of a reference group.
 
-        The ratio of a positive parameter, such as an EC50, is judged on a log scale,
-        and any other by Fieller's method. An end is open if the data don't bound the
-        parameter of either group on that side.
+        An interval combines those of the two parameters, so it is skewed or open where
+        they are. The ratio of a positive parameter, such as an EC50, is judged on a log
+        scale, and any other by Fieller's method. Where a curve doesn't respond, only
+        its heights can be compared, and other intervals are open.
 
         Parameters
         ----------
@@ -198,7 +201,9 @@ class GroupFits:
 
     def _side(self, label: Hashable, parameter: str) -> Side:
         numbers, record = self._rows[label][0], self._regressor(label)._fitted()
-        return Side(record, list(numbers).index(parameter), *numbers[parameter])
+        side = Side(record, list(numbers).index(parameter), *numbers[parameter])
+        is_flat = not self.notes[label].keys().isdisjoint(FLAT)
+        return side.of_flat_curve() if is_flat else side
 
     def _responses(self) -> dict[str, Array]:
         """Return the p-values and Benjamini and Hochberg's q-values, if any has one."""

@@ -95,7 +95,11 @@ def collect(
         notes["not_converged"] = " ".join(failures).replace("`", "")
     elif not solution.result.success:
         notes["not_converged"] = solution.result.message
-    return notes | _on_residuals(solution)
+    notes |= _on_residuals(solution)
+    if task.sharing is not None and solution.verdict.shape.trend == "constant":
+        # What the whole table shows is no reason to doubt this group.
+        notes.pop("uneven_noise", None)
+    return notes
 
 
 def warn(notes: dict[str, str], solution: Solution, codes: tuple[str, ...]) -> None:
