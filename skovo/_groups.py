@@ -1,6 +1,5 @@
 """One fit for each group of a long table."""
 
-import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
@@ -8,16 +7,17 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs
 from numpy.typing import ArrayLike
+from sklearn import config_context, get_config
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.parallel import Parallel, delayed
 
 from skovo._inputs import members, problems, settings, wrappers
 from skovo._inputs.groups import LongTable, Part
 from skovo._regressor import require_regressor
 from skovo._report.group_fits import GroupFits
 from skovo._report.notes import ALWAYS_WARNED
+from skovo._report.recording import recording
 from skovo._search.progress import Progress
 from skovo._shared import fit_shared
 from skovo._typing import Array
@@ -26,8 +26,6 @@ from skovo._typing import Array
 LARGEST_BATCH, BATCHES_PER_JOB = 16, 4
 # The notes of a joint fit that count as a warning.
 WARNED = (*ALWAYS_WARNED, "not_converged")
-# The filters of `warnings` are shared by all threads.
-_WARNINGS_LOCK = threading.RLock()
 
 
 class Fitted(NamedTuple):
@@ -158,8 +156,10 @@ def _each(
     """Yield the function's result for each of ``count`` items, or its error as text."""
     share = count // (BATCHES_PER_JOB * effective_n_jobs(n_jobs))
     size, waiting = int(np.clip(share, 1, LARGEST_BATCH)), iter(items)
+    # scikit-learn's own `delayed` resets the warning filters, which threads share.
+    config = get_config()
     tasks = (
-        delayed(_run_batch)(function, list(islice(waiting, size)))
+        delayed(_run_batch)(function, list(islice(waiting, size)), config)
         for _ in range(0, count, size)
     )
     try:
@@ -170,26 +170,28 @@ def _each(
     yield from progress.count(chain.from_iterable(parallel(tasks)), count)
 
 
-def _run_batch(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+def _run_batch(
+    function: Callable[[Any], Any], items: list[Any], config: dict[str, Any]
+) -> list[Any]:
     results = []
     for item in items:
         try:
-            results.append(function(item))
+            with config_context(**config):
+                results.append(function(item))
         except Exception as error:
             results.append(f"{type(error).__name__}: {error}")
     return results
 
 
 def _fit_one(template: Any, part: Part) -> Fitted:
-    with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recording() as caught:
         fitted = _described(wrappers.fit_copy(template, *part))
     notes = fitted.notes
     others = dict.fromkeys(
-        str(warning.message)
+        str(warning)
         for warning in caught
-        if str(warning.message) not in notes.values()
-        and not (warning.category is ConvergenceWarning and "not_converged" in notes)
+        if str(warning) not in notes.values()
+        and not (isinstance(warning, ConvergenceWarning) and "not_converged" in notes)
     )
     if others:
         notes["warning"] = " ".join(others)

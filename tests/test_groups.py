@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import threading
 import warnings
 
 import matplotlib.pyplot as plt
@@ -130,6 +131,24 @@ def test_failures_and_warnings_are_recorded_and_counted_once():
     panel = GroupsDisplay.from_fits(found, X, y, groups).axes_[0, 1]
     assert "ValueError" in panel.get_title("left")
     plt.close("all")
+
+
+def test_threads_run_side_by_side_and_each_keeps_its_own_warnings():
+    meeting = threading.Barrier(3, timeout=60)
+
+    def grumble(X):
+        meeting.wait()
+        warnings.warn(f"First {X[0, 0]}", stacklevel=1)
+        return X
+
+    pipeline = make_pipeline(FunctionTransformer(grumble), OVORegressor())
+    with warnings.catch_warnings(), parallel_config(backend="threading"):
+        warnings.simplefilter("ignore")
+        before = list(warnings.filters), warnings.showwarning
+        found = fit_groups(pipeline, X, Y, CODE, n_jobs=3)
+        assert (warnings.filters, warnings.showwarning) == before
+    for code in range(3):
+        assert found.notes[code]["warning"] == f"First {X[code == CODE][0, 0]}"
 
 
 def test_a_pipeline_gives_its_names_and_warnings_and_takes_weights():

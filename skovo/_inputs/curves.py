@@ -120,7 +120,7 @@ def _built_in_starts(model: Model, formula: Formula, y: Array, given: Array) -> 
             formula.traits.parts,
             np.array([coordinates.lower, coordinates.upper]),
         )
-        if parts.is_mirrored and np.isfinite(sides[:, list(parts.plateaus)]).any():
+        if parts.is_mirrored and np.isfinite(sides[:, np.array(parts.plateaus)]).any():
             # Bounded plateaus can't swap to make up for a wrong direction.
             signs = np.where(np.arange(len(given)) == parts.steepness, -1, 1)
             guess = np.vstack([guess, guess * signs])

@@ -91,7 +91,7 @@ def contrast(
 
 def _welch(side: Side, reference: Side, *errors: float) -> int:
     """Return Welch's degrees of freedom for the sum of two variances."""
-    shares = np.nan_to_num((np.array(errors) / np.hypot(*errors)) ** 2, nan=1.0)
+    shares = np.nan_to_num((np.array(errors) / np.hypot.reduce(errors)) ** 2, nan=1.0)
     dofs = np.array([side.record.dof, reference.record.dof])
     return int(np.nan_to_num(1 / np.sum(shares**2 / dofs)).round())
 
