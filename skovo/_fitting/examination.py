@@ -70,7 +70,6 @@ def _search_and_test(
 def _test(problem: Problem, found: search.SearchResult, settings: Settings) -> Verdict:
     sample, starts = found.sample, found.test_starts
     require_squares(sample, starts[0], sample.majority)
-    verdict = judge(
-        sample, problem, starts, solve_path, settings.noise_shape, settings.level
-    )
+    how = settings.noise_shape, settings.level, settings.keeps_all
+    verdict = judge(sample, problem, starts, solve_path, *how)
     return verdict._replace(is_settled=verdict.is_settled and found.is_settled)

@@ -6,8 +6,10 @@ from scipy.optimize import OptimizeResult
 from skovo._fitting.local import LocalSolver
 from skovo._fitting.settings import Settings
 from skovo._least_squares.fit import Fit
+from skovo._numerics import magnitudes
 from skovo._outliers.path import Path
 from skovo._outliers.verdict import Verdict
+from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows
 from skovo._problem.sampling import thin
@@ -31,6 +33,8 @@ UNPROVED = "The proof kept finding better fits, and gave up. Raise `n_starts` in
 RANKING_ROWS = 30_000
 # Sums of squares that agree to this share belong to equally good fits.
 SAME_SUM = 1e-7
+# Steps that show which of several starts leads to the least sum of squares.
+HEAT_STEPS = 6
 
 
 def solve_path(path: Path, thetas: Array) -> list[Array]:
@@ -108,6 +112,17 @@ def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
     noise = order * np.square(problem.floor_of(fits[-1]))
     equals = [fit for fit in fits if fit.rss <= least * (1 + SAME_SUM) + noise]
     return next((fit for fit in equals if fit.converged), equals[0])
+
+
+def untrimmed(problem: Problem, raw: Array, robust: Array, others: Array) -> Fit:
+    """Return least squares on every row. A curve with a grid tries all these starts."""
+    if not problem.has_local_minima or len(problem.starts) == 1:
+        return refit(problem, raw, problem.n_rows, robust)
+    starts = np.vstack([robust, raw, others])
+    weights = np.ones((len(starts), problem.n_rows))
+    thetas, residuals, _ = weighted_fits(problem, starts, weights, HEAT_STEPS)
+    best = np.square(magnitudes(residuals)).sum(axis=1).argmin()
+    return problem.least_squares(thetas[best], np.ones(problem.n_rows, dtype=bool))
 
 
 def _global_minimum(

@@ -20,6 +20,8 @@ class Settings:
     is_absolute: bool = False
     # Whether the user has asked for a proof of the optimum.
     is_exhaustive: bool = False
+    # Whether every row is kept, so that the outlier test serves only the notes.
+    keeps_all: bool = False
 
     @property
     def noise_shape(self) -> str:

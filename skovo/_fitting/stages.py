@@ -1,5 +1,6 @@
 """The stages of a fit, in order: search and test, walk, solve, refit, assess."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,7 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
     order = problem.majority if count is None else problem.n_rows - count
     if count is not None:
         problem = problem.with_clean_share(order / problem.n_rows)
+    settings = replace(settings, keeps_all=count == 0)
     orders, workers = np.array([order]), settings.workers
     if settings.is_exhaustive:
         proof.require_provable(problem, orders)
@@ -71,7 +73,8 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         with workers.progress.stage("search"):
             limited, weighted, found, verdict = examine(problem, settings)
         with workers.progress.stage("walk"):
-            is_decisive = count is not None or not settings.refit
+            # The walk matters where the order-value fit picks the rows or is reported.
+            is_decisive = bool(count) or not settings.refit
             # A quick proof finds its own way down.
             effort = 1 if proves and not settings.is_exhaustive else settings.n_starts
             starts = search.walk_to(found, orders, effort, workers, is_decisive)
@@ -85,6 +88,10 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
         with workers.progress.stage("refit"):
             if count is None:
                 final = limited.polish(verdict.fit)
+            elif count == 0 and found.share == 1:
+                final = order_value.untrimmed(
+                    weighted.released(), result.x, verdict.fit.theta, found.test_starts
+                )
             else:
                 final = order_value.refit(
                     weighted.released(), result.x, order, verdict.fit.theta

@@ -13,7 +13,7 @@ from skovo._outliers.evidence import (
     Hypothesis,
 )
 from skovo._outliers.path import Path
-from skovo._outliers.proposals import from_fits, from_solver, neighbours
+from skovo._outliers.proposals import Proposals, from_fits, from_solver, neighbours
 from skovo._problem.batch import weighted_fits
 from skovo._problem.categories import with_majorities
 from skovo._typing import Array
@@ -50,7 +50,12 @@ class _Entry(NamedTuple):
 
 
 def choose(
-    evidence: Evidence, path: Path, thetas: Array, solved: list[Array], is_final: bool
+    evidence: Evidence,
+    path: Path,
+    thetas: Array,
+    solved: list[Array],
+    is_final: bool,
+    keeps_all: bool,
 ) -> Choice:
     """Return the best hypothesis that the search's and the solver's fits lead to.
 
@@ -61,6 +66,8 @@ def choose(
     if solved:
         parts.append(from_solver(evidence, np.array(solved)))
     has_choice = evidence.problem.majority < evidence.problem.n_rows
+    if keeps_all and (is_whole := parts[0].kept.all(axis=1)).any():
+        parts, has_choice = [Proposals(*(part[is_whole] for part in parts[0]))], False
     for _ in range(MOST_ROUNDS):
         pool.add(*map(np.vstack, zip(*parts, strict=True)))
         leaders = pool.new_leaders() if has_choice else []

@@ -49,15 +49,19 @@ def judge(
     solve: Solver,
     noise: str,
     level: float,
+    keeps_all: bool,
 ) -> Verdict:
-    """Test the rows of ``problem``, from the robust fits ``thetas`` to a ``sample``."""
+    """Test the rows of ``problem``, from the robust fits ``thetas`` to a ``sample``.
+
+    If the fit ``keeps_all`` and one holds every row, only the noise is left to learn.
+    """
     originals, copies = original_rows(sample)
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
     evidence = Evidence(part, thetas[0], noise, level)
     path = Path(part, evidence.data.grain)
     solved = solve(path, thetas)
     found, doubtful, theta, is_settled = selection.choose(
-        evidence, path, thetas, solved, sample is problem
+        evidence, path, thetas, solved, sample is problem, keeps_all and not solved
     )
     start = _plain_start(part, found._replace(theta=theta), thetas)
     if sample is problem:

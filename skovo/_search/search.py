@@ -98,11 +98,12 @@ def _walks(
     problem: Problem, candidates: Array, orders: Array, chains: int, workers: Workers
 ) -> list[Array]:
     """Start ``chains`` chains for each order from its best candidates."""
-    steps = strategy_for(problem).steps(problem, len(orders))
+    steps, patience = strategy_for(problem).steps(problem, len(orders))
     ranking = np.argsort(levels(problem, candidates, orders), axis=0, kind="stable")
     thetas = candidates[np.resize(ranking, (chains, len(orders))).T]
     parts = np.array_split(thetas, -(-chains // MOST_CHAINS), axis=1)
-    return workers.map([partial(walk, problem, part, orders, steps) for part in parts])
+    tasks = [partial(walk, problem, part, orders, steps, patience) for part in parts]
+    return workers.map(tasks)
 
 
 def levels(problem: Problem, thetas: Array, orders: Array) -> Array:

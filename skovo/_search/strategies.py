@@ -21,10 +21,13 @@ LEADERS = 3
 LINEAR_WALK, CURVE_WALK = 4500, 1500
 # Passes of a chain over its k slots, and the most steps of a longer walk.
 LINEAR_SWEEPS, CURVE_SWEEPS, MOST_STEPS = 5, 7, 250
-# Up to this many rows a walk can find the global minimum, so it is always made.
+# The walk of a curve ends after this many passes without a gain.
+IDLE_SWEEPS = 4
+# Up to this many rows a walk can find the global minimum.
 FEW_ROWS = 100
-# The work of a proof that takes about as long as a walk.
-CHEAP_PROOF = 500_000
+# The work of a proof that takes about as long as a walk, and of one that takes seconds.
+# Up to the second, a walk is cheap enough to make even where it decides no flag.
+CHEAP_PROOF, SHORT_PROOF = 500_000, 10**9
 
 
 class Strategy(Protocol):
@@ -41,8 +44,8 @@ class Strategy(Protocol):
     def chains(self, sample: Any, is_decisive: bool) -> int:
         """Return the default chains of the walk, whose result may not be decisive."""
 
-    def steps(self, sample: Any, n_orders: int) -> int:
-        """Return the length of each chain."""
+    def steps(self, sample: Any, n_orders: int) -> tuple[int, int]:
+        """Return the most steps of a chain, and how many in a row may gain nothing."""
 
     def is_quicker_to_prove(self, problem: Any) -> bool:
         """Say whether the optimum can be proved for no more than a walk costs."""
@@ -80,15 +83,15 @@ class LinearStrategy:
         return Candidates(ranked, np.vstack([leaders, special]))
 
     def chains(self, sample: LinearProblem, is_decisive: bool) -> int:
-        is_wanted = is_decisive or sample.n_rows <= FEW_ROWS
-        return LINEAR_WALK // sample.n_rows if is_wanted else 0
+        is_small = sample.n_rows <= FEW_ROWS and proof.work_of(sample) <= SHORT_PROOF
+        return LINEAR_WALK // sample.n_rows if is_decisive or is_small else 0
 
-    def steps(self, sample: LinearProblem, n_orders: int) -> int:
-        usual = LINEAR_SWEEPS * sample.n_free
-        if sample.n_rows > FEW_ROWS or n_orders > 1:
-            return usual
-        # Local minima multiply with the parameters.
-        return max(usual, min(2 ** (sample.n_free + 1), MOST_STEPS))
+    def steps(self, sample: LinearProblem, n_orders: int) -> tuple[int, int]:
+        most = LINEAR_SWEEPS * sample.n_free
+        if sample.n_rows <= FEW_ROWS and n_orders == 1:
+            # Local minima multiply with the parameters.
+            most = max(most, min(2 ** (sample.n_free + 1), MOST_STEPS))
+        return most, most
 
     def is_quicker_to_prove(self, problem: LinearProblem) -> bool:
         is_plain = not problem.is_bounded and problem.penalty is None
@@ -110,9 +113,10 @@ class CurveStrategy:
     def chains(self, sample: CurveProblem, is_decisive: bool) -> int:
         return CURVE_WALK // sample.n_rows if is_decisive else 0
 
-    def steps(self, sample: CurveProblem, n_orders: int) -> int:
+    def steps(self, sample: CurveProblem, n_orders: int) -> tuple[int, int]:
         # On a path, neighbouring orders make up for shorter chains.
-        return CURVE_SWEEPS * sample.n_free * (2 if n_orders == 1 else 1)
+        sweeps = CURVE_SWEEPS * (2 if n_orders == 1 else 1)
+        return sweeps * sample.n_free, IDLE_SWEEPS * sample.n_free
 
     def is_quicker_to_prove(self, problem: CurveProblem) -> bool:
         return False

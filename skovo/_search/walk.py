@@ -21,6 +21,8 @@ from skovo._typing import Array
 
 # The band lies this share below the record, so that a tie doesn't count as a gain.
 MARGIN = 1e-6
+# A smaller share is gained within one basin, and the solver would gain it too.
+CLEAR_GAIN = 0.01
 # Random bonus on a vertex's count: a chain may give up one row, but never two.
 RANDOM_BONUS = 1.5
 # A move shorter than this share of h is standing still, which costs this many rows.
@@ -36,16 +38,23 @@ def walk(
     thetas: Array,
     orders: Array,
     steps: int,
+    patience: int,
     rng: np.random.Generator,
 ) -> Array:
     """Return the best θ found for each order.
 
-    ``thetas`` has shape (orders, chains, k) and holds the start of every chain.
+    ``thetas`` has shape (orders, chains, k) and holds the start of every chain. The
+    walk ends early after ``patience`` steps without a clear gain at any order.
     """
     chains = _Chains(problem, thetas, orders)
+    marks, last_gain = chains.records.copy(), 0
     for step in range(steps):
         chains.settle()
         chains.tighten()
+        if (chains.records < (1 - CLEAR_GAIN) * marks).any():
+            marks, last_gain = chains.records.copy(), step
+        if step - last_gain >= patience:
+            break
         chains.slide(step % problem.n_free, rng)
     return chains.best
 
