@@ -8,9 +8,12 @@ from common import options, show, timed
 from real_data import ours, read_screen
 from scaling import leverage_data
 from sigmoid_peers import rout
-from sklearn.linear_model import RANSACRegressor
+from sklearn.linear_model import HuberRegressor, RANSACRegressor
 
-from skovo import OVORegressor, outlier_path
+from skovo import OVORegressor, fit_groups, outlier_path
+
+# The curves in one call of `fit_groups`.
+PLATE = 50
 
 
 def spiked_data(rows, features, seed):
@@ -34,6 +37,10 @@ def ransac(X, y):
     return RANSACRegressor(random_state=0).fit(X, y)
 
 
+def huber(X, y):
+    return HuberRegressor().fit(X, y)
+
+
 def lstsq(X, y):
     return np.linalg.lstsq(np.column_stack([np.ones(len(y)), X]), y, rcond=None)
 
@@ -48,6 +55,7 @@ def path_on_a_tenth(X, y):
 
 # The work, what it is set against, the data, its shape and the number of seeds.
 CASES = [
+    ("Spikes", auto, "Huber", huber, spiked_data, (100, 5), 50),
     ("Leverage data", auto, "RANSAC", ransac, leverage_data, (200, 5), 20),
     ("Leverage data", auto, "RANSAC", ransac, leverage_data, (20_000, 10), 10),
     ("Leverage data", auto, "`lstsq`", lstsq, leverage_data, (10**6, 10), 3),
@@ -95,12 +103,33 @@ def compare(first, second, sets):
     return f"{own:.3f}", f"{other:.3f}", f"{own / other:.2f}"
 
 
+def curve_with(n_outliers, model, x, y):
+    return OVORegressor(model, n_outliers).fit(x[:, None], y)
+
+
+def table_of(sets):
+    _, doses, wells = zip(*sets, strict=True)
+    labels = np.repeat(np.arange(len(sets)), list(map(len, doses)))
+    fits = fit_groups(OVORegressor("hill"), np.hstack(doses), np.hstack(wells), labels)
+    return fits.to_frame()
+
+
+def each_by_rout(sets):
+    return [rout(*curve) for curve in sets]
+
+
 def screens(folder):
     for file in sorted(folder.glob("screen_*.csv")):
         curves = [wells.dropna() for wells in read_screen(file)]
         sets = [("hill", c.index.to_numpy(), c.to_numpy()) for c in curves]
         sets = sets[:: len(sets) // 200 or 1]
+        plates = [[sets[top : top + PLATE]] for top in range(0, len(sets), PLATE)]
+        cells = compare(table_of, each_by_rout, plates)
+        yield [f"A table of {file.stem}", f"{PLATE} curves", "ROUT", *cells]
         yield [f"A curve of {file.stem}", "", "ROUT", *compare(ours, rout, sets)]
+        for count in (0, 2):
+            cells = compare(partial(curve_with, count), ours, sets)
+            yield [f"The same, `n_outliers={count}`", "", '`"auto"`', *cells]
 
 
 def linear(tiny):

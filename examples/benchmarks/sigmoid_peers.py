@@ -11,6 +11,9 @@ from scipy.optimize import least_squares
 from scipy.special import expit, exprel
 from scipy.stats import t
 
+# Keeps a level finite if no row decides it.
+RIDGE = 1e-4 * np.eye(2)
+
 
 class Peer:
     """One curve in units where x and y span 0 to 1, inside generous bounds.
@@ -49,17 +52,16 @@ class Peer:
 
     def guess(self, power):
         """Return the point of a grid with the least sum of |error| to this power."""
-        candidates = []
-        for shape in self.shapes:
-            design = np.column_stack(
-                [self.values(self.x, *e, *shape) for e in np.eye(2)]
-            )
-            roots = np.ones(len(self.y))
-            for _ in range(1 if power == 2 else 8):
-                ends = np.linalg.lstsq(design * roots[:, None], self.y * roots, 1e-3)[0]
-                roots = np.maximum(np.abs(design @ ends - self.y), 0.01) ** -0.5
-            candidates.append([*np.clip(ends, -4.9, 5.9), *shape])
-        return min(candidates, key=lambda p: np.sum(np.abs(self.errors(p)) ** power))
+        shapes = np.transpose(self.shapes)[:, :, None]
+        designs = np.stack([self.values(self.x, *e, *shapes) for e in np.eye(2)], -1)
+        roots, y = np.ones_like(designs[..., :1]), self.y[:, None]
+        for _ in range(1 if power == 2 else 8):
+            weighted = (designs * roots**2).swapaxes(1, 2)
+            ends = np.linalg.solve(weighted @ designs + RIDGE, weighted @ y)
+            roots = np.maximum(np.abs(designs @ ends - y), 0.01) ** -0.5
+        ends = ends.clip(-4.9, 5.9)
+        best = np.sum(np.abs(designs @ ends - y) ** power, axis=1).argmin()
+        return [*ends[best, :, 0], *self.shapes[best]]
 
     def descend(self, start, rows=slice(None), **loss):
         def errors(params):

@@ -74,7 +74,7 @@ def shared_mask(estimator: Any, table: LongTable, shared: tuple[str, ...]) -> Ar
 
 
 def _named(shared: tuple[str, ...], task: Task) -> Array:
-    """A parameter that is fixed has one value anyway, and is not marked."""
+    """Mark the named parameters, but for fixed ones, which have one value anyway."""
     for name in shared:
         if name not in task.names:
             raise ValueError(

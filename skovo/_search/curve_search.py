@@ -69,11 +69,12 @@ def explore(
         screened = descent.screen(starts, rng)
         guess = screened.thetas[[screened.losses.argmin()]]
         return Candidates(guess, guess)
+    built = starts if is_built else starts[:0]
+    if is_built and problem.formula.traits.is_built_in and n_starts is None:
+        found = descent.refine(built, FIRST_ITERATIONS, None)
+        return _candidates(descent, found, True, built)
     first = min(n_starts or FIRST_ROUND, TASK_SIZE)
     is_grid = len(starts) >= GRID and focus is None
-    if is_built and problem.formula.traits.is_built_in and n_starts is None:
-        found = descent.refine(starts, FIRST_ITERATIONS, None)
-        return _candidates(descent, found, True, starts)
     quorum = GRID_AGREEING if is_grid else AGREEING + 1
     (found,) = workers.map([partial(_first_round, descent, first, quorum)])
     is_settled = True
@@ -84,12 +85,13 @@ def explore(
         found, is_settled = _add_rounds_until_agreed(descent, found, workers)
     if problem.positions is None:
         found = _add_small_sets(descent, found, rng)
-    return _candidates(descent, found, is_settled, starts[: len(starts) * is_built])
+    return _candidates(descent, found, is_settled, built)
 
 
 def _candidates(
     descent: RobustDescent, found: Scored, is_settled: bool, built: Array
 ) -> Candidates:
+    """Rank the fits found. The outlier test also sees those ``built`` part by part."""
     candidates, starts = _ranked(descent, found), descent.problem.starts
     halves = _fits_to_halves(descent, candidates[0])
     overall = descent.fits_to_all(np.vstack([candidates[:TEST_STARTS], starts]))

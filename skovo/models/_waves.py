@@ -129,7 +129,7 @@ def _damped_sine_limits(x: Array, y: Array, reach: float) -> list[Pair]:
 
 
 def _least_phase(params: Array) -> Form:
-    """The phase is the last parameter but one."""
+    """Bring the phase, the last parameter but one, between −π and π."""
     shift = np.zeros(len(params))
     shift[-2] = -2 * np.pi * np.round(params[-2] / (2 * np.pi))
     return Form(np.eye(len(params)), shift)
