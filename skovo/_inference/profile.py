@@ -6,6 +6,8 @@ step. So two levels visit the same points until one lies between them, and their
 intervals are nested even where a descent falls short.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from skovo._inference.region import FARTHEST, STEEPER, Region
@@ -24,6 +26,8 @@ FAR_HEIGHT = 4.0
 TOLERANCE = 0.008
 # A step of this share of the way already gone is too short to matter.
 NEGLIGIBLE = 1e-4
+# A seed this many deviations further than the nearest leads to no end of a height.
+SEED_REACH = 6.0
 
 
 def profile_ends(
@@ -118,9 +122,33 @@ class _Traces:
         if not len(region.seeds):
             return starts
         others = [region.steepened(starts[1], STEEPER**power) for power in (-1, 1)]
-        seeds = np.where(own, starts[0], region.seeds[:, None])
-        best_seeds = region.nearest(seeds, own, iterations=0)[0]
+        best_seeds = self._best_seeds(starts[0], own)
         return np.concatenate([starts, np.where(own, starts[0], [*others, best_seeds])])
+
+    def _best_seeds(self, aims: Array, own: Array) -> Array:
+        """Return the seed that fits best with each aim's value of its held variable."""
+        choices = [self.choices[j] for j in own.argmax(axis=1)]
+        owners = np.repeat(np.arange(len(aims)), list(map(len, choices)))
+        seeds = np.where(own[owners], aims[owners], np.vstack(choices))
+        thetas, lengths = self.region.nearest(seeds[None], own[owners], iterations=0)
+        ranking = np.lexsort([lengths, owners])
+        return thetas[ranking[np.searchsorted(owners, np.arange(len(aims)))]]
+
+    @cached_property
+    def choices(self) -> list[Array]:
+        """For each variable, the seeds that are worth trying while it is held."""
+        region, seeds = self.region, self.region.seeds
+        lengths = region.nearest(seeds[None], np.zeros(seeds.shape, bool), 0)[1]
+        # Holding a height only takes a seed further away.
+        is_near = lengths <= lengths.min() + SEED_REACH * region.noise.max()
+        choices = []
+        for held in np.eye(len(region.theta), dtype=bool):
+            if self.is_linear[held].any():
+                choices.append(seeds[is_near | np.isnan(lengths.min())])
+            else:
+                shapes = np.where(held | self.is_linear, 0.0, seeds)
+                choices.append(seeds[np.unique(shapes, axis=0, return_index=True)[1]])
+        return choices
 
     def _interpolate(self, live: Array, bends: Array) -> None:
         """Place the ends between the inner and the outer points, on a parabola."""
