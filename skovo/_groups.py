@@ -15,15 +15,18 @@ from sklearn.exceptions import ConvergenceWarning
 from skovo._inputs import members, problems, settings, wrappers
 from skovo._inputs.groups import LongTable, Part
 from skovo._regressor import require_regressor
+from skovo._report import prediction
 from skovo._report.group_fits import GroupFits
+from skovo._report.intervals import intervals_of
 from skovo._report.notes import ALWAYS_WARNED
 from skovo._report.recording import recording
+from skovo._report.summary import CONFIDENCE
 from skovo._search.progress import Progress
 from skovo._shared import fit_shared
 from skovo._typing import Array
 
-# A batch repays its journey to a worker, yet leaves no worker idle long at the end.
-LARGEST_BATCH, BATCHES_PER_JOB = 16, 4
+# A batch shares the work of its intervals, yet leaves no worker idle long at the end.
+LARGEST_BATCH, BATCHES_PER_JOB = 64, 4
 # The notes of a joint fit that count as a warning.
 WARNED = (*ALWAYS_WARNED, "not_converged")
 
@@ -35,8 +38,17 @@ class Fitted(NamedTuple):
     flags: Array
     notes: dict[str, str]
     has_warned: bool
-    numbers: dict[str, list[float]]
+    names: list[str]
+    # For each parameter its value and error, and the ends of its interval once known.
+    estimates: Array
     facts: tuple[int, int, float]
+    ends: Array | None = None
+
+    @property
+    def numbers(self) -> dict[str, list[float]]:
+        assert self.ends is not None
+        table = np.hstack([self.estimates, self.ends]).tolist()
+        return dict(zip(self.names, table, strict=True))
 
 
 def fit_groups(
@@ -154,8 +166,9 @@ def _each(
     progress: Progress,
 ) -> Iterator[Any]:
     """Yield the function's result for each of ``count`` items, or its error as text."""
-    share = count // (BATCHES_PER_JOB * effective_n_jobs(n_jobs))
-    size, waiting = int(np.clip(share, 1, LARGEST_BATCH)), iter(items)
+    jobs, waiting = effective_n_jobs(n_jobs), iter(items)
+    share = count if jobs == 1 else count // (BATCHES_PER_JOB * jobs)
+    size = int(np.clip(share, 1, LARGEST_BATCH))
     # scikit-learn's own `delayed` resets the warning filters, which threads share.
     config = get_config()
     tasks = (
@@ -173,14 +186,35 @@ def _each(
 def _run_batch(
     function: Callable[[Any], Any], items: list[Any], config: dict[str, Any]
 ) -> list[Any]:
-    results = []
-    for item in items:
-        try:
-            with config_context(**config):
-                results.append(function(item))
-        except Exception as error:
-            results.append(f"{type(error).__name__}: {error}")
+    with config_context(**config):
+        results = [_attempt(function, item) for item in items]
+    places = [j for j, one in enumerate(results) if _lacks_intervals(one)]
+    waiting = [results[j] for j in places]
+    finished = _attempt(_with_intervals, waiting)
+    if isinstance(finished, str):
+        # One group at a time shows whose fault it is.
+        finished = [_attempt(lambda one: _with_intervals([one])[0], w) for w in waiting]
+    for j, one in zip(places, finished, strict=True):
+        results[j] = one
     return results
+
+
+def _attempt(function: Callable[[Any], Any], item: Any) -> Any:
+    try:
+        return function(item)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def _lacks_intervals(result: Any) -> bool:
+    return isinstance(result, Fitted) and result.ends is None
+
+
+def _with_intervals(groups: list[Fitted]) -> list[Fitted]:
+    regressors = [wrappers.unwrap(one.estimator, None).estimator for one in groups]
+    fits = [(one._fitted(), one.params_, one.stderr_) for one in regressors]
+    found = zip(groups, intervals_of(fits, CONFIDENCE), strict=True)
+    return [one._replace(ends=ends) for one, ends in found]
 
 
 def _fit_one(template: Any, part: Part) -> Fitted:
@@ -200,12 +234,18 @@ def _fit_one(template: Any, part: Part) -> Fitted:
 
 def _described(estimator: Any) -> Fitted:
     regressor = wrappers.unwrap(estimator, None).estimator
-    summary = regressor.summary(feature_names=wrappers.column_names(estimator))
-    names, notes = (row[0] for row in summary.table), dict(regressor.notes_)
-    numbers = dict(zip(names, summary.numbers.tolist(), strict=True))
-    facts = regressor._fitted().n_rows, regressor.n_outliers_, float(regressor.scale_)
-    has_warned = not notes.keys().isdisjoint(WARNED)
-    return Fitted(estimator, regressor.outlier_mask_, notes, has_warned, numbers, facts)
+    record, notes = regressor._fitted(), dict(regressor.notes_)
+    fitted = Fitted(
+        estimator,
+        regressor.outlier_mask_,
+        notes,
+        has_warned=not notes.keys().isdisjoint(WARNED),
+        names=regressor._names(wrappers.column_names(estimator)),
+        estimates=np.column_stack([regressor.params_, regressor.stderr_]),
+        facts=(record.n_rows, regressor.n_outliers_, float(regressor.scale_)),
+    )
+    # A built-in curve waits for its batch. Any other shares no work, and may warn.
+    return fitted if prediction.is_built_in(record) else _with_intervals([fitted])[0]
 
 
 def _fit_together(

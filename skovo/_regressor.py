@@ -504,13 +504,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             An object that prints as text and shows as HTML in a notebook. Its
             ``to_frame()`` gives the parameters as numbers.
         """
-        record, names = self._fitted(), self.param_names_
-        if feature_names is not None:
-            holds = np.shape(feature_names) == (self.n_features_in_,)
-            remedy = f"a name for each of the {self.n_features_in_} columns"
-            require(holds, "feature_names", feature_names, remedy)
-            if parameters.is_linear(record.model):
-                names = [*names[: -len(feature_names)], *map(str, feature_names)]
+        record, names = self._fitted(), self._names(feature_names)
         ends = self.conf_int(summary.CONFIDENCE)
         numbers = np.column_stack([self.params_, self.stderr_, ends])
         return summary.summarise(
@@ -564,6 +558,18 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         auto = is_auto(self.n_outliers)
         self.notes_ = notes.collect(task, solution, estimate, auto, index)
         self._record = record_of(self, task, solution, estimate, index)._asdict()
+
+    def _names(self, feature_names: Any) -> list[str]:
+        """Return the names of the parameters, given any for the columns."""
+        record, names = self._fitted(), self.param_names_
+        if feature_names is None:
+            return names
+        holds = np.shape(feature_names) == (self.n_features_in_,)
+        remedy = f"a name for each of the {self.n_features_in_} columns"
+        require(holds, "feature_names", feature_names, remedy)
+        if not parameters.is_linear(record.model):
+            return names
+        return [*names[: -len(feature_names)], *map(str, feature_names)]
 
     def _fitted(self) -> Record:
         check_is_fitted(self)

@@ -213,3 +213,28 @@ def test_the_page_has_one_legend_and_marks_the_notes(fits):
     assert_array_equal(page.displays["a"].flagged, fits.outlier_mask[NAMES == "a"])
     page.figure_.savefig(io.BytesIO(), dpi=30)
     plt.close(page.figure_)
+
+
+@pytest.mark.parametrize(
+    ("model", "bounds"),
+    [
+        ("hill", None),
+        ("hill", {"bottom": (0, 0)}),
+        ("exponential", None),
+        ("michaelis_menten + linear", None),
+    ],
+)
+def test_intervals_do_not_depend_on_the_rest_of_the_batch(model, bounds):
+    rng = np.random.default_rng(0)
+    labels, x = np.repeat(np.arange(6), 10), 10 ** rng.uniform(-1, 1, 60)
+    y = rng.normal(labels / 5 * x / (x + 1 + labels), 0.05)
+    weights = rng.uniform(1, 2, 60) * (np.arange(60) != 7)
+    estimator = OVORegressor(model, 0, bounds=bounds)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = fit_groups(estimator, x, y, labels, sample_weight=weights)
+    table = found.to_frame()
+    for label, fit in found.estimators.items():
+        ends = [table.loc[label].filter(like=end) for end in ("_lower", "_upper")]
+        assert_allclose(np.array(ends, dtype=float).T, fit.conf_int(), rtol=1e-9)
+    assert len(found.estimators) == 6

@@ -48,7 +48,7 @@ class Extremes:
             # A step fits only if it is placed with care.
             steep = np.vstack([region.seeds, region.steepened(region.seeds, STEEPER)])
             held = np.broadcast_to(region.is_steepness, steep.shape)
-            self._add(np.vstack([steep, region.nearest(steep[None], held)[0]]))
+            self._add(np.vstack([steep, region.nearest(steep, held)]))
         rng = np.random.default_rng(0)
         is_linear = len(region.problem.linear) == len(region.theta)
         for _ in range(0 if is_linear else GENERATIONS):
@@ -60,8 +60,8 @@ class Extremes:
         region, each = self.region, np.arange(len(self.values))
         least_gains = STILL_GROWING * (self.values - self.central)
         # A curve on a bound is far out in u, but moving it back changes nothing.
-        u = region.from_theta(self.thetas).clip(-FARTHEST / 2, FARTHEST / 2)
-        drawn_in = self._signed(region.to_theta(u))[each, each]
+        u = region.chart.from_theta(self.thetas).clip(-FARTHEST / 2, FARTHEST / 2)
+        drawn_in = self._signed(region.chart.to_theta(u))[each, each]
         is_open = self.values - self.inner_values > least_gains
         is_open &= ~(np.abs(self.values - drawn_in) <= least_gains)
         values = np.where(is_open, np.inf, self.values)
@@ -75,14 +75,14 @@ class Extremes:
         region = self.region
         nudged = region.problem.clip(region.theta + NUDGE * region.factor.T)
         slopes = unit_rows((self._signed(nudged) - self.central).T)
-        moves = self.t * slopes @ region.factor.T / region.unit
-        moves = np.where(region.has_wall, moves, np.arcsinh(moves))
+        moves = self.t * slopes @ region.factor.T / region.chart.unit
+        moves = np.where(region.chart.has_wall, moves, np.arcsinh(moves))
         stride = 1 + len(FIRST_SHARES) * len(moves) // (2 * CHILDREN)
         moves = (FIRST_SHARES[:, None, None] * moves).reshape(-1, moves.shape[1])
-        return region.to_theta(moves[::stride].clip(-FARTHEST, FARTHEST))
+        return region.chart.to_theta(moves[::stride].clip(-FARTHEST, FARTHEST))
 
     def _children(self, rng: np.random.Generator) -> Array:
-        best = self.region.from_theta(self.thetas)
+        best = self.region.chart.from_theta(self.thetas)
         parents = best[rng.integers(len(best), size=CHILDREN)]
         first, second = self.members[
             rng.integers(len(self.members), size=(2, CHILDREN))
@@ -90,9 +90,11 @@ class Extremes:
         sizes = MOVES[0] * (MOVES[1] / MOVES[0]) ** rng.random((CHILDREN, 1))
         # A little noise leads out of the plane that the members span.
         moves = (first - second) * rng.normal(1, 0.2, parents.shape)
-        errors = np.fmin(self.region.stderr / self.region.unit, 1.0)
+        errors = np.fmin(self.region.stderr / self.region.chart.unit, 1.0)
         moves += rng.normal(0, MOVES[0], parents.shape) * errors
-        return self.region.to_theta((parents + sizes * moves).clip(-FARTHEST, FARTHEST))
+        return self.region.chart.to_theta(
+            (parents + sizes * moves).clip(-FARTHEST, FARTHEST)
+        )
 
     def _add(self, thetas: Array) -> None:
         """Keep those that can fit, and move the best to the edge of their ellipsoid."""
@@ -102,7 +104,7 @@ class Extremes:
             return
         centers, axes = centers[fits], axes[fits]
         axes *= np.sqrt(self.t**2 - distances[fits] ** 2)[:, None, None]
-        self.members = np.vstack([self.members, region.from_theta(centers)])
+        self.members = np.vstack([self.members, region.chart.from_theta(centers)])
         points = np.concatenate([centers[:, None], centers[:, None] + NUDGE * axes], 1)
         values = self._signed(points.reshape(-1, points.shape[2]))
         values = values.reshape(*points.shape[:2], -1)

@@ -1,16 +1,20 @@
 """Profile intervals: how far each variable can go while the others make up for it.
 
-Each end has a trace, and one batch follows them all. A trace marches outwards, in steps
-that don't depend on the level, until it leaves the region, and then halves its last
-step. So two levels visit the same points until one lies between them, and their
-intervals are nested even where a descent falls short.
+Each end has a trace, and one batch follows them all, for all the fits that stack. A
+trace marches outwards, in steps that don't depend on the level, until it leaves the
+region, and then halves its last step. So two levels visit the same points until one
+lies between them, and their intervals are nested even where a descent falls short.
 """
 
+from collections.abc import Hashable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from skovo._inference.chart import ITERATIONS, Chart, nearest
 from skovo._inference.region import FARTHEST, STEEPER, Region
+from skovo._problem.stack import Stack, stacking_key
 from skovo._typing import Array
 
 MOST_ROUNDS = 60
@@ -28,59 +32,105 @@ TOLERANCE = 0.008
 NEGLIGIBLE = 1e-4
 # A seed this many deviations further than the nearest leads to no end of a height.
 SEED_REACH = 6.0
+# The rows of all the fits in one batch, which bound its memory.
+BATCH_ROWS = 1024
 
 
-def profile_ends(
-    region: Region, t: float, is_wanted: Array | bool = True
-) -> tuple[Array, Array]:
-    """Return the ends, of shape (2, variables), and the θ visited inside the region.
+class Request(NamedTuple):
+    """A profile to trace. At an end of variable j, the distance is t × its noise."""
 
-    At an end of variable j, the distance is ``t * region.noise[j]``.
-    """
-    traces = _Traces(region, t)
-    traces.going &= np.resize(is_wanted, len(traces.going))
-    for _ in range(MOST_ROUNDS):
-        if not traces.going.any():
-            break
-        traces.advance(np.flatnonzero(traces.going))
-    return traces.ends.reshape(2, -1), np.vstack(traces.visited)
+    region: Region
+    t: float
+    is_wanted: Array | bool = True
+
+
+class Profile(NamedTuple):
+    """The ends, of shape (2, variables), and the θ visited inside the region."""
+
+    ends: Array
+    visited: Array
+
+
+def profile_ends(region: Region, t: float) -> Profile:
+    """Return the profile of every variable of one fit."""
+    return profiles([Request(region, t)])[0]
+
+
+def profiles(requests: list[Request]) -> list[Profile]:
+    """Return each profile, which is the same whatever else is traced with it."""
+    kinds, found = dict[Hashable, list[int]](), dict[int, Profile]()
+    for j, (region, _, _) in enumerate(requests):
+        key = stacking_key(region.problem), region.is_straight
+        kinds.setdefault(key, []).append(j)
+    for places in kinds.values():
+        size = max(BATCH_ROWS // requests[places[0]].region.problem.n_rows, 1)
+        for top in range(0, len(places), size):
+            batch = places[top : top + size]
+            traced = _Traces([requests[j] for j in batch]).run()
+            found.update(zip(batch, traced, strict=True))
+    return [found[j] for j in range(len(requests))]
 
 
 class _Traces:
-    """For each end: a point inside, in u, and a point beyond once one has been met."""
+    """For each end: a point inside, in u, and a point beyond once one has been met.
 
-    def __init__(self, region: Region, t: float) -> None:
-        problem, size = region.problem, len(region.theta)
-        self.region, self.t, self.noise = region, t, np.tile(region.noise, 2)
-        self.held = np.tile(np.eye(size, dtype=bool), (2, 1))
-        self.sides = np.repeat([-1.0, 1.0], size)
-        self.edges = np.append(problem.lower, problem.upper)
-        self.ends, self.visited = self.edges.copy(), [region.theta[None]]
-        self.going = self.edges != np.tile(region.theta, 2)
-        self.inner, self.outer = np.zeros((2, 2 * size, size))
+    A fit has a trace down each variable, and then one up each. ``owners`` says whose
+    each trace is. What depends on the curve alone is read from the ``first`` region.
+    """
+
+    def __init__(self, requests: list[Request]) -> None:
+        self.regions = regions = [request.region for request in requests]
+        self.first, count, size = regions[0], len(regions), len(regions[0].theta)
+        self.stack = Stack.of([region.problem for region in regions])
+        self.chart = chart = Chart.of([region.chart for region in regions])
+        self.owners = owners = np.repeat(np.arange(count), 2 * size)
+        self.held = np.tile(np.eye(size, dtype=bool), (2 * count, 1))
+        self.sides = np.tile(np.repeat([-1.0, 1.0], size), count)
+
+        def each(rows: Array | list[Array]) -> Array:
+            """Return, from a row for each fit, the entry of each trace's variable."""
+            return np.asarray(rows)[owners][self.held]
+
+        self.t = np.array([request.t for request in requests])[owners]
+        self.noise = each([region.noise for region in regions])
+        self.stderr = each([region.stderr for region in regions])
+        self.origins, unit = each(chart.theta), each(chart.unit)
+        self.edges = np.where(self.sides < 0, each(chart.lower), each(chart.upper))
+        self.ends, self.visited = self.edges.copy(), [(np.arange(count), chart.theta)]
+        self.going = self.edges != self.origins
+        self.going &= each([np.broadcast_to(one.is_wanted, size) for one in requests])
+        self.inner, self.outer = np.zeros((2, len(owners), size))
         # Their distances in deviations; NaN for an outer point not yet met.
-        self.near, self.far = np.zeros(2 * size), np.full(2 * size, np.nan)
+        self.near, self.far = np.zeros(len(owners)), np.full(len(owners), np.nan)
+        problem = self.first.problem
         self.is_linear = np.isin(np.arange(size), problem.linear)
         # After a longer step, the descents would start too far off. But the place of a
         # built-in curve is followed easily, and may have far to go.
         is_place = problem.formula.free == problem.formula.traits.parts.place
-        self.longest = np.tile(np.where(is_place, np.inf, LONGEST_STEP), 2)
+        self.longest = np.where(self.held @ is_place, np.inf, LONGEST_STEP)
 
-        scaled = region.factor / region.unit[:, None]
-        slopes = np.nan_to_num(scaled @ scaled.T / np.sum(scaled**2, axis=1)[:, None])
-        self.headings = np.where(self.held, 1.0, np.tile(slopes, (2, 1)))
-        self.headings *= self.sides[:, None]
-        reach = STRIDE * np.where(region.stderr > 0, region.stderr / region.unit, 1.0)
-        first = np.where(region.has_wall, reach, np.arcsinh(reach))
-        self.steps = np.tile(np.minimum(first, LONGEST_FIRST), 2)
+        slopes = np.vstack([np.tile(_tangents(one), (2, 1)) for one in regions])
+        self.headings = np.where(self.held, 1.0, slopes) * self.sides[:, None]
+        reach = STRIDE * np.where(self.stderr > 0, self.stderr / unit, 1.0)
+        first = np.where(each(chart.has_wall), reach, np.arcsinh(reach))
+        self.steps = np.minimum(first, LONGEST_FIRST)
+
+    def run(self) -> list[Profile]:
+        for _ in range(MOST_ROUNDS):
+            if not self.going.any():
+                break
+            self.advance(np.flatnonzero(self.going))
+        owners, thetas = map(np.concatenate, zip(*self.visited, strict=True))
+        ends = self.ends.reshape(len(self.regions), 2, -1)
+        return [Profile(own, thetas[owners == j]) for j, own in enumerate(ends)]
 
     def advance(self, live: Array) -> None:
         """Visit one more point of each of these traces."""
-        region, t, own = self.region, self.t, self.held[live]
+        owners, t, own = self.owners[live], self.t[live], self.held[live]
         inner, near, far = self.inner[live], self.near[live], self.far[live]
-        is_marching = np.isnan(far)
-        thetas, lengths = region.nearest(self._starts(live), own)
-        there, distances = region.from_theta(thetas), lengths / self.noise[live]
+        is_marching, chart = np.isnan(far), self.chart.take(owners)
+        thetas, lengths = self._nearest(owners, self._starts(live, chart), own)
+        there, distances = chart.from_theta(thetas), lengths / self.noise[live]
         moves, gains = np.abs(there - inner)[own], distances - near
 
         is_slight = moves <= NEGLIGIBLE * np.abs(inner[own])
@@ -93,13 +143,13 @@ class _Traces:
         self.headings[moved] = ((there - inner) / moves[:, None])[is_inside]
         self.inner[moved], self.near[moved] = there[is_inside], distances[is_inside]
         self.outer[passed], self.far[passed] = there[is_beyond], distances[is_beyond]
-        self.visited.append(thetas[is_inside])
+        self.visited.append((owners[is_inside], thetas[is_inside]))
 
         is_open = (thetas[own] == self.edges[live]) | (np.abs(there[own]) > FARTHEST)
-        if (is_steepening := own @ region.is_steepness & is_inside & is_marching).any():
-            is_open |= is_steepening & region.is_a_step(thetas) & (gains < TOLERANCE)
-        is_far = own @ self.is_linear & (np.abs(there[own]) > FAR_HEIGHT)
-        is_open |= is_far & (gains < TOLERANCE)
+        is_idle = is_inside & is_marching & (gains < TOLERANCE)
+        for j in np.flatnonzero(own @ self.first.is_steepness & is_idle):
+            is_open[j] |= self.regions[owners[j]].is_a_step(thetas[j])
+        is_open |= own @ self.is_linear & (np.abs(there[own]) > FAR_HEIGHT) & is_idle
         is_open &= is_inside & is_marching
         bends = distances - (near + far) / 2
         is_straight = np.abs(bends) < TOLERANCE
@@ -108,58 +158,80 @@ class _Traces:
         has_outer = ~np.isnan(self.far[live])
         self._interpolate(live[has_outer], np.where(is_straight, bends, 0.0)[has_outer])
 
-    def _starts(self, live: Array) -> Array:
+    def _nearest(
+        self, owners: Array, starts: Array, held: Array, iterations: int = ITERATIONS
+    ) -> tuple[Array, Array]:
+        stack, chart = self.stack.take(owners), self.chart.take(owners)
+        return nearest(stack, chart, starts, held, iterations)
+
+    def _starts(self, live: Array, chart: Chart) -> Array:
         """Return layers of starts, which share the next value of the held variable."""
-        region, own = self.region, self.held[live]
-        inner, outer = self.inner[live], self.outer[live]
+        own, inner, outer = self.held[live], self.inner[live], self.outer[live]
         is_marching = np.isnan(self.far[live, None])
         ahead = self.steps[live, None] * self.headings[live]
         aims = inner + np.where(is_marching, ahead, (outer - inner) / 2)
-        if region.is_straight:
-            return region.to_theta(np.where(own, aims, [aims, inner]))
+        if self.first.is_straight:
+            return chart.to_theta(np.where(own, aims, [aims, inner]))
         layers = [aims, inner, np.where(is_marching, 0.0, outer)]
-        starts = region.to_theta(np.where(own, aims, layers))
-        if not len(region.seeds):
+        starts = chart.to_theta(np.where(own, aims, layers))
+        if not len(self.first.seeds):
             return starts
-        others = [region.steepened(starts[1], STEEPER**power) for power in (-1, 1)]
-        best_seeds = self._best_seeds(starts[0], own)
+        others = [
+            chart.clip(starts[1] * self.first.steepening(STEEPER**power))
+            for power in (-1, 1)
+        ]
+        best_seeds = self._best_seeds(self.owners[live], starts[0], own)
         return np.concatenate([starts, np.where(own, starts[0], [*others, best_seeds])])
 
-    def _best_seeds(self, aims: Array, own: Array) -> Array:
+    def _best_seeds(self, owners: Array, aims: Array, own: Array) -> Array:
         """Return the seed that fits best with each aim's value of its held variable."""
-        choices = [self.choices[j] for j in own.argmax(axis=1)]
-        owners = np.repeat(np.arange(len(aims)), list(map(len, choices)))
-        seeds = np.where(own[owners], aims[owners], np.vstack(choices))
-        thetas, lengths = self.region.nearest(seeds[None], own[owners], iterations=0)
-        ranking = np.lexsort([lengths, owners])
-        return thetas[ranking[np.searchsorted(owners, np.arange(len(aims)))]]
+        pairs = zip(owners, own.argmax(axis=1), strict=True)
+        choices = [self.choices[owner][variable] for owner, variable in pairs]
+        which = np.repeat(np.arange(len(aims)), list(map(len, choices)))
+        seeds = np.where(own[which], aims[which], np.vstack(choices))
+        thetas, lengths = self._nearest(owners[which], seeds[None], own[which], 0)
+        ranking = np.lexsort([lengths, which])
+        return thetas[ranking[np.searchsorted(which, np.arange(len(aims)))]]
 
     @cached_property
-    def choices(self) -> list[Array]:
-        """For each variable, the seeds that are worth trying while it is held."""
-        region, seeds = self.region, self.region.seeds
-        lengths = region.nearest(seeds[None], np.zeros(seeds.shape, bool), 0)[1]
+    def choices(self) -> list[list[Array]]:
+        """For each fit and variable, the seeds worth trying while that is held."""
+        seeds = np.vstack([region.seeds for region in self.regions])
+        counts = [len(region.seeds) for region in self.regions]
+        owners = np.repeat(np.arange(len(counts)), counts)
+        _, lengths = self._nearest(owners, seeds[None], np.zeros(seeds.shape, bool), 0)
+        each = zip(self.regions, np.split(lengths, np.cumsum(counts)[:-1]), strict=True)
+        return [self._choices(region, own) for region, own in each]
+
+    def _choices(self, region: Region, lengths: Array) -> list[Array]:
         # Holding a height only takes a seed further away.
-        is_near = lengths <= lengths.min() + SEED_REACH * region.noise.max()
-        choices = []
+        is_far = lengths > lengths.min() + SEED_REACH * region.noise.max()
+        seeds, choices = region.seeds, []
         for held in np.eye(len(region.theta), dtype=bool):
             if self.is_linear[held].any():
-                choices.append(seeds[is_near | np.isnan(lengths.min())])
+                choices.append(seeds[~is_far])
             else:
-                shapes = np.where(held | self.is_linear, 0.0, seeds)
-                choices.append(seeds[np.unique(shapes, axis=0, return_index=True)[1]])
+                shapes = seeds[:, ~(held | self.is_linear)]
+                places = {shape.tobytes(): j for j, shape in enumerate(shapes)}
+                choices.append(seeds[list(places.values())])
         return choices
 
     def _interpolate(self, live: Array, bends: Array) -> None:
         """Place the ends between the inner and the outer points, on a parabola."""
-        region, inner, near = self.region, self.inner[live], self.near[live]
+        chart, own = self.chart.take(self.owners[live]), self.held[live]
+        inner, near, sides = self.inner[live], self.near[live], self.sides[live]
         rises = self.far[live] - near
-        shares = (self.t - near) / rises
+        shares = (self.t[live] - near) / rises
         shares -= np.clip(bends / rises, -1, 1) * shares * (1 - shares)
-        crossings = inner + shares[:, None] * (self.outer[live] - inner)
-        ends, sides = region.to_theta(crossings)[self.held[live]], self.sides[live]
+        ends = chart.to_theta(inner + shares[:, None] * (self.outer[live] - inner))[own]
         # At an overflow or the edge of the domain, fall back on the usual interval.
-        usual = region.theta + self.t * sides[:, None] * region.stderr
-        usual = region.problem.clip(usual)[self.held[live]]
-        further = sides * np.fmax(sides * ends, sides * usual)
+        usual = self.origins[live] + self.t[live] * sides * self.stderr[live]
+        usual = np.minimum(sides * usual, sides * self.edges[live])
+        further = sides * np.fmax(sides * ends, usual)
         self.ends[live] = np.where(np.isinf(self.far[live]), further, ends)
+
+
+def _tangents(region: Region) -> Array:
+    """Return, for each variable, how the others move with it in u near the fit."""
+    scaled = region.factor / region.chart.unit[:, None]
+    return np.nan_to_num(scaled @ scaled.T / np.sum(scaled**2, axis=1)[:, None])

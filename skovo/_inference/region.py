@@ -10,18 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
+from skovo._inference.chart import Chart, nearest
 from skovo._least_squares.algebra import RIDGE, matvec, unit_rows
-from skovo._least_squares.batched import Curves, Descents
 from skovo._least_squares.projection import basis_at
 from skovo._numerics import zero_non_finite
 from skovo._problem.curve import CurveProblem
 from skovo._problem.ranks import evenly
+from skovo._problem.stack import Stack
 from skovo._typing import Array
 
-# The steps of a descent, and the gain in log-likelihood at which it ends.
-ITERATIONS, SETTLED = 10, 0.01
-# After this many steps, only the best of the starts that compete goes on.
-HEATS = 4
 # A variable's unit is never less than this share of its standard error.
 LEAST_UNIT = 1e-3
 # A variable that has gone this many units, or factors, is unbounded.
@@ -38,9 +35,7 @@ class Region:
     """The residuals of ``problem`` are 0 at its first start; the others are guesses.
 
     ``factor`` is a root of the covariance, and ``noise`` the deviation that gives each
-    variable its error. In the coordinates u, the usual valleys are straight. A variable
-    with a bound, such as an EC50, moves by factors from that wall. Any other moves in
-    standard errors at first, and by factors further out.
+    variable its error.
     """
 
     def __init__(self, problem: CurveProblem, factor: Array, noise: Array) -> None:
@@ -50,14 +45,15 @@ class Region:
         self.factor, self.noise = factor, noise
         self.stderr = stderr = np.hypot.reduce(factor, axis=1, initial=0.0)
         lower, upper = problem.box
-        self.sides = np.where(np.isfinite(lower), 1.0, -1.0)
-        walls = np.where(self.sides > 0, lower, upper)
-        self.has_wall = np.isfinite(walls) & (theta != walls)
-        self.walls = np.where(self.has_wall, walls, 0.0)
+        sides = np.where(np.isfinite(lower), 1.0, -1.0)
+        walls = np.where(sides > 0, lower, upper)
+        has_wall = np.isfinite(walls) & (theta != walls)
+        walls = np.where(has_wall, walls, 0.0)
         # Where a curve is a step, the standard errors are no guide to a first move.
         sizes = np.maximum(np.abs(theta), 1.0)
         unit = np.where(stderr > 0, np.clip(sizes, LEAST_UNIT * stderr, stderr), sizes)
-        self.unit = np.where(self.has_wall, np.abs(theta - self.walls), unit)
+        unit = np.where(has_wall, np.abs(theta - walls), unit)
+        self.chart = Chart(theta, unit, has_wall, walls, sides, lower, upper)
         traits, free = problem.formula.traits, problem.formula.free
         # The variable that says how abruptly a built-in curve changes, if it has one.
         self.is_steepness = free == traits.parts.steepness
@@ -88,16 +84,17 @@ class Region:
         if not len(guesses):
             return guesses
         is_place = formula.free == formula.traits.parts.place
-        far_off = self.to_theta(np.outer([-1, 1], is_place) * FARTHEST / 2)
+        far_off = self.chart.to_theta(np.outer([-1, 1], is_place) * FARTHEST / 2)
         steep = self.steepened(np.vstack([self.theta, guesses]), STEEPER)
         return np.vstack([guesses, far_off, steep])
 
+    def steepening(self, factor: float) -> Array:
+        """Return what multiplies θ to make a curve steeper, if it has a steepness."""
+        return np.where(self.is_steepness, 1 / factor if self._has_width else factor, 1)
+
     def steepened(self, thetas: Array, factor: float) -> Array:
-        """Return the curves made steeper by this factor, if they have a steepness."""
-        factors = np.where(self.is_steepness, factor, 1.0)
-        return self.problem.clip(
-            thetas / factors if self._has_width else thetas * factors
-        )
+        """Return the curves made steeper by this factor."""
+        return self.problem.clip(thetas * self.steepening(factor))
 
     def within_limits(self, t: float) -> "Region":
         """Return the region whose plateaus and heights stop where those of a fit do.
@@ -117,6 +114,9 @@ class Region:
         twin.problem = problem.uncached_copy()
         twin.problem.lower, twin.problem.upper = np.where(
             is_linear, limits, problem.box
+        )
+        twin.chart = self.chart._replace(
+            lower=twin.problem.lower, upper=twin.problem.upper
         )
         return twin
 
@@ -167,75 +167,18 @@ class Region:
     def _has_width(self) -> bool:
         return self.problem.formula.traits.parts.has_width
 
-    def is_a_step(self, thetas: Array) -> Array:
-        """Say which curves are steeper than the fit, and a pure step at the data."""
+    def is_a_step(self, theta: Array) -> bool:
+        """Say whether a curve is steeper than the fit, and a pure step at the data."""
         traits, x = self.problem.formula.traits, self.problem.positions
         if not self.is_steepness.any() or traits.limits is None or x is None:
-            return np.zeros(len(thetas), dtype=bool)
+            return False
         limits = traits.limits(x, self.problem.y, STEP_REACH)[traits.parts.steepness]
-        sizes = np.abs(thetas[:, self.is_steepness.argmax()])
-        fitted = abs(self.theta[self.is_steepness.argmax()])
+        size, fitted = np.abs([theta, self.theta])[:, self.is_steepness.argmax()]
         if self._has_width:
-            return sizes < min(limits[0], fitted)
-        return sizes > max(limits[1], fitted)
+            return bool(size < min(limits[0], fitted))
+        return bool(size > max(limits[1], fitted))
 
-    def to_theta(self, u: Array) -> Array:
-        others = self.theta + self.unit * np.sinh(u)
-        return self.problem.clip(np.where(self.has_wall, self._off_wall(u), others))
-
-    def from_theta(self, theta: Array) -> Array:
-        errors = np.arcsinh((theta - self.theta) / self.unit)
-        return np.where(self.has_wall, self._in_factors(theta), errors)
-
-    def nearest(
-        self, starts: Array, held: Array, iterations: int = ITERATIONS
-    ) -> tuple[Array, Array]:
-        """Descend towards the fitted curve; return the best θ and their distances.
-
-        ``starts`` has layers, which compete. ``held`` marks the variables of each row
-        of a layer that stay as they are.
-        """
-        layers, count, size = starts.shape
-        starts, held = starts.reshape(-1, size), np.tile(held, (layers, 1))
-        problem, is_logged = self.problem, self.has_wall.copy()
-        is_logged[problem.linear] = False
-
-        def outwards(points: Array) -> Array:
-            return np.where(is_logged, self._off_wall(points), points)
-
-        def slopes(points: Array, values: Array, variables: Array) -> Array:
-            thetas = outwards(points)
-            rates = np.where(is_logged, np.abs(thetas - self.walls), 1.0)
-            return problem.slopes(thetas, values, variables) * rates[:, variables, None]
-
-        points, lower, upper = (
-            np.where(is_logged, self._in_factors(values), values)
-            for values in (starts, *problem.box)
-        )
-        fits = Descents(
-            Curves(lambda u: problem.predictions(outwards(u)), slopes, problem.linear),
-            points,
-            problem.target,
-            np.ones(problem.n_rows),
-            (np.where(held, points, lower), np.where(held, points, upper)),
-            settled=SETTLED,
-            floor=problem.least_residual,
-        )
-
-        def lengths() -> Array:
-            norms = np.linalg.norm(fits.values - problem.target, axis=1)
-            return np.fmin(norms, np.inf).reshape(layers, count)
-
-        fits.run(min(iterations, HEATS))
-        fits.going &= (lengths() <= lengths().min(axis=0)).ravel()
-        fits.run(iterations - HEATS)
-        best = np.arange(count) + count * lengths().argmin(axis=0)
-        thetas = np.where(held, starts, problem.clip(outwards(fits.thetas)))
-        return thetas[best], lengths().min(axis=0)
-
-    def _off_wall(self, u: Array) -> Array:
-        return self.walls + self.sides * self.unit * np.exp(self.sides * u)
-
-    def _in_factors(self, theta: Array) -> Array:
-        ratios = np.fmax(self.sides * (theta - self.walls) / self.unit, 1e-300)
-        return self.sides * np.log(ratios)
+    def nearest(self, starts: Array, held: Array) -> Array:
+        """Descend from each start towards the fitted curve, with ``held`` variables."""
+        stack, chart = Stack.of([self.problem]), Chart.of([self.chart])
+        return nearest(stack, chart, starts[None], held)[0]

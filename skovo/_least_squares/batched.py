@@ -41,6 +41,8 @@ class Curves(NamedTuple):
     linear: Array = np.empty(0, dtype=int)
     # Whether it is so everywhere, and not just wherever it was tried.
     is_surely_linear: bool = False
+    # If each descent has data of its own, this gives the function of some descents.
+    only: "Callable[[Array], Curves] | None" = None
 
 
 class Descents:
@@ -48,8 +50,8 @@ class Descents:
 
     ``target``, ``weights`` and each side of ``box`` have a row for each descent, or one
     for all. So has ``orders``: the order statistic behind a Cauchy loss, or 0 for
-    squares. Residuals below ``floor`` are rounding error. A descent ends at a step that
-    changes the log-likelihood by under ``settled``.
+    squares. Residuals below ``floor``, a number or a column, are rounding error. A
+    descent ends at a step that changes the log-likelihood by under ``settled``.
     """
 
     def __init__(
@@ -62,7 +64,7 @@ class Descents:
         *,
         settled: float,
         orders: Array | int = 0,
-        floor: float = 0.0,
+        floor: Array | float = 0.0,
         damping: float = 0.0,
     ) -> None:
         count, self.curves, self.settled = len(thetas), curves, settled
@@ -78,7 +80,7 @@ class Descents:
         # Under a Cauchy loss the weights are not known before the first residuals.
         first = None if self.orders.any() else self.weights
         self.thetas, self.values, self.columns = self._visit(
-            thetas.copy(), slice(None), first
+            curves, thetas.copy(), slice(None), first
         )
         # Those from which each descent took its last step.
         self.slopes = np.empty(0)
@@ -96,9 +98,11 @@ class Descents:
         (live,) = self.going.nonzero()
         target, damping = _own(self.target, live), self.dampings[live]
         errors = self.values[live] - target
-        loss = _Loss(errors, self.weights[live], self.orders[live], self.floor)
-        trials = self._trials(live, errors, loss.weights, damping)
-        thetas, values, columns = self._visit(trials, live, loss.weights)
+        floor = self.floor[live] if isinstance(self.floor, np.ndarray) else self.floor
+        loss = _Loss(errors, self.weights[live], self.orders[live], floor)
+        curves = self.curves.only(live) if self.curves.only else self.curves
+        trials = self._trials(curves, live, errors, loss.weights, damping)
+        thetas, values, columns = self._visit(curves, trials, live, loss.weights)
         gains, self.losses[live] = loss.compare(values - target)
         is_better = gains > 0
         moved = live[is_better]
@@ -111,10 +115,10 @@ class Descents:
         self.dampings[live] = np.where(is_better, damping / LOWER, raised)
 
     def _trials(
-        self, live: Array, errors: Array, weights: Array, damping: Array
+        self, curves: Curves, live: Array, errors: Array, weights: Array, damping: Array
     ) -> Array:
         """Return the point that each damped Gauss–Newton step leads to."""
-        thetas, slopes = self.thetas[live], self._slopes(live)
+        thetas, slopes = self.thetas[live], self._slopes(curves, live)
         gram = grams(slopes.swapaxes(-1, -2), weights)
         gradient = matvec(slopes, np.where(weights > 0, weights * errors, 0.0))
         if self.is_bounded:
@@ -125,15 +129,15 @@ class Descents:
         steps = solve_normal(gram, gradient, damping[:, None] * self.is_curved)
         return self._clip(thetas - steps, live)
 
-    def _slopes(self, live: Array) -> Array:
+    def _slopes(self, curves: Curves, live: Array) -> Array:
         (curved,), linear = self.is_curved.nonzero(), self.curves.linear
         if not len(linear):
-            slopes = self.curves.slopes(self.thetas[live], self.values[live], curved)
+            slopes = curves.slopes(self.thetas[live], self.values[live], curved)
         else:
             slopes = np.empty((len(live), len(self.is_curved), self.values.shape[1]))
             slopes[:, linear] = self.columns[live]
             if len(curved):
-                slopes[:, curved] = self.curves.slopes(
+                slopes[:, curved] = curves.slopes(
                     self.thetas[live], self.values[live], curved
                 )
         if slopes.ndim == 2 or len(live) == len(self.thetas):
@@ -143,13 +147,13 @@ class Descents:
         return slopes
 
     def _visit(
-        self, thetas: Array, live: Array | slice, weights: Array | None
+        self, curves: Curves, thetas: Array, live: Array | slice, weights: Array | None
     ) -> tuple[Array, Array, Array]:
         """Return θ, its values, and its slopes in the linear variables.
 
         Given weights, those variables are solved for first.
         """
-        evaluate, linear = self.curves.values, self.curves.linear
+        evaluate, linear = curves.values, curves.linear
         if not len(linear):
             return thetas, evaluate(thetas), np.empty((len(thetas), 0))
         box = _own(self.box[0], live), _own(self.box[1], live)
@@ -176,7 +180,7 @@ class _Loss:
     """The losses of some descents, with the scales that their ``errors`` set."""
 
     def __init__(
-        self, errors: Array, given: Array, orders: Array, floor: float
+        self, errors: Array, given: Array, orders: Array, floor: Array | float
     ) -> None:
         self.given, self.weights, self.floor = given, given, floor
         self.is_cauchy, self.n_cauchy = orders > 0, np.count_nonzero(orders)

@@ -1,8 +1,10 @@
 """Confidence intervals of the parameters."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from skovo._inference.profile import profile_ends
+from skovo._inference.profile import Request, profiles
 from skovo._inference.region import Region
 from skovo._inputs.curves import columns_of, problem_at
 from skovo._inputs.parameters import as_model
@@ -23,33 +25,55 @@ def parameter_intervals(
     is_wanted: Array | bool = True,
 ) -> Array:
     """Return the ends, of shape (parameters, 2): for a curve, profiled where wanted."""
-    t = record.t(confidence)
-    reach = np.where(np.isnan(stderr), np.inf, t * stderr)
-    ends = np.clip([params - reach, params + reach], *record.box)
+    return intervals_of([(record, params, stderr)], confidence, is_wanted)[0]
+
+
+def intervals_of(
+    fits: list[tuple[Record, Array, Array]],
+    confidence: float,
+    is_wanted: Array | bool = True,
+) -> list[Array]:
+    """Do the same for many fits, which share the work of their profiles."""
+    tables, requests = [], list[tuple[Request, Array]]()
     with np.errstate(all="ignore"):
-        region = _profiled(record, params)
-        if region is None:
-            return ends.T
-        anchors, free = region.problem.coordinates.anchors, region.problem.formula.free
-        wanted = np.broadcast_to(is_wanted, len(params))[free]
-        is_anchored = np.isin(free, [one.position for one in anchors])
-        _trace(region, t, wanted & ~is_anchored, ends)
-        # An amplitude is wanted where the user has it, not at the data. A phase there
-        # keeps its ± t errors, since a profile would find it again at every turn, and
-        # so does the offset of a line, which has no bend to follow.
-        heights = [one.position for one in anchors if one.is_factor]
-        if heights and (unmoved := _profiled(record, params, may_move=False)):
-            _trace(unmoved, t, wanted & np.isin(free, heights), ends)
-    return ends.T
+        for record, params, stderr in fits:
+            t = record.t(confidence)
+            reach = np.where(np.isnan(stderr), np.inf, t * stderr)
+            tables.append(np.clip([params - reach, params + reach], *record.box))
+            wanted = np.broadcast_to(is_wanted, len(params))
+            requests += [
+                (one, tables[-1]) for one in _requests(record, params, t, wanted)
+            ]
+        found = profiles([request for request, _ in requests])
+        for (request, table), profile in zip(requests, found, strict=True):
+            _enter(request, profile.ends, table)
+    return [table.T for table in tables]
 
 
-def _trace(region: Region, t: float, is_wanted: Array, ends: Array) -> None:
-    """Put the profile ends of the wanted variables in ``ends``."""
-    coordinates, free = region.problem.coordinates, region.problem.formula.free
-    origins, units = coordinates.offset[free], coordinates.matrix.sum(axis=0)
-    found = origins + units * profile_ends(region, t, is_wanted)[0]
+def _requests(
+    record: Record, params: Array, t: float, is_wanted: Array
+) -> Iterator[Request]:
+    region = _profiled(record, params)
+    if region is None:
+        return
+    anchors, free = region.problem.coordinates.anchors, region.problem.formula.free
+    is_anchored = np.isin(free, [one.position for one in anchors])
+    yield Request(region, t, is_wanted[free] & ~is_anchored)
+    # An amplitude is wanted where the user has it, not at the data. A phase there keeps
+    # its ± t errors, since a profile would find it again at every turn, and so does the
+    # offset of a line, which has no bend to follow.
+    heights = [one.position for one in anchors if one.is_factor]
+    if heights and (unmoved := _profiled(record, params, may_move=False)):
+        yield Request(unmoved, t, is_wanted[free] & np.isin(free, heights))
+
+
+def _enter(request: Request, ends: Array, table: Array) -> None:
+    """Put the wanted ends in the table, in the user's parameters."""
+    problem, is_wanted = request.region.problem, request.is_wanted
+    coordinates, free = problem.coordinates, problem.formula.free
+    found = coordinates.offset[free] + coordinates.matrix.sum(axis=0) * ends
     found = found.clip(coordinates.lower[free], coordinates.upper[free])
-    ends[:, free[is_wanted]] = found[:, is_wanted]
+    table[:, free[is_wanted]] = found[:, is_wanted]
 
 
 def region_of(record: Record, params: Array) -> Region | None:

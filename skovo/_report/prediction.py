@@ -28,6 +28,11 @@ def values(record: Record, X: Any, params: Array) -> Array:
         return bound_function(record, X).strict(params)
 
 
+def is_built_in(record: Record) -> bool:
+    """Say whether the model is a built-in curve, or a sum of them."""
+    return not is_linear(record.model) and as_model(record.model)._traits.is_built_in
+
+
 def is_sum(record: Record) -> bool:
     """Say whether the model is a sum of curves."""
     return not is_linear(record.model) and bool(as_model(record.model)._traits.terms)

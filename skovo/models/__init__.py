@@ -2,6 +2,7 @@
 
 A `Model` holds a function, and optionally its guess, Jacobian and bounds. A built-in
 one also has `_traits`, and stands whole in the file of its family, such as `_peaks`.
+`_sums` makes one Model of several `_parts`.
 """
 
 from skovo.models._model import Model

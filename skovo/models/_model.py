@@ -124,7 +124,7 @@ def built_in(
 def _stacked(slopes: Callable[..., Slopes], x: Array, *params: Any) -> Array:
     """Return the Jacobian, or one for each entry of parameters given as columns."""
     columns = slopes(x, *params)
-    stack = np.empty((*np.shape(params[0])[:-1], len(columns), len(x)))
+    stack = np.empty((*np.shape(params[0])[:-1], len(columns), np.shape(x)[-1]))
     for j, column in enumerate(columns):
         stack[..., j, :] = column
     return stack.swapaxes(-1, -2)

@@ -1,0 +1,124 @@
+"""Coordinates in which a fit's valleys are straight, and descents towards that fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._least_squares.batched import Curves, Descents
+from skovo._problem.stack import Stack
+from skovo._typing import Array
+
+# The steps of a descent, and the gain in log-likelihood at which it ends.
+ITERATIONS, SETTLED = 10, 0.01
+# After this many steps, only the best of the starts that compete goes on.
+HEATS = 4
+
+
+class Chart(NamedTuple):
+    """The coordinates u about a fit θ, or a row of each field for each of several fits.
+
+    A variable with a bound, such as an EC50, moves by factors from that wall. Any other
+    moves in its ``unit`` at first, and by factors further out.
+    """
+
+    theta: Array
+    unit: Array
+    has_wall: Array
+    walls: Array
+    # +1 for a variable that lies above its wall, and −1 below.
+    sides: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, charts: list["Chart"]) -> "Chart":
+        return cls(*map(np.array, zip(*charts, strict=True)))
+
+    def take(self, rows: Array | slice) -> "Chart":
+        return self if len(self.theta) == 1 else Chart(*(one[rows] for one in self))
+
+    def clip(self, theta: Array) -> Array:
+        return np.minimum(np.maximum(theta, self.lower), self.upper)
+
+    def to_theta(self, u: Array) -> Array:
+        others = self.theta + self.unit * np.sinh(u)
+        return self.clip(np.where(self.has_wall, self.off_wall(u), others))
+
+    def from_theta(self, theta: Array) -> Array:
+        errors = np.arcsinh((theta - self.theta) / self.unit)
+        return np.where(self.has_wall, self.in_factors(theta), errors)
+
+    def off_wall(self, u: Array) -> Array:
+        return self.walls + self.sides * self.unit * np.exp(self.sides * u)
+
+    def in_factors(self, theta: Array) -> Array:
+        ratios = np.fmax(self.sides * (theta - self.walls) / self.unit, 1e-300)
+        return self.sides * np.log(ratios)
+
+
+def nearest(
+    stack: Stack, chart: Chart, starts: Array, held: Array, iterations: int = ITERATIONS
+) -> tuple[Array, Array]:
+    """Descend towards each fitted curve; return the best θ and their distances.
+
+    ``starts`` has layers, which compete. ``held`` marks the variables of each row of a
+    layer that stay as they are. The stack and chart have those rows, or one for all.
+    """
+    layers, count, size = starts.shape
+    rows, is_curved = np.tile(np.arange(count), layers), np.ones(size, dtype=bool)
+    is_curved[stack.first.linear] = False
+    starts, held, stack = starts.reshape(-1, size), held[rows], stack.take(rows)
+    # The linear variables are solved for, so only the others descend by factors.
+    chart = chart._replace(has_wall=chart.has_wall & is_curved).take(rows)
+    points, lower, upper = (
+        np.where(chart.has_wall, chart.in_factors(values), values)
+        for values in (starts, chart.lower, chart.upper)
+    )
+    target, floors = (
+        np.broadcast_to(field, (len(rows), field.shape[1]))
+        for field in (stack.target, stack.floors)
+    )
+    fits = Descents(
+        _curves(stack, chart),
+        points,
+        target,
+        np.ones(target.shape[1]),
+        (np.where(held, points, lower), np.where(held, points, upper)),
+        settled=SETTLED,
+        floor=floors,
+    )
+
+    def lengths() -> Array:
+        norms = np.linalg.norm(fits.values - target, axis=1)
+        return np.fmin(norms, np.inf).reshape(layers, count)
+
+    fits.run(min(iterations, HEATS))
+    fits.going &= (lengths() <= lengths().min(axis=0)).ravel()
+    fits.run(iterations - HEATS)
+    best = np.arange(count) + count * lengths().argmin(axis=0)
+    thetas = np.where(held, starts, chart.clip(_outwards(chart, fits.thetas)))
+    return thetas[best], lengths().min(axis=0)
+
+
+def _outwards(chart: Chart, points: Array) -> Array:
+    return np.where(chart.has_wall, chart.off_wall(points), points)
+
+
+def _curves(stack: Stack, chart: Chart) -> Curves:
+    """Return the curves as functions of the points of a descent."""
+
+    def values(points: Array) -> Array:
+        layers = points.reshape(len(chart.theta), -1, points.shape[1]).swapaxes(0, 1)
+        found = stack.predictions(_outwards(chart, layers))
+        return found.swapaxes(0, 1).reshape(len(points), -1)
+
+    def slopes(points: Array, found: Array, variables: Array) -> Array:
+        thetas = _outwards(chart, points)
+        rates = np.where(chart.has_wall, np.abs(thetas - chart.walls), 1.0)
+        return stack.slopes(thetas, found, variables) * rates[:, variables, None]
+
+    def only(live: Array) -> Curves:
+        return _curves(stack.take(live), chart.take(live))
+
+    is_one = len(chart.theta) == 1
+    return Curves(values, slopes, stack.first.linear, only=None if is_one else only)
