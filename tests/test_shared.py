@@ -324,3 +324,13 @@ def test_blanks_agree_with_any_shared_peak():
 def test_an_inactive_compound_has_no_potency():
     ratio = shared_fit(plate(tops=(100, 100, 100, 5))).compare("ec50", 0)[3]
     assert ratio[2:] == (0, np.inf, 1)
+
+
+def test_a_flagged_well_counts_as_noise_in_the_test_of_response():
+    y = plate(tops=(15,) * 4)[:20] + 80 * (np.arange(20) == 3)
+    fits = fit_groups(OVORegressor("hill", noise="constant"), x[:20], y, [0] * 20)
+    kept = ~fits.outlier_mask
+    rss = np.sum((y - fits.predict(x[:20], [0] * 20))[kept] ** 2)
+    ratio = (19 * y[kept].var() - rss) / 3 / ((rss + 9 * rss / 15) / 16)
+    pvalue = fits.to_frame().loc[0, "response_pvalue"]
+    assert pvalue == pytest.approx(stats.f.sf(ratio, 3, 15), rel=1e-4)

@@ -25,6 +25,9 @@ ON_PLATEAU, ON_PLATEAU_NOISE = 0.05, 2.0
 MOST_ROWS, ITERATIONS = 2000, 6
 # A second start has a slope this many times gentler.
 GENTLER = 3.0
+# In a test of response a flagged row counts as noise of this many deviations. Wrong
+# flags would otherwise leave so little noise that any wiggle is significant.
+FLAGGED_SIZE = 3.0
 
 
 def curve_notes(task: Task, solution: Solution, estimate: Parameters) -> dict[str, str]:
@@ -84,9 +87,11 @@ def response_pvalue(task: Task, solution: Solution) -> float | None:
     mask = fit.mask.copy()
     gaps = np.abs(problem.y[solution.lone] - np.median(problem.y))
     mask[solution.lone[np.argsort(gaps)[-1:]]] = False
-    fit = fit._replace(mask=mask)
+    flagged, fit = np.count_nonzero(~fit.mask), fit._replace(mask=mask)
     with np.errstate(all="ignore"):
         flat = flat_line(problem, fit, solution.uncertainty.root_weights)
+        widening = np.divide(fit.dof + flagged * FLAGGED_SIZE**2, fit.dof + flagged)
+        flat = flat._replace(variance=flat.variance * widening)
         return flat.pvalue(problem.n_free, fit.dof, task.chances(solution.inliers))
 
 

@@ -21,8 +21,8 @@ LEADERS = 3
 LINEAR_WALK, CURVE_WALK = 4500, 1500
 # Passes of a chain over its k slots, and the most steps of a longer walk.
 LINEAR_SWEEPS, CURVE_SWEEPS, MOST_STEPS = 5, 7, 250
-# The walk of a curve ends after this many passes without a gain.
-IDLE_SWEEPS = 4
+# The walk of a curve ends after this many passes, and steps, without a gain.
+IDLE_SWEEPS, IDLE_STEPS = 4, 17
 # Up to this many rows a walk can find the global minimum.
 FEW_ROWS = 100
 # The work of a proof that takes about as long as a walk, and of one that takes seconds.
@@ -116,7 +116,7 @@ class CurveStrategy:
     def steps(self, sample: CurveProblem, n_orders: int) -> tuple[int, int]:
         # On a path, neighbouring orders make up for shorter chains.
         sweeps = CURVE_SWEEPS * (2 if n_orders == 1 else 1)
-        return sweeps * sample.n_free, IDLE_SWEEPS * sample.n_free
+        return sweeps * sample.n_free, max(IDLE_SWEEPS * sample.n_free, IDLE_STEPS)
 
     def is_quicker_to_prove(self, problem: CurveProblem) -> bool:
         return False
