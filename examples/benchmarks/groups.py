@@ -129,7 +129,7 @@ def main():
     warnings.simplefilter("ignore")
     ratios(1 if is_tiny else RUNS)
     odd_groups(1 if is_tiny else RUNS // 3)
-    screens(*((1, 5) if is_tiny else (10, 200)))
+    screens(*((1, 5) if is_tiny else (20, 200)))
     speed(3 if is_tiny else 50)
 
 
