@@ -115,13 +115,16 @@ def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
 
 
 def untrimmed(problem: Problem, raw: Array, robust: Array, others: Array) -> Fit:
-    """Return least squares on every row. A curve with a grid tries all these starts."""
-    if not problem.has_local_minima or len(problem.starts) == 1:
+    """Return least squares on every row. A curve tries all these starts."""
+    if not problem.has_local_minima:
         return refit(problem, raw, problem.n_rows, robust)
     starts = np.vstack([robust, raw, others])
     weights = np.ones((len(starts), problem.n_rows))
     thetas, residuals, _ = weighted_fits(problem, starts, weights, HEAT_STEPS)
     best = np.square(magnitudes(residuals)).sum(axis=1).argmin()
+    if len(problem.starts) == 1:
+        # Of equally good fits, users expect the one that their start leads to.
+        return refit(problem, thetas[best], problem.n_rows, robust)
     return problem.least_squares(thetas[best], np.ones(problem.n_rows, dtype=bool))
 
 
