@@ -125,7 +125,9 @@ def _consensus(groups: list[Group]) -> Array:
     says = np.array([_precisions(one) for one in groups])
     says = np.nan_to_num(says / np.fmax.reduce(says), nan=0.0) + FAINT_SAY**2
     params = np.array([one.params for one in groups])
-    return np.quantile(params, 0.5, axis=0, weights=says, method="inverted_cdf")
+    ranking, each = params.argsort(axis=0), np.arange(params.shape[1])
+    below = says[ranking, each].cumsum(axis=0)
+    return params[ranking[(below >= below[-1] / 2).argmax(axis=0), each], each]
 
 
 def _precisions(group: Group) -> Array:

@@ -180,7 +180,7 @@ def test_parallel_lines_behind_a_scaler_are_the_analysis_of_covariance():
     X = pd.DataFrame({"age": age})
     fits = fit_groups(estimator, X, y, labels, shared="age")
     design = np.column_stack([labels[:, None] == [1, 2, 3], age, np.ones(len(x))])
-    params, (rss,), *_ = np.linalg.lstsq(design, y)
+    params, (rss,), *_ = np.linalg.lstsq(design, y, rcond=None)
     stderr = np.sqrt(rss / 75 * np.linalg.inv(design.T @ design)[0, 0])
     assert_allclose(fits.predict(X, labels), design @ params)
     gap = fits.compare("intercept", 0, kind="difference")[1]
