@@ -12,7 +12,7 @@ from skovo._fitting import weighting
 from skovo._inputs import wrappers
 from skovo._inputs.groups import Part, as_columns
 from skovo._inputs.members import bounded_task
-from skovo._least_squares.fit import Fit
+from skovo._least_squares.fit import UNCHECKED, Fit
 from skovo._outliers.shape import Shape, variances
 from skovo._regressor import require_regressor
 from skovo._report.comparison import ModelComparison
@@ -21,8 +21,6 @@ from skovo._typing import Array
 
 # The step, as a share of y, that gives the slope of a transformation of y.
 STEP = 1e-6
-# No other row checks one that has this leverage.
-UNCHECKED = 0.9
 
 
 def compare_models(

@@ -245,7 +245,8 @@ def _described(estimator: Any) -> Fitted:
         facts=(record.n_rows, regressor.n_outliers_, float(regressor.scale_)),
     )
     # A built-in curve waits for its batch. Any other shares no work, and may warn.
-    return fitted if prediction.is_built_in(record) else _with_intervals([fitted])[0]
+    is_built_in = prediction.traits_of(record).is_built_in
+    return fitted if is_built_in else _with_intervals([fitted])[0]
 
 
 def _fit_together(

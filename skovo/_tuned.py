@@ -10,6 +10,7 @@ from skovo._fitting.stages import Solution
 from skovo._inference.shrinkage import FACTORS, Strengths, strengths
 from skovo._inputs import settings
 from skovo._inputs.problems import Task
+from skovo._least_squares.fit import UNCHECKED
 from skovo._typing import Array
 
 MOST_FITS = 4
@@ -17,8 +18,6 @@ MOST_FITS = 4
 FIRST_LEVERAGE, MOST_LEVERAGE = 0.5, 0.8
 # The share of the rows that stays spare for further flags.
 SPARE_SHARE = 0.05
-# A row with this leverage is fitted whatever its y.
-ALONE = 0.9
 # A penalty stays unless another gains this much log-likelihood.
 WORTH_A_FIT = 0.5
 
@@ -66,7 +65,9 @@ def _checked_rows(solution: Solution) -> Array:
     A bad row that alone decides a coefficient would argue for a weak penalty.
     """
     with np.errstate(all="ignore"):
-        kept = solution.inliers & (solution.uncertainty.reference.leverages() < ALONE)
+        kept = solution.inliers & (
+            solution.uncertainty.reference.leverages() < UNCHECKED
+        )
     return kept if 2 * kept.sum() > solution.inliers.sum() else solution.inliers
 
 

@@ -75,9 +75,9 @@ def _levels(problem: SharedProblem, fit: Fit, levels: Array) -> tuple[Array, int
     is_shown = is_varied & (dofs >= 1) & (sums > dofs * problem.floor_of(fit) ** 2)
     if not is_shown.any():
         return levels, fit.dof
-    own = sums * levels**2 / np.maximum(dofs, 1)
-    usual = np.median(own[is_shown])
     known = np.maximum(dofs, 1)
+    own = sums * levels**2 / known
+    usual = np.median(own[is_shown])
     ends = own * known / chdtri(known, [[PLAUSIBLE], [1 - PLAUSIBLE]])
     prior = np.clip(usual, *ends)
     drawn = (dofs * own + PRIOR_DOF * prior) / (dofs + PRIOR_DOF)

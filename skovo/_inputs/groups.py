@@ -34,7 +34,7 @@ class LongTable:
 
     def part(self, label: Hashable) -> Part:
         """Return the rows of one label."""
-        return Part(*(rows_of(data, self.rows[label]) for data in self.whole))
+        return Part(*(_take(data, self.rows[label]) for data in self.whole))
 
 
 def _labels(groups: Any) -> list[Hashable]:
@@ -85,8 +85,7 @@ def as_columns(X: Any) -> Any:
     return X.to_frame() if hasattr(X, "to_frame") else np.asanyarray(X)[:, None]
 
 
-def rows_of(data: Any, rows: Array) -> Any:
-    """Return some rows of an array, a table or None."""
+def _take(data: Any, rows: Array) -> Any:
     if data is None:
         return None
     return data.iloc[rows] if hasattr(data, "iloc") else data[rows]

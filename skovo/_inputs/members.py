@@ -20,7 +20,7 @@ from skovo._problem.shared import Series
 from skovo._typing import Array
 from skovo.models._signature import by_position
 
-# The joint Jacobian is dense. These keep a fit within a minute or so, and a gigabyte.
+# The joint Jacobian is dense. These bound its columns and its entries.
 MOST_PARAMS, MOST_ENTRIES = 500, 10_000_000
 
 
@@ -155,10 +155,7 @@ def limits_of(task: Task, limited: Problem) -> Array:
     """Return the box of a problem inside a curve's limits, in the user's parameters."""
     box, coordinates = np.array(task.bounds), limited.coordinates
     if isinstance(limited, CurveProblem):
-        free = limited.formula.free
-        box[:, free] = (
-            coordinates.offset[free] + coordinates.matrix.sum(0) * limited.box
-        )
+        box[:, limited.formula.free] = limited.free_params(limited.box)
         for anchor in coordinates.anchors:
             box[:, anchor.position] = -np.inf, np.inf
     return box.clip(*task.bounds)

@@ -9,6 +9,8 @@ from skovo._typing import Array
 
 # One fit is better than another if its sum of squares is lower by this many variances.
 SIGNIFICANT = 4.0
+# A row with this leverage is fitted whatever its y: no other row checks it.
+UNCHECKED = 0.9
 
 
 class Fit(NamedTuple):

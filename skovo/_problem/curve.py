@@ -4,7 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,6 +121,14 @@ class CurveProblem(Problem):
             else smoothest(self.released(), theta)
         )
 
+    def free_params(self, thetas: Any) -> Array:
+        """Convert each variable to the user's units by itself, so it may be infinite.
+
+        An anchored parameter stays at the frame's x.
+        """
+        coordinates, free = self.coordinates, self.formula.free
+        return coordinates.offset[free] + coordinates.matrix.sum(axis=0) * thetas
+
     def usual_start(self, theta: Array) -> Array | None:
         turn, coordinates = self.formula.traits.usual_start, self.coordinates
         params = turn(coordinates.to_params(theta)) if turn else None
@@ -175,11 +183,6 @@ class CurveProblem(Problem):
         if self.positions is not None:
             part.positions = self.positions[rows]
         return part
-
-    def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "CurveProblem":
-        twin = self.uncached_copy()
-        twin._reweigh(factors, shift)
-        return twin
 
     def within_limits(self, reach: float) -> "CurveProblem":
         if self.formula.traits.limits is None or self.positions is None:

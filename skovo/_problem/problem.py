@@ -190,9 +190,11 @@ class Problem(ABC):
     def subset(self, rows: Array) -> "Problem":
         """Return the problem on some of the rows."""
 
-    @abstractmethod
-    def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "Problem":
+    def reweighted(self: Kind, factors: Array, shift: Array | float = 0.0) -> Kind:
         """Return the problem whose residuals are ``factors`` × (these + ``shift``)."""
+        twin = self.uncached_copy()
+        twin._reweigh(factors, shift)
+        return twin
 
     def residuals(self, theta: Array) -> Array:
         """Return the residuals at θ, or a row of them for each row of θ."""

@@ -140,8 +140,3 @@ class SharedProblem(Problem):
         part._take_rows(rows)
         part.rows, part.groups = self.rows[rows], self.groups[rows]
         return part
-
-    def reweighted(self, factors: Array, shift: Array | float = 0.0) -> "SharedProblem":
-        twin = self.uncached_copy()
-        twin._reweigh(factors, shift)
-        return twin

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._inputs.parameters import as_model, is_linear
 from skovo._least_squares.algebra import unit_rows
 from skovo._report.derivation import Estimate
+from skovo._report.prediction import traits_of
 from skovo._report.record import Record
 from skovo._report.summary import CONFIDENCE
 from skovo._typing import Array
@@ -35,8 +35,7 @@ class Side(NamedTuple):
 
     def of_flat_curve(self) -> "Side":
         """Open the interval of a place or a rate, of which flat data say nothing."""
-        model = self.record.model
-        roles = () if is_linear(model) else as_model(model)._traits.roles
+        roles = traits_of(self.record).roles
         if not roles or roles[self.position].y_power:
             return self
         lower, upper = (side[self.position] for side in self.record.box)

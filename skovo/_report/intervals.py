@@ -71,8 +71,9 @@ def _enter(request: Request, ends: Array, table: Array) -> None:
     """Put the wanted ends in the table, in the user's parameters."""
     problem, is_wanted = request.region.problem, request.is_wanted
     coordinates, free = problem.coordinates, problem.formula.free
-    found = coordinates.offset[free] + coordinates.matrix.sum(axis=0) * ends
-    found = found.clip(coordinates.lower[free], coordinates.upper[free])
+    found = problem.free_params(ends).clip(
+        coordinates.lower[free], coordinates.upper[free]
+    )
     table[:, free[is_wanted]] = found[:, is_wanted]
 
 

@@ -16,6 +16,7 @@ from skovo._problem.function import BoundFunction
 from skovo._report.record import Record
 from skovo._typing import Array
 from skovo.models._signature import by_position
+from skovo.models._traits import Traits
 
 
 def values(record: Record, X: Any, params: Array) -> Array:
@@ -28,19 +29,14 @@ def values(record: Record, X: Any, params: Array) -> Array:
         return bound_function(record, X).strict(params)
 
 
-def is_built_in(record: Record) -> bool:
-    """Say whether the model is a built-in curve, or a sum of them."""
-    return not is_linear(record.model) and as_model(record.model)._traits.is_built_in
-
-
-def is_sum(record: Record) -> bool:
-    """Say whether the model is a sum of curves."""
-    return not is_linear(record.model) and bool(as_model(record.model)._traits.terms)
+def traits_of(record: Record) -> Traits:
+    """Return what is known of the fitted curve; of the linear model, nothing."""
+    return Traits() if is_linear(record.model) else as_model(record.model)._traits
 
 
 def components(record: Record, X: Array, params: Array) -> dict[str, Array]:
     """Return the values of each part of a sum."""
-    if not is_sum(record):
+    if not traits_of(record).terms:
         raise ValueError(
             f"model={record.model!r} is not a sum, so it has no components. Use "
             "`predict`, or a model such as 'gaussian + linear'."

@@ -52,8 +52,9 @@ def built_starts(problem: CurveProblem, rng: np.random.Generator) -> Array:
 
 def is_sum(problem: Problem) -> bool:
     """Say whether the problem is that of a sum of curves in one variable."""
-    is_curve = isinstance(problem, CurveProblem) and problem.positions is not None
-    return is_curve and bool(problem.formula.traits.terms)  # type: ignore[attr-defined]
+    if not isinstance(problem, CurveProblem) or problem.positions is None:
+        return False
+    return bool(problem.formula.traits.terms)
 
 
 def feature_rows(problem: Problem) -> Array:
