@@ -15,6 +15,11 @@ def zero_non_finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
+def nan_last(costs: Array) -> Array:
+    """Return the costs with infinity in place of NaN, which then ranks last."""
+    return np.fmin(costs, np.inf)
+
+
 def magnitudes(residuals: Array) -> Array:
     """Return |r|, with NaN ranked last as infinity."""
     sizes = np.abs(residuals)

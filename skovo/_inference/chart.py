@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._least_squares.algebra import row_squares
 from skovo._least_squares.batched import Curves, Descents
+from skovo._numerics import nan_last
 from skovo._problem.stack import Stack
 from skovo._typing import Array
 
@@ -57,25 +59,30 @@ class Chart(NamedTuple):
 
 
 def nearest(
-    stack: Stack, chart: Chart, starts: Array, held: Array, iterations: int = ITERATIONS
+    stack: Stack,
+    chart: Chart,
+    starts: Array,
+    held: Array,
+    contests: Array,
+    iterations: int = ITERATIONS,
 ) -> tuple[Array, Array]:
     """Descend towards each fitted curve; return the best θ and their distances.
 
-    ``starts`` has layers, which compete. ``held`` marks the variables of each row of a
-    layer that stay as they are. The stack and chart have those rows, or one for all.
+    Each start enters one of the ``contests``, which are numbered from 0 and give one
+    result each. The stack, the chart and the mask of the ``held`` variables have a row
+    for each contest; the first two may have one for all.
     """
-    layers, count, size = starts.shape
-    rows, is_curved = np.tile(np.arange(count), layers), np.ones(size, dtype=bool)
+    is_curved = np.ones(starts.shape[1], dtype=bool)
     is_curved[stack.first.linear] = False
-    starts, held, stack = starts.reshape(-1, size), held[rows], stack.take(rows)
+    count, held, stack = len(held), held[contests], stack.take(contests)
     # The linear variables are solved for, so only the others descend by factors.
-    chart = chart._replace(has_wall=chart.has_wall & is_curved).take(rows)
+    chart = chart._replace(has_wall=chart.has_wall & is_curved).take(contests)
     points, lower, upper = (
         np.where(chart.has_wall, chart.in_factors(values), values)
         for values in (starts, chart.lower, chart.upper)
     )
     target, floors = (
-        np.broadcast_to(field, (len(rows), field.shape[1]))
+        np.broadcast_to(field, (len(starts), field.shape[1]))
         for field in (stack.target, stack.floors)
     )
     fits = Descents(
@@ -88,16 +95,19 @@ def nearest(
         floor=floors,
     )
 
-    def lengths() -> Array:
-        norms = np.linalg.norm(fits.values - target, axis=1)
-        return np.fmin(norms, np.inf).reshape(layers, count)
+    def leaders() -> tuple[Array, Array]:
+        lengths = nan_last(np.sqrt(row_squares(fits.values - target)))
+        ranking = np.lexsort([lengths, contests])
+        best = ranking[np.searchsorted(contests[ranking], np.arange(count))]
+        return best, lengths[best]
 
-    fits.run(min(iterations, HEATS))
-    fits.going &= (lengths() <= lengths().min(axis=0)).ravel()
-    fits.run(iterations - HEATS)
-    best = np.arange(count) + count * lengths().argmin(axis=0)
-    thetas = np.where(held, starts, chart.clip(_outwards(chart, fits.thetas)))
-    return thetas[best], lengths().min(axis=0)
+    if iterations:
+        fits.run(HEATS)
+        fits.going &= np.isin(np.arange(len(starts)), leaders()[0])
+        fits.run(iterations - HEATS)
+    best, lengths = leaders()
+    thetas = chart.take(best).clip(_outwards(chart.take(best), fits.thetas[best]))
+    return np.where(held[best], starts[best], thetas), lengths
 
 
 def _outwards(chart: Chart, points: Array) -> Array:

@@ -33,7 +33,7 @@ NEGLIGIBLE = 1e-4
 # A seed this many deviations further than the nearest leads to no end of a height.
 SEED_REACH = 6.0
 # The rows of all the fits in one batch, which bound its memory.
-BATCH_ROWS = 1024
+BATCH_ROWS = 2048
 
 
 class Request(NamedTuple):
@@ -129,7 +129,9 @@ class _Traces:
         owners, t, own = self.owners[live], self.t[live], self.held[live]
         inner, near, far = self.inner[live], self.near[live], self.far[live]
         is_marching, chart = np.isnan(far), self.chart.take(owners)
-        thetas, lengths = self._nearest(owners, self._starts(live, chart), own)
+        layers = self._starts(live, chart)
+        contests = np.tile(np.arange(len(live)), len(layers))
+        thetas, lengths = self._nearest(owners, own, np.vstack(layers), contests)
         there, distances = chart.from_theta(thetas), lengths / self.noise[live]
         moves, gains = np.abs(there - inner)[own], distances - near
 
@@ -159,10 +161,15 @@ class _Traces:
         self._interpolate(live[has_outer], np.where(is_straight, bends, 0.0)[has_outer])
 
     def _nearest(
-        self, owners: Array, starts: Array, held: Array, iterations: int = ITERATIONS
+        self,
+        owners: Array,
+        held: Array,
+        starts: Array,
+        contests: Array,
+        iterations: int = ITERATIONS,
     ) -> tuple[Array, Array]:
         stack, chart = self.stack.take(owners), self.chart.take(owners)
-        return nearest(stack, chart, starts, held, iterations)
+        return nearest(stack, chart, starts, held, contests, iterations)
 
     def _starts(self, live: Array, chart: Chart) -> Array:
         """Return layers of starts, which share the next value of the held variable."""
@@ -189,9 +196,7 @@ class _Traces:
         choices = [self.choices[owner][variable] for owner, variable in pairs]
         which = np.repeat(np.arange(len(aims)), list(map(len, choices)))
         seeds = np.where(own[which], aims[which], np.vstack(choices))
-        thetas, lengths = self._nearest(owners[which], seeds[None], own[which], 0)
-        ranking = np.lexsort([lengths, which])
-        return thetas[ranking[np.searchsorted(which, np.arange(len(aims)))]]
+        return self._nearest(owners, own, seeds, which, iterations=0)[0]
 
     @cached_property
     def choices(self) -> list[list[Array]]:
@@ -199,7 +204,8 @@ class _Traces:
         seeds = np.vstack([region.seeds for region in self.regions])
         counts = [len(region.seeds) for region in self.regions]
         owners = np.repeat(np.arange(len(counts)), counts)
-        _, lengths = self._nearest(owners, seeds[None], np.zeros(seeds.shape, bool), 0)
+        held, alone = np.zeros(seeds.shape, bool), np.arange(len(seeds))
+        _, lengths = self._nearest(owners, held, seeds, alone, iterations=0)
         each = zip(self.regions, np.split(lengths, np.cumsum(counts)[:-1]), strict=True)
         return [self._choices(region, own) for region, own in each]
 

@@ -181,4 +181,4 @@ class Region:
     def nearest(self, starts: Array, held: Array) -> Array:
         """Descend from each start towards the fitted curve, with ``held`` variables."""
         stack, chart = Stack.of([self.problem]), Chart.of([self.chart])
-        return nearest(stack, chart, starts[None], held)[0]
+        return nearest(stack, chart, starts, held, np.arange(len(starts)))[0]

@@ -90,6 +90,10 @@ def _profiled(record: Record, params: Array, may_move: bool = True) -> Region | 
     if record.profile is None or not record.has_errors:
         return None
     x, roots, noise, box = record.profile
+    if prediction.traits_of(record).is_built_in:
+        # Two curves differ equally at every replicate, so one row stands for them all.
+        x, levels = np.unique(x, return_inverse=True)
+        roots = np.sqrt(np.bincount(levels, (roots / roots.max()) ** 2)) * roots.max()
     function = prediction.bound_function(record, x.reshape(len(x), -1))
     data = Observations(function.strict(params), roots, 0.0, columns_of(function))
     problem = problem_at(
