@@ -14,6 +14,7 @@ from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows
 from skovo._problem.sampling import thin
 from skovo._search import proof, search
+from skovo._search.strategies import strategy_for
 from skovo._search.workers import Workers
 from skovo._solver.descent import Status
 from skovo._typing import Array
@@ -78,6 +79,17 @@ def best_starts(
     return thetas[search.levels(problem, thetas, orders).argmin(axis=0)]
 
 
+def wants_proof(problem: Problem, order: int, settings: Settings) -> bool:
+    """Say whether a proof was asked for, or is the quickest way at default effort."""
+    if settings.is_exhaustive:
+        proof.require_provable(problem, np.array([order]))
+    if problem.is_convex_at(order):
+        return False
+    return settings.is_exhaustive or (
+        settings.n_starts is None and strategy_for(problem).is_quicker_to_prove(problem)
+    )
+
+
 def solve(
     problem: Problem, start: Array, order: int, settings: Settings, proves: bool
 ) -> tuple[OptimizeResult, bool]:
@@ -100,13 +112,23 @@ def solve(
         result = again
     if not is_finished:
         result.update(success=False, status=int(Status.MAX_ITER), message=UNPROVED)
-    return result, proves and is_finished
+    is_tight = result.success and settings.solver.is_tight
+    return result, is_finished if proves else is_tight and problem.is_convex_at(order)
 
 
-def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
-    """Return least squares on the ``order`` rows that ``raw`` fits best."""
-    kept = closest_rows(problem.residuals(raw), order)
-    fits = [problem.least_squares(s, kept) for s in problem.refit_starts(raw, robust)]
+def refit(problem: Problem, raw: Array, order: int, others: Array) -> Fit:
+    """Return least squares on the ``order`` rows that ``raw`` fits best.
+
+    A minimax fit can lie in another basin than least squares does, so a curve also
+    starts from the ``others``, of which the first is the outlier test's fit.
+    """
+    kept, starts = closest_rows(problem.residuals(raw), order), [raw]
+    if problem.has_local_minima:
+        starts = [_most_promising(problem, np.vstack([others, raw]), kept)]
+    if problem.has_local_minima and len(problem.starts) == 1:
+        # Of equally good fits, users expect the one that their own start leads to.
+        starts = [problem.starts[0], others[0], *starts]
+    fits = [problem.least_squares(start, kept) for start in starts]
     fits = [fit for fit in fits if np.array_equal(fit.mask, kept)]
     least = min(fit.rss for fit in fits)
     noise = order * np.square(problem.floor_of(fits[-1]))
@@ -114,18 +136,11 @@ def refit(problem: Problem, raw: Array, order: int, robust: Array) -> Fit:
     return next((fit for fit in equals if fit.converged), equals[0])
 
 
-def untrimmed(problem: Problem, raw: Array, robust: Array, others: Array) -> Fit:
-    """Return least squares on every row. A curve tries all these starts."""
-    if not problem.has_local_minima:
-        return refit(problem, raw, problem.n_rows, robust)
-    starts = np.vstack([robust, raw, others])
-    weights = np.ones((len(starts), problem.n_rows))
+def _most_promising(problem: Problem, starts: Array, kept: Array) -> Array:
+    """Take a few steps from each start; return the θ that then fits ``kept`` best."""
+    weights = np.tile(1.0 * kept, (len(starts), 1))
     thetas, residuals, _ = weighted_fits(problem, starts, weights, HEAT_STEPS)
-    best = np.square(magnitudes(residuals)).sum(axis=1).argmin()
-    if len(problem.starts) == 1:
-        # Of equally good fits, users expect the one that their start leads to.
-        return refit(problem, thetas[best], problem.n_rows, robust)
-    return problem.least_squares(thetas[best], np.ones(problem.n_rows, dtype=bool))
+    return thetas[np.square(magnitudes(residuals[:, kept])).sum(axis=1).argmin()]
 
 
 def _global_minimum(

@@ -61,7 +61,7 @@ def trace(problem: Problem, counts: Array | None, settings: Settings) -> Trace:
             thetas = [result.x for result in results]
             for j, order in enumerate(orders if settings.refit else []):
                 fit = order_value.refit(
-                    weighted.released(), thetas[j], order, robust.theta
+                    weighted.released(), thetas[j], order, robust.theta[None]
                 )
                 _, fit = stages.finish(problem, limited, fit, verdict, settings)
                 thetas[j] = fit.theta

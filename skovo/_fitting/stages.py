@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from skovo._fitting import limits, order_value, weighting
-from skovo._fitting.examination import examine
+from skovo._fitting.examination import Findings, examine
 from skovo._fitting.settings import Settings
 from skovo._inference import student
 from skovo._inference.covariance import (
@@ -22,8 +22,7 @@ from skovo._least_squares.fit import SIGNIFICANT, Fit
 from skovo._outliers.shape import variances
 from skovo._outliers.verdict import Verdict
 from skovo._problem.problem import Problem
-from skovo._search import proof, search
-from skovo._search.strategies import strategy_for
+from skovo._search import search
 from skovo._typing import Array
 
 
@@ -64,43 +63,55 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
     if count is not None:
         problem = problem.with_clean_share(order / problem.n_rows)
     settings = replace(settings, keeps_all=count == 0)
-    orders, workers = np.array([order]), settings.workers
-    if settings.is_exhaustive:
-        proof.require_provable(problem, orders)
-    is_convex = problem.is_convex_at(order)
-    proves = not is_convex and _wants_proof(problem, settings)
-    with np.errstate(all="ignore"), workers.progress.running(stages=4):
-        with workers.progress.stage("search"):
-            limited, weighted, found, verdict = examine(problem, settings)
-        with workers.progress.stage("walk"):
-            # The walk matters where the order-value fit picks the rows or is reported.
-            is_decisive = bool(count) or not settings.refit
-            # A quick proof finds its own way down.
-            effort = 1 if proves and not settings.is_exhaustive else settings.n_starts
-            starts = search.walk_to(found, orders, effort, workers, is_decisive)
-        with workers.progress.stage("solve"):
-            (start,) = order_value.best_starts(
-                weighted, starts, verdict, orders, settings
-            )
+    proves = order_value.wants_proof(problem, order, settings)
+    progress = settings.workers.progress
+    with np.errstate(all="ignore"), progress.running(stages=4):
+        with progress.stage("search"):
+            findings = examine(problem, settings)
+        with progress.stage("walk"):
+            start = _best_start(findings, order, count, proves, settings)
+        with progress.stage("solve"):
             result, is_proved = order_value.solve(
-                weighted, start, order, settings, proves
+                findings.weighted, start, order, settings, proves
             )
-        with workers.progress.stage("refit"):
-            if count is None:
-                final = limited.polish(verdict.fit)
-            elif count == 0 and found.share == 1:
-                final = order_value.untrimmed(
-                    weighted.released(), result.x, verdict.fit.theta, found.test_starts
-                )
-            else:
-                final = order_value.refit(
-                    weighted.released(), result.x, order, verdict.fit.theta
-                )
+        with progress.stage("refit"):
+            final = _refit(findings, result.x, count)
             solution = concluded(
-                problem, limited, verdict, result, final, count, settings
+                problem,
+                findings.limited,
+                findings.verdict,
+                result,
+                final,
+                count,
+                settings,
             )
-    is_tight = is_convex and result.success and settings.solver.is_tight
-    return solution._replace(is_proved=is_proved or is_tight)
+    return solution._replace(is_proved=is_proved)
+
+
+def _best_start(
+    findings: Findings, order: int, count: int | None, proves: bool, settings: Settings
+) -> Array:
+    """Return the θ of least order value that the search and a walk from it find."""
+    # The walk matters where the order-value fit picks the rows or is reported.
+    is_decisive = bool(count) or not settings.refit
+    # A proof that is made because it is quick reaches the optimum from any start.
+    effort = 1 if proves and not settings.is_exhaustive else settings.n_starts
+    _, weighted, found, verdict = findings
+    orders = np.array([order])
+    starts = search.walk_to(found, orders, effort, settings.workers, is_decisive)
+    return order_value.best_starts(weighted, starts, verdict, orders, settings)[0]
+
+
+def _refit(findings: Findings, raw: Array, count: int | None) -> Fit:
+    """Return least squares on the rows that pass, or on those that ``raw`` keeps."""
+    limited, weighted, found, verdict = findings
+    if count is None:
+        return limited.polish(verdict.fit)
+    others = verdict.fit.theta[None]
+    if count == 0 and found.share == 1:
+        # The minimax fit of all rows follows the outliers, so try the search's too.
+        others = np.vstack([others, found.test_starts])
+    return order_value.refit(weighted.released(), raw, weighted.n_rows - count, others)
 
 
 def concluded(
@@ -162,14 +173,6 @@ def finish(
     if settings.noise == "student":
         fit = weighting.student_fit(limited, fit)
     return limited, fit
-
-
-def _wants_proof(problem: Problem, settings: Settings) -> bool:
-    """Say whether a proof was asked for, or is the quickest way at default effort."""
-    if settings.is_exhaustive:
-        return True
-    is_default = settings.n_starts is None
-    return is_default and strategy_for(problem).is_quicker_to_prove(problem)
 
 
 def uncertainty_of(

@@ -139,11 +139,6 @@ class CurveProblem(Problem):
             return None
         return self.clip(coordinates.from_params(params))
 
-    def refit_starts(self, raw: Array, robust: Array) -> list[Array]:
-        # A minimax fit can lie in another basin than the least-squares fit does, and
-        # a single start leads to the fit that SciPy would find.
-        return [*self.starts[: len(self.starts) == 1], robust, raw]
-
     def column_sizes(self, fit: Fit) -> Array:
         return column_lengths(np.nan_to_num(fit.jacobian[fit.mask]))
 

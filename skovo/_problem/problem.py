@@ -253,13 +253,6 @@ class Problem(ABC):
         """Return a start near θ's curve, if θ is not in the form that users expect."""
         return None
 
-    def refit_starts(self, raw: Array, robust: Array) -> list[Array]:
-        """Return the starts of a refit, given the order-value fit and the test's.
-
-        Among equally good results, the first is preferred.
-        """
-        return [raw]
-
     def column_sizes(self, fit: Fit) -> Array:
         """Return the size of each column of the Jacobian, if they differ."""
         return np.ones(self.n_free)
