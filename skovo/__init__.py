@@ -1,5 +1,10 @@
 """Robust regression and curve fitting by order-value optimisation."""
 
+import copyreg as _copyreg
+from functools import partial as _partial
+from pkgutil import resolve_name as _resolve_name
+from typing import Any as _Any
+
 from skovo import datasets, metrics, models, plot
 from skovo._compare import compare_models
 from skovo._curve_fit import curve_fit
@@ -33,9 +38,22 @@ __all__ = [
     "plot",
 ]
 
-# Pickles name a class by its module, and only the public path is stable.
-Diagnosis.__module__ = __name__
-Estimate.__module__ = __name__
-GroupFits.__module__ = __name__
-ModelComparison.__module__ = __name__
-OVORegressor.__module__ = __name__
+
+# Only the public path of a class is stable, so that is how a pickle names it. Setting
+# `__module__` would do that too, but would hide the source from `inspect` and IPython.
+def _unpickle(name: str, *arguments: _Any) -> _Any:
+    kind = _resolve_name(name)
+    return kind.__new__(kind, *arguments)
+
+
+def _reduce(name: str, instance: _Any) -> _Any:
+    _, (_, *arguments), *state = instance.__reduce_ex__(2)
+    return _unpickle, (name, *arguments), *state
+
+
+for _name in (
+    *(f"skovo:{name}" for name in __all__ if name[0].isupper()),
+    *(f"skovo.plot:{name}" for name in plot.__all__),
+    "skovo.models:Model",
+):
+    _copyreg.pickle(_resolve_name(_name), _partial(_reduce, _name))

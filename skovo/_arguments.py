@@ -79,7 +79,7 @@ def check_box(bounds: Any, names: list[str]) -> tuple[Array, Array]:
     sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
     try:
         lower, upper = (
-            _fill_side(side, missing, len(names))
+            _fill_side(side, missing, names)
             for side, missing in zip(sides, (-np.inf, np.inf), strict=True)
         )
     except (TypeError, ValueError):
@@ -126,6 +126,16 @@ def by_place(
     return places
 
 
-def _fill_side(side: Any, missing: float, size: int) -> Array:
-    entries = np.broadcast_to(np.asarray(side, dtype=object), size)
+def named_values(values: Any) -> dict[str, Any]:
+    """Return the entries of a pandas Series whose labels are names; else nothing."""
+    if not hasattr(values, "iloc") or values.ndim != 1 or not values.index.is_unique:
+        return {}
+    is_named = all(isinstance(label, str) for label in values.index)
+    return dict(values.items()) if is_named else {}
+
+
+def _fill_side(side: Any, missing: float, names: list[str]) -> Array:
+    if (named := named_values(side)).keys() == set(names):
+        side = [named[name] for name in names]
+    entries = np.broadcast_to(np.asarray(side, dtype=object), len(names))
     return np.array([missing if entry is None else float(entry) for entry in entries])

@@ -10,7 +10,8 @@ from sklearn.base import clone
 from skovo._arguments import require
 from skovo._fitting import weighting
 from skovo._inputs import wrappers
-from skovo._inputs.groups import Part, as_columns
+from skovo._inputs.containers import as_columns
+from skovo._inputs.groups import Part
 from skovo._inputs.members import bounded_task
 from skovo._least_squares.fit import UNCHECKED, Fit
 from skovo._outliers.shape import Shape, variances

@@ -1,7 +1,7 @@
 """SciPy's ``curve_fit``, made robust."""
 
-import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from skovo._inputs.parameters import as_model
 from skovo._inputs.problems import Task
 from skovo._report import notes, outcome
 from skovo._typing import Array
+from skovo._warnings import warn
 
 
 def curve_fit(
@@ -54,7 +55,7 @@ def curve_fit(
         usually (M,) or (k, M). Anything else, such as a Series, is passed as it is.
     ydata : array-like of shape (M,)
         The observations, or one value for all. Masked points are left out.
-    p0 : sequence or dict, optional
+    p0 : sequence, dict or Series, optional
         Starting values. The default is ones, moved inside the bounds.
     sigma : float or array-like, optional
         The standard deviation of each observation, or their covariance matrix. One
@@ -74,7 +75,8 @@ def curve_fit(
     full_output : bool, default=False
         Also return ``infodict``, ``mesg`` and ``ier``.
     nan_policy : {None, "raise", "omit"}, optional
-        ``"omit"`` leaves out the points with NaN in ``xdata`` or ``ydata``.
+        ``"omit"`` leaves out the points with NaN in ``ydata``, ``sigma`` or ``xdata``;
+        of a table, only the columns that ``f`` reads count.
     maxfev : int, optional
         Most evaluations in the final least-squares solve, at one more than the number
         of parameters an iteration. ``max_nfev`` limits its iterations instead.
@@ -139,8 +141,12 @@ def curve_fit(
     )
     options = scipy_call.check_options(method, jac, maxfev, kwargs)
     model, inputs = as_model(f), scipy_data.read_inputs(xdata)
+    p0 = scipy_call.flat_start(p0)
     ydata = scipy_call.spread_ydata(model, inputs.x, ydata, p0, bounds)
-    data = scipy_data.check_data(xdata, inputs, ydata, sigma, check_finite, nan_policy)
+    at_start = partial(scipy_call.values_at_start, model, inputs.x, p0, bounds)
+    data = scipy_data.check_data(
+        xdata, inputs, ydata, sigma, check_finite, nan_policy, at_start
+    )
     is_correlated = data.covariance is not None
     if is_correlated and (n_outliers != 0 or noise in WEIGHING):
         raise ValueError(
@@ -214,5 +220,5 @@ def _scipy_covariance(estimate: outcome.Parameters) -> Array:
     if unknown.any():
         pcov[unknown] = np.inf
         message = "Covariance of the parameters could not be estimated"
-        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        warn(message, OptimizeWarning)
     return pcov

@@ -10,9 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 from skovo._arguments import require
 from skovo._inference import remoteness
 from skovo._inputs import wrappers
-from skovo._inputs.data import as_floats, check_table, fingerprint
-from skovo._inputs.missing import row_labels, with_gaps
+from skovo._inputs.containers import as_floats, row_labels
+from skovo._inputs.data import Table, check_table
+from skovo._inputs.fingerprint import checksum, has_sums
+from skovo._inputs.missing import with_gaps
 from skovo._inputs.parameters import is_linear
+from skovo._inputs.text import refuse_text_and_dates
 from skovo._numerics import magnitudes
 from skovo._regressor import OVORegressor
 from skovo._report import prediction
@@ -129,14 +132,9 @@ def diagnose(
     >>> diagnose(OVORegressor().fit(X, y), X, y).kind[:4].tolist()
     ['good leverage', 'bad leverage', 'vertical outlier', 'regular']
     """
-    inner = unwrap(estimator, X)
+    inner, table, is_training = seen_rows(estimator, X, y, sample_weight)
     regressor, record = inner.estimator, inner.estimator._fitted()
-    dense, target = regressor._needs_dense(), y if y is None else inner.forward(y)
-    table = check_table(
-        regressor, inner.X, target, sample_weight, reset=False, dense=dense
-    )
     counted, among = table.counted, table.counted[table.has_x]
-    is_training = record.fingerprint == fingerprint(table.y)
     is_fitted = regressor.inlier_mask_ if is_training else np.zeros_like(counted)
     weights = None if table.weights is None else table.weights[table.has_x]
     fitted = prediction.values(record, table.X, regressor.params_)
@@ -147,10 +145,8 @@ def diagnose(
         )
         used = table.X if among.all() else table.X[among]
         distance, dimensions = _distances(regressor, used, is_training)
-    standardized, distance = (
-        with_gaps(sizes[among], counted),
-        with_gaps(distance, counted),
-    )
+    standardized = with_gaps(sizes[among], counted)
+    distance = with_gaps(distance, counted)
 
     level = 1 - NEW_ROW_CONFIDENCE
     if is_training:
@@ -170,6 +166,23 @@ def diagnose(
         farthest,
         row_labels(X, y),
     )
+
+
+def seen_rows(
+    estimator: Any, X: Any, y: Any, weights: Any
+) -> tuple[wrappers.Inner, Table, bool]:
+    """Return the regressor, the rows as it sees them, and if it was fitted to those."""
+    inner = unwrap(estimator, X)
+    regressor, record = inner.estimator, inner.estimator._fitted()
+    refuse_text_and_dates("y", y)
+    dense, target = regressor._needs_dense(), y if y is None else inner.forward(y)
+    table = check_table(regressor, inner.X, target, weights, reset=False, dense=dense)
+    is_training = record.fingerprint == checksum(table.y) and (
+        record.x_sums is None
+        or has_sums(table.X, record.x_sums)
+        or wrappers.cross_fits(estimator)
+    )
+    return inner, table, is_training
 
 
 def unwrap(estimator: Any, X: Any) -> wrappers.Inner:
@@ -223,6 +236,5 @@ def _distances(regressor: OVORegressor, X: Any, is_training: bool) -> tuple[Arra
     )
     has_intercept = len(regressor.params_) > X.shape[1]
     decided = count - record.chi2[1] if record.chi2 else len(regressor.params_)
-    return np.sqrt(
-        np.fmax(count * leverages - has_intercept, 0)
-    ), decided - has_intercept
+    squares = np.fmax(count * leverages - has_intercept, 0)
+    return np.sqrt(squares), decided - has_intercept

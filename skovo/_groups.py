@@ -1,32 +1,29 @@
 """One fit for each group of a long table."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
-from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 from numpy.typing import ArrayLike
-from sklearn import config_context, get_config
 from sklearn.exceptions import ConvergenceWarning
 
+from skovo._batches import in_batches
 from skovo._inputs import members, problems, settings, wrappers
 from skovo._inputs.groups import LongTable, Part
+from skovo._inputs.missing import renumbered
+from skovo._inputs.text import read_floats
 from skovo._regressor import require_regressor
 from skovo._report import prediction
 from skovo._report.group_fits import GroupFits
 from skovo._report.intervals import intervals_of
 from skovo._report.notes import ALWAYS_WARNED
-from skovo._report.recording import recording
 from skovo._report.summary import CONFIDENCE
 from skovo._search.progress import Progress
 from skovo._shared import fit_shared
 from skovo._typing import Array
+from skovo._warnings import recording, warn
 
-# A batch shares the work of its intervals, yet leaves no worker idle long at the end.
-LARGEST_BATCH, BATCHES_PER_JOB = 64, 4
 # The notes of a joint fit that count as a warning.
 WARNED = (*ALWAYS_WARNED, "not_converged")
 
@@ -77,8 +74,8 @@ def fit_groups(
     y : array-like of shape (n_samples,)
         The observations.
     groups : array-like of shape (n_samples,), or DataFrame
-        The label of each row, of any type. Several columns give tuples. Rows whose
-        label is missing form the group None.
+        The label of each row, of any type. Several columns, or a MultiIndex, give
+        tuples. A label, or a part of one, that is missing becomes None.
     shared : list of str, default=()
         The parameters that take one value in all groups. It is then one fit, of up to
         500 parameters: a count or a share of outliers applies to the whole table, and
@@ -87,7 +84,8 @@ def fit_groups(
     sample_weight : array-like of shape (n_samples,), optional
         Precisions, as in `OVORegressor.fit`.
     n_jobs : int, optional
-        Jobs, through joblib. The result is the same for any number.
+        Jobs, through joblib. The fits are the same for any number. If a group kills
+        its worker, that is its error.
     verbose : int, default=0
         1 shows a progress bar.
 
@@ -120,8 +118,8 @@ def fit_groups(
     table = LongTable(X, y, groups, sample_weight)
     _check_before_any_fit(estimator, table)
     labels, sharing = list(table.rows), members.shared_names(shared)
-    names = getattr(groups, "columns", [getattr(groups, "name", None)])
-    fits, warned = GroupFits(labels, table.n_rows, list(names)), 0
+    fits, warned = GroupFits(labels, table.n_rows, table.names), 0
+    fits._categories = table.categories
     progress = Progress(verbose > 0)
     with progress.running(stages=0):
         progress.label = "groups"
@@ -130,18 +128,18 @@ def fit_groups(
             regressor, _ = wrappers.innermost(estimator)
             fits.shared, fits._is_pooled = sharing, regressor.noise == "constant"
         else:
-            fit_one, parts = partial(_fit_one, estimator), map(table.part, labels)
-            results = _each(fit_one, parts, len(labels), n_jobs, progress)
+            fit_one = partial(_fit_one, estimator)
+            results = _each(fit_one, labels, table.part, n_jobs, progress)
         for result, label in zip(results, labels, strict=True):
             if isinstance(result, str):
-                fits.errors[label] = result
+                fits.errors[label] = renumbered(result, table.rows[label])
                 continue
             fits.estimators[label], fits.notes[label] = result.estimator, result.notes
             fits.outlier_mask[table.rows[label]] = result.flags
             fits._rows[label] = result.numbers, result.facts
             warned += result.has_warned
     if fits.errors or warned:
-        warnings.warn(_tally(fits.errors, warned, len(labels)), stacklevel=2)
+        warn(_tally(fits.errors, warned, len(labels)))
     return fits
 
 
@@ -156,38 +154,23 @@ def _check_before_any_fit(estimator: Any, table: LongTable) -> None:
     settings.estimator_settings(regressor)
     X = table.whole.X if regressor is estimator else None
     problems.check_model(regressor, X, table.whole.y)
+    read_floats("sample_weight", table.whole.weights)
 
 
 def _each(
     function: Callable[[Any], Any],
-    items: Iterable[Any],
-    count: int,
+    labels: list[Hashable],
+    item_of: Callable[[Hashable], Any],
     n_jobs: int | None,
     progress: Progress,
 ) -> Iterator[Any]:
-    """Yield the function's result for each of ``count`` items, or its error as text."""
-    jobs, waiting = effective_n_jobs(n_jobs), iter(items)
-    share = count if jobs == 1 else count // (BATCHES_PER_JOB * jobs)
-    size = int(np.clip(share, 1, LARGEST_BATCH))
-    # scikit-learn's own `delayed` resets the warning filters, which threads share.
-    config = get_config()
-    tasks = (
-        delayed(_run_batch)(function, list(islice(waiting, size)), config)
-        for _ in range(0, count, size)
-    )
-    try:
-        parallel = Parallel(n_jobs, return_as="generator")
-    except ValueError:
-        # Some backends can only return everything at the end.
-        parallel = Parallel(n_jobs)
-    yield from progress.count(chain.from_iterable(parallel(tasks)), count)
+    """Yield the function's result for the item of each label, or its error as text."""
+    results = in_batches(partial(_run_batch, function), labels, item_of, n_jobs)
+    yield from progress.count(results, len(labels))
 
 
-def _run_batch(
-    function: Callable[[Any], Any], items: list[Any], config: dict[str, Any]
-) -> list[Any]:
-    with config_context(**config):
-        results = [_attempt(function, item) for item in items]
+def _run_batch(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    results = [_attempt(function, item) for item in items]
     places = [j for j, one in enumerate(results) if _lacks_intervals(one)]
     waiting = [results[j] for j in places]
     finished = _attempt(_with_intervals, waiting)
@@ -260,7 +243,7 @@ def _fit_together(
     outcomes: dict[Hashable, Any] = {}
 
     def each(function: Callable[[Any], Any], items: dict[Hashable, Any]) -> Any:
-        results = _each(function, items.values(), len(items), n_jobs, progress)
+        results = _each(function, list(items), items.get, n_jobs, progress)
         outcomes.update(zip(items, results, strict=True))
         return {k: outcomes[k] for k in items if not isinstance(outcomes[k], str)}
 

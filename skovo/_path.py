@@ -1,12 +1,10 @@
 """The fit at each count of outliers."""
 
-import warnings
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
@@ -20,6 +18,7 @@ from skovo._inputs.wrappers import fit_wrappers
 from skovo._regressor import OVORegressor
 from skovo._report.notes import UNSETTLED
 from skovo._report.outcome import reported, squared_units
+from skovo._warnings import warn
 
 
 def outlier_path(
@@ -73,10 +72,10 @@ def outlier_path(
     >>> outlier_path(OVORegressor("farrington"), X, y).largest_drop
     4
     """
-    estimator, X, y, sample_weight = fit_wrappers(estimator, X, y, sample_weight)
     remedy = "an OVORegressor, alone or in a Pipeline or TransformedTargetRegressor"
+    _, listener = fit_wrappers(estimator, X, y, sample_weight)
+    estimator, (X, y, sample_weight) = listener.estimator, listener.data_
     require(isinstance(estimator, OVORegressor), "estimator", estimator, remedy)
-    estimator = clone(estimator)
     levels = _check_levels(n_outliers)
     how = settings.estimator_settings(estimator)
     task = estimator_task(estimator, X, y, sample_weight)
@@ -94,14 +93,13 @@ def outlier_path(
         lambda found: [*found.thetas, *found.raw_thetas],
     )
     if len(found.unfinished):
-        warnings.warn(
+        warn(
             f"The solver did not converge for n_outliers in {found.unfinished}, and "
             "the best points found are used. Raise `max_iter`.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     if not found.is_settled:
-        warnings.warn(UNSETTLED, ConvergenceWarning, stacklevel=2)
+        warn(UNSETTLED, ConvergenceWarning)
     return Bunch(
         n_outliers=found.counts,
         order_values=squared_units(found.order_values, task.problem),

@@ -14,20 +14,22 @@ from skovo import _tuned
 from skovo._arguments import check_confidence, is_auto, require
 from skovo._fitting import stages
 from skovo._inputs import parameters, settings, wrappers
+from skovo._inputs.containers import row_labels
 from skovo._inputs.data import (
-    as_floats,
     check_new_inputs,
     check_table,
     check_weights,
     omits,
 )
-from skovo._inputs.missing import row_labels, with_gaps
+from skovo._inputs.missing import with_gaps
 from skovo._inputs.problems import Task, estimator_task
-from skovo._report import inverse, migration, notes, outcome, prediction, summary
+from skovo._inputs.text import read_floats
+from skovo._report import inverse, migration, notes, outcome, prediction
 from skovo._report.bands import Band
 from skovo._report.derivation import Estimate, derive
 from skovo._report.intervals import parameter_intervals
 from skovo._report.record import Record, record_of
+from skovo._report.summary import CONFIDENCE, Summary, summarise
 from skovo._typing import Array
 from skovo.metrics import robust_r2_score
 
@@ -55,7 +57,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         A step of the solver heeds the rows whose loss, half the weighted squared
         residual, is within this of the one being minimised. ``"auto"`` follows that
         loss, so the units of y don't matter.
-    p0 : sequence or dict, optional
+    p0 : sequence, dict or Series, optional
         Starting values, in order or by name. The default is the model's guess, or
         ones moved inside the bounds.
     bounds : pair, dict or scipy.optimize.Bounds, optional
@@ -112,7 +114,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     params_ : ndarray of shape (n_params,)
         What `predict` uses. For the linear model the intercept comes first.
     param_names_ : list of str
-        The name of each parameter.
+        The name of each parameter. A column called "intercept" gets "intercept_".
     coef_ : ndarray of shape (n_features,)
         The slopes; linear model only.
     intercept_ : float
@@ -432,7 +434,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             If the curve is not monotone over the range that was fitted.
         """
         check_confidence(confidence)
-        record, levels = self._fitted(), as_floats(y)
+        record, levels = self._fitted(), read_floats("y", y)
         if self.n_features_in_ != 1:
             raise ValueError(
                 f"`invert` needs a curve in one variable, but X had "
@@ -488,7 +490,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         chances = record.pvalues(sizes)
         return with_gaps(chances[counted[has_x]], counted)
 
-    def summary(self, *, feature_names: Any = None) -> summary.Summary:
+    def summary(self, *, feature_names: Any = None) -> Summary:
         """Report the parameters, their errors, the flagged rows and any doubts.
 
         Parameters
@@ -505,10 +507,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             ``to_frame()`` gives the parameters as numbers.
         """
         record, names = self._fitted(), self._names(feature_names)
-        ends = self.conf_int(summary.CONFIDENCE)
+        ends = self.conf_int(CONFIDENCE)
         numbers = np.column_stack([self.params_, self.stderr_, ends])
-        return summary.summarise(
-            record, names, numbers, self.outlier_mask_, self.scale_, self.notes_
+        doubts = notes.renamed(self.notes_, self.param_names_, names)
+        return summarise(
+            record, names, numbers, self.outlier_mask_, self.scale_, doubts
         )
 
     @property
@@ -561,7 +564,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
 
     def _names(self, feature_names: Any) -> list[str]:
         """Return the names of the parameters, given any for the columns."""
-        record, names = self._fitted(), self.param_names_
+        record, names = self._fitted(), parameters.distinct(self.param_names_)
         if feature_names is None:
             return names
         holds = np.shape(feature_names) == (self.n_features_in_,)
@@ -569,7 +572,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         require(holds, "feature_names", feature_names, remedy)
         if not parameters.is_linear(record.model):
             return names
-        return [*names[: -len(feature_names)], *map(str, feature_names)]
+        intercept = names[: -len(feature_names)]
+        return parameters.distinct([*intercept, *map(str, feature_names)])
 
     def _fitted(self) -> Record:
         check_is_fitted(self)

@@ -18,8 +18,8 @@ from skovo._fitting import joint, member
 from skovo._fitting.settings import Settings
 from skovo._inference.covariance import assess
 from skovo._inputs import members, settings
+from skovo._inputs.containers import row_labels
 from skovo._inputs.groups import Part
-from skovo._inputs.missing import row_labels
 from skovo._inputs.problems import Sharing, Task
 from skovo._outliers.shape import Shape
 from skovo._problem.adequacy import flat_line

@@ -1,15 +1,16 @@
 """Scores that outliers in the test data can't spoil."""
 
-import warnings as _warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
-from skovo._inputs.data import as_floats, check_weights
+from skovo import _warnings
+from skovo._inputs.containers import mask_of, warn_if_reordered
+from skovo._inputs.data import check_weights
 from skovo._inputs.missing import usable_rows
+from skovo._inputs.text import read_floats
 from skovo._numerics import ROUNDING, magnitudes
 from skovo._typing import Array
 
@@ -51,18 +52,19 @@ def robust_r2_score(
     >>> round(robust_r2_score([1, 2, 3, 4, 500], [1.1, 1.9, 3.1, 3.9, 5.0]), 2)
     0.99
     """
-    observed = column_or_1d(as_floats(y_true))
-    predicted = column_or_1d(as_floats(y_pred))
+    warn_if_reordered(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
+    observed = column_or_1d(read_floats("y_true", y_true))
+    predicted = column_or_1d(read_floats("y_pred", y_pred))
     check_consistent_length(observed, predicted)
     weights = check_weights(sample_weight, len(observed))
     roots = np.ones(len(observed)) if weights is None else np.sqrt(weights)
     remedy = "Drop or mask those rows, or give them weight 0."
     counted = usable_rows("y_true", y_true, observed, excused=roots == 0, remedy=remedy)
-    counted &= (roots > 0) & ~np.ravel(np.ma.getmask(y_pred))
+    counted &= (roots > 0) & ~np.ravel(mask_of(y_pred))
     observed, predicted, roots = observed[counted], predicted[counted], roots[counted]
     if len(observed) < 2:
         message = "The robust R² needs at least two rows, so the score is NaN."
-        _warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
+        _warnings.warn(message, UndefinedMetricWarning)
         return float("nan")
     with np.errstate(all="ignore"):
         unexplained = _tau_scale(roots * (observed - predicted))

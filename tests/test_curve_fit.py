@@ -1,4 +1,5 @@
 import functools
+import math
 
 import numpy as np
 import pandas as pd
@@ -223,3 +224,33 @@ def test_of_equal_optima_the_nearest_to_p0_wins(n_outliers, noise):
     for p0 in (0.5, 5.0, 6.6, 8.5, -12, 40, 100):
         popt, _ = curve_fit(lambda x, a: np.sin(x + a), x, y, p0, n_outliers=n_outliers)
         assert_allclose(popt, 2 * np.pi * round(p0 / (2 * np.pi)), atol=0.1)
+
+
+def test_the_odder_calls_that_scipy_takes():
+    x = np.linspace(0, 4, 30)
+    y = np.random.default_rng(0).normal(5 * np.exp(-x), 0.02)
+    seen = []
+    popt, _ = curve_fit(
+        lambda x, a, b: a * np.exp(-b * x),
+        x,
+        y,
+        p0=[y[x == 0], np.ones(1)],
+        callback=lambda intermediate_result: seen.append(intermediate_result),
+    )
+    assert_allclose(popt, [5, 1], rtol=0.01)
+    assert [state.nit for state in seen] == list(range(1, len(seen) + 1))
+    assert seen[-1].nfev > len(seen) > 0
+    level, _ = curve_fit(lambda x, a: np.asarray(a), x[20:], y[20:], n_outliers=0)
+    assert_allclose(level, y[20:].mean(), rtol=1e-6)
+    assert_allclose(
+        curve_fit("linear", x, y, n_outliers=0)[0], np.polyfit(x, y, 1), 1e-6
+    )
+
+
+def test_a_domain_error_of_the_math_module_means_undefined_here():
+    def arc(x, a, b):
+        return np.array([b * math.asin(a * value) for value in x])
+
+    x = np.linspace(0, 1, 30)
+    y = np.random.default_rng(0).normal(arc(x, 1, 2), 0.02)
+    assert_allclose(curve_fit(arc, x, y, [0.5, 1])[0], [1, 2], rtol=0.01)

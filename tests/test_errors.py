@@ -98,7 +98,7 @@ DATES = np.arange("2020-01-01", "2020-01-21", dtype="datetime64[D]")
         ((pl.DataFrame({"site": ["a", "b"] * 10}), Y), "'site' .* text"),
         ((DATES[:, None], Y), "X holds text or dates"),
         ((X, ["a"] * 20), "y holds text or dates"),
-        ((X, Y, spoil(np.ones(20), -1)), "negative value -1 at row 3"),
+        ((X, Y, spoil(np.ones(20), -1)), r"negative value -1, first at index \[3\]"),
         ((X, Y, np.zeros(20)), "zero for every row"),
         ((X, Y, np.ones(3)), r"shape \(3,\)"),
         ((np.zeros((3, 2000)), Y[:3]), "2,001 parameters, but the limit is 2,000"),

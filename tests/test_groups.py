@@ -1,6 +1,7 @@
 """Fits of every group of a long table, and their page of plots."""
 
 import io
+import os
 import pickle
 import threading
 import warnings
@@ -138,17 +139,46 @@ def test_threads_run_side_by_side_and_each_keeps_its_own_warnings():
 
     def grumble(X):
         meeting.wait()
+        seen.append(list(warnings.filters))
         warnings.warn(f"First {X[0, 0]}", stacklevel=1)
+        meeting.wait()
         return X
 
-    pipeline = make_pipeline(FunctionTransformer(grumble), OVORegressor())
+    first, seen = FunctionTransformer(grumble), []
     with warnings.catch_warnings(), parallel_config(backend="threading"):
         warnings.simplefilter("ignore")
+        warnings.filterwarnings("always", "First")
         before = list(warnings.filters), warnings.showwarning
-        found = fit_groups(pipeline, X, Y, CODE, n_jobs=3)
+        found = fit_groups(make_pipeline(first, OVORegressor()), X, Y, CODE, n_jobs=3)
         assert (warnings.filters, warnings.showwarning) == before
+    assert seen == [before[0]] * 3
     for code in range(3):
         assert found.notes[code]["warning"] == f"First {X[code == CODE][0, 0]}"
+
+
+@pytest.mark.parametrize("action", ["ignore", "error"])
+def test_our_own_warnings_are_counted_under_any_filter(action):
+    with pytest.warns(UserWarning, match="0 could not be fitted and 2 gave"):
+        warnings.filterwarnings(action, "Too few rows")
+        fit_groups(OVORegressor(), X[:6], Y[:6], [0, 1] * 3)
+
+
+def test_a_worker_that_dies_costs_only_its_group():
+    main = os.getpid()
+
+    def line(x, a, b):
+        if x.max() > 50 and os.getpid() != main:
+            os._exit(1)
+        return a + b * x
+
+    labels, x = np.divmod(np.arange(160.0), 10)
+    y = np.random.default_rng(0).normal(x + labels, 0.1)
+    with pytest.warns(UserWarning, match="1 could not .* worker died"):
+        fits = fit_groups(
+            OVORegressor(line), x + 99 * (labels == 1), y, labels, n_jobs=2
+        )
+    assert list(fits.errors) == [1]
+    assert_allclose(fits.to_frame().a.drop(1), np.delete(np.arange(16), 1), atol=0.3)
 
 
 def test_a_pipeline_gives_its_names_and_warnings_and_takes_weights():

@@ -129,6 +129,15 @@ def test_groups_of_format_2_gain_comparisons_and_derived_columns(stored):
     assert frame.columns[-1] == "error"
 
 
+def test_a_record_without_sums_of_x_knows_its_training_data_by_y():
+    X = np.arange(20.0)[:, None]
+    y = np.random.default_rng(0).normal(X[:, 0])
+    state = OVORegressor(n_outliers=3).fit(X, y).__getstate__().copy()
+    state["_record"] = state["_record"] | {"version": 5}
+    del state["_record"]["x_sums"]
+    assert diagnose(restore(state), X, y).flagged.sum() == 3
+
+
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="later release"):
         restore({"_record": {"version": 99}})

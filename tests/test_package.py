@@ -4,6 +4,7 @@ import ast
 import inspect
 import io
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -49,8 +50,8 @@ SIGNATURES = {
     "GroupFits.compare": "self, parameter, reference, *, kind='ratio', confidence=0.95",
     "compare_models": "estimators, X, y, *, sample_weight=None",
     "ModelComparison.to_frame": "self",
-    "minimize_order_value": "fun, x0, order, *, jac=None, bounds=None, constraints=(), "
-    "delta='auto', n_starts=1, tol=None, max_iter=None, callback=None, "
+    "minimize_order_value": "fun, x0, order, *, args=(), jac=None, bounds=None, "
+    "constraints=(), delta='auto', n_starts=1, tol=None, max_iter=None, callback=None, "
     "random_state=0, options=None",
     "outlier_path": "estimator, X, y, n_outliers=None, *, sample_weight=None",
     "curve_fit": "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, "
@@ -84,12 +85,12 @@ PUBLIC_STATE = (
 RECORD = (
     "model jac box root_weight fingerprint noise typical_variance covariance_factor "
     "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
-    "printed chi2 is_absolute response_pvalue version"
+    "printed chi2 is_absolute response_pvalue x_sums version"
 )
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [
     ["_typing"],
-    ["_arguments", "_numerics"],
+    ["_arguments", "_numerics", "_warnings", "_batches"],
     ["_least_squares"],
     ["_solver", "models", "datasets"],
     ["_problem"],
@@ -136,11 +137,29 @@ def test_a_pickle_refers_only_to_public_names(model):
     x, y, _ = decay_data()
     fit = skovo.OVORegressor(model).fit(x[:, None], pd.Series(y))
     state = set(vars(Recorder(io.BytesIO(pickle.dumps(fit))).load()))
-    assert {m for m in modules if m.startswith("skovo")} <= {"skovo", "skovo.models"}
+    assert {m for m in modules if m.startswith("skovo")} == {"skovo"}
     assert {m.split(".")[0] for m in modules} <= {"skovo", "numpy", "scipy", "simulate"}
     stored = state - set(fit.get_params()) - {"coef_", "intercept_"}
     assert stored == set(f"{PUBLIC_STATE} _record".split())
     assert list(fit._record) == RECORD.split()
+
+
+@pytest.mark.parametrize("protocol", [0, 2, pickle.HIGHEST_PROTOCOL])
+def test_public_classes_show_their_source_and_pickle_by_their_public_name(protocol):
+    x, y, _ = decay_data()
+    fit = skovo.OVORegressor("exponential").fit(x[:, None], y)
+    for one in (
+        fit,
+        fit.derive(lambda rate: 1 / rate),
+        skovo.diagnose(fit, x[:, None], y),
+        skovo.fit_groups(fit, x, y, np.zeros(len(x))),
+        skovo.compare_models({"only": fit}, x, y),
+        skovo.models.Model(decay) + "linear",
+    ):
+        assert f"class {type(one).__name__}" in inspect.getsource(type(one))
+        stored = pickle.dumps(one, protocol)
+        assert not re.search(rb"skovo[.\w]*\._", stored)
+        assert repr(pickle.loads(stored)) == repr(one)
 
 
 def test_optional_dependencies_are_not_needed():

@@ -185,3 +185,22 @@ def test_the_interval_of_a_rate_or_period_ignores_the_origin_of_x(model, offset)
     curve = np.sin(2 * EVEN) if model == "sine" else np.exp(-0.3 * EVEN)
     near, far = (fitted(curve, model, EVEN + start) for start in (0, offset))
     assert_allclose(far.conf_int()[1], near.conf_int()[1], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Too few rows")
+def test_notes_use_the_users_names_and_count_every_parameter():
+    rng = np.random.default_rng(0)
+    fit = OVORegressor().fit(np.eye(2)[np.arange(30) % 2], rng.normal(size=30))
+    notes = " ".join(fit.summary(feature_names=["clay", "sand"]).notes)
+    assert "identify intercept, clay, sand" in notes
+    wide = OVORegressor().fit(rng.normal(size=(20, 50)), rng.normal(size=20))
+    assert "20 rows for 51 parameters" in wide.notes_["too_few_rows"]
+
+
+def test_a_phase_that_may_be_anything_spans_one_turn():
+    t = 1.7e9 + 60 * np.arange(200.0)
+    y = np.random.default_rng(0).normal(5 * np.sin(2 * np.pi * t / 3600), 1)
+    assert list(OVORegressor("sine").fit(t[:, None], y).conf_int()[2]) == [
+        -np.pi,
+        np.pi,
+    ]

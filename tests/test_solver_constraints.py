@@ -231,3 +231,46 @@ def test_forms_of_bounds(bounds, corner):
         lambda x: x @ x, np.full(len(corner), 4.0), 1, bounds=bounds
     )
     np.testing.assert_array_equal(result.x, corner)
+
+
+POINTS = np.array([[0, 1], [2, 1], [1, 1.5], [9, 9]])
+
+
+def distances_and_slopes(x, points):
+    return ((points - x) ** 2).sum(axis=1), 2 * (x - points)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        ([(0, 5), (0, 5)], [1, 1]),
+        ([(1.5, 2), (5, 5)], [1.5, 2]),
+        ([(2, 0), (2, 5)], [2, 1]),
+    ],
+)
+def test_two_pairs_are_two_sides_unless_that_fixes_both_variables(bounds, expected):
+    result = minimize_order_value(
+        distances_and_slopes, [2, 2], 3, args=POINTS, jac=True, bounds=bounds
+    )
+    np.testing.assert_allclose(result.x, expected, atol=1e-3)
+
+
+def test_further_arguments_and_a_joint_jacobian_change_nothing():
+    calls = []
+
+    def counted(x, points):
+        calls.append(x)
+        return distances_and_slopes(x, points)
+
+    joint = minimize_order_value(counted, [5, 5], 3, args=(POINTS,), jac=True)
+    apart = minimize_order_value(
+        lambda x, points: distances_and_slopes(x, points)[0],
+        [5, 5],
+        3,
+        args=(POINTS,),
+        jac=lambda x, points: distances_and_slopes(x, points)[1],
+    )
+    np.testing.assert_array_equal(joint.x, apart.x)
+    assert len(calls) < joint.nfev + joint.njev
+    with pytest.raises(ValueError, match="must return a pair"):
+        minimize_order_value(np.square, [1, 2], 1, jac=True)

@@ -175,7 +175,7 @@ def test_a_sum_with_a_function_merges_its_constant_and_pickles_by_public_names()
             return super().find_class(module, name)
 
     restored = Recorder(io.BytesIO(pickle.dumps(found))).load()
-    assert {m for m in modules if m.startswith("skovo")} == {"skovo", "skovo.models"}
+    assert {m for m in modules if m.startswith("skovo")} == {"skovo"}
     assert_array_equal(restored.predict(X), found.predict(X))
     assert_array_equal(clone(restored).fit(X, y).params_, found.params_)
     assert deepcopy(model).bounds["rate"] == (0, 9)

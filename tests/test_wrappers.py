@@ -9,7 +9,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skovo import OVORegressor, outlier_path
+from skovo import OVORegressor, fit_groups, outlier_path
 from skovo.plot import FitDisplay, OutlierPathDisplay, ResidualDisplay
 
 rng = np.random.default_rng(0)
@@ -26,6 +26,34 @@ def test_the_path_routes_weights_as_fit_does(requests):
         path = outlier_path(pipeline, X, Y, [4], sample_weight=WEIGHTS)
         pipeline.fit(X, Y, sample_weight=WEIGHTS)
     assert_allclose(path.params[0], pipeline[-1].params_)
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_an_alias_of_the_weights_is_followed(first):
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(
+            StandardScaler().set_fit_request(sample_weight=first),
+            OVORegressor(n_outliers=4).set_fit_request(sample_weight="precision"),
+        )
+        path = outlier_path(pipeline, X, Y, [4], sample_weight=WEIGHTS)
+        fits = fit_groups(pipeline, X, Y, [0] * 80, sample_weight=WEIGHTS)
+        pipeline.fit(
+            X, Y, precision=WEIGHTS, **{"sample_weight": WEIGHTS} if first else {}
+        )
+    assert_allclose(path.params[0], pipeline[-1].params_)
+    assert_allclose(fits.estimators[0][-1].params_, pipeline[-1].params_)
+
+
+def test_the_path_heeds_requests_only_where_fit_does():
+    with config_context(enable_metadata_routing=True):
+        alone = OVORegressor(n_outliers=4).set_fit_request(sample_weight=False)
+        path = outlier_path(alone, X, Y, [4], sample_weight=WEIGHTS)
+        assert_allclose(path.params[0], alone.fit(X, Y, WEIGHTS).params_)
+        unset = make_pipeline(
+            StandardScaler(), alone.set_fit_request(sample_weight=True)
+        )
+        with pytest.raises(ValueError, match="not explicitly set"):
+            outlier_path(unset, X, Y, [4], sample_weight=WEIGHTS)
 
 
 @pytest.mark.parametrize("columns", [1, 2])

@@ -131,7 +131,7 @@ class _Traces:
         is_marching, chart = np.isnan(far), self.chart.take(owners)
         layers = self._starts(live, chart)
         contests = np.tile(np.arange(len(live)), len(layers))
-        thetas, lengths = self._nearest(owners, own, np.vstack(layers), contests)
+        thetas, lengths = self._nearest(owners, own, np.concatenate(layers), contests)
         there, distances = chart.from_theta(thetas), lengths / self.noise[live]
         moves, gains = np.abs(there - inner)[own], distances - near
 

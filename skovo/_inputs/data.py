@@ -1,6 +1,6 @@
 """Checks of X, y and the weights."""
 
-import zlib
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,18 @@ from sklearn.utils.validation import (
 )
 
 from skovo._arguments import require
-from skovo._inputs.dtypes import refuse_text_and_dates, refuse_unresolved, resolution_of
-from skovo._inputs.missing import POLICIES, row_labels, usable_rows
+from skovo._inputs.containers import as_floats, row_labels, warn_if_reordered
+from skovo._inputs.dtypes import refuse_unresolved, resolution_of
+from skovo._inputs.fingerprint import checksum
+from skovo._inputs.missing import POLICIES, describe_place, usable_rows
 from skovo._inputs.sizes import refuse_too_large_when_dense
+from skovo._inputs.text import read_floats, refuse_text_and_dates
 from skovo._problem.sampling import canonical_order
 from skovo._typing import Array
 
-LOOSE = {"dtype": np.float64, "ensure_all_finite": False}
+# scikit-learn's checks swap the warning filters and then put them back. Two threads
+# that did so at once would leave the wrong ones in place.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Response(NamedTuple):
@@ -32,8 +37,9 @@ class Response(NamedTuple):
     n_given: int
     # The relative error of y that is due to the types in which X and y came.
     resolution: float
-    # The `fingerprint` of y as given.
+    # What tells the data from any other: y's `checksum`, and X's `column_sums`.
     fingerprint: tuple[int, int]
+    x_sums: Array | None = None
 
     def positions(self, indices: Array) -> Array:
         """Return where rows of the problem stand in the data as given."""
@@ -72,9 +78,11 @@ def check_table(
         )
     inputs = _as_matrix(estimator, X, reset, dense)
     refuse_text_and_dates("y", y)
-    values = check_array(y, ensure_2d=False, input_name="y", **LOOSE)
-    values = column_or_1d(values, warn=reset)
+    with _ONE_AT_A_TIME:
+        values = _as_array(y, input_name="y", ensure_2d=False)
+        values = column_or_1d(values, warn=reset)
     check_consistent_length(inputs, values)
+    warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
     omit, labels = omits(estimator), row_labels(X, y)
     weights = check_weights(sample_weight, len(values), omit, labels)
     excused = np.zeros(len(values), dtype=bool) if weights is None else weights == 0
@@ -111,7 +119,7 @@ def check_weights(
     """Return one weight a row, with 0 for a missing one; or None for equal weights."""
     if sample_weight is None:
         return None
-    weights = as_floats(sample_weight)
+    weights = read_floats("sample_weight", sample_weight)
     if weights.shape not in ((), (n_rows,)):
         raise ValueError(
             f"`sample_weight` has shape {weights.shape}. Give one weight a row, "
@@ -123,10 +131,11 @@ def check_weights(
     )
     weights = np.where(usable, weights, 0.0)
     if weights.min() < 0:
+        row = int(np.argmax(weights < 0))
         raise ValueError(
-            f"`sample_weight` has the negative value {weights.min():g} at row "
-            f"{weights.argmin()}. Weights are precisions, 1/sigma**2; use 0 to leave "
-            "a row out."
+            f"`sample_weight` has the negative value {weights[row]:g}, "
+            f"{describe_place([row], sample_weight, labels)}. Weights are precisions, "
+            "1/sigma**2; use 0 to leave a row out."
         )
     if not weights.any():
         raise ValueError(
@@ -159,31 +168,26 @@ def response_of(
         refuse_unresolved("y", y[:, None], rows)
         refuse_unresolved("X", columns, order)
     roots = None if root_weights is None else root_weights[rows]
-    return Response(y.take(rows), roots, rows, len(y), resolution, fingerprint(y))
-
-
-def fingerprint(y: Array) -> tuple[int, int]:
-    """Return what tells one y from any other: its length and a checksum."""
-    values = np.ascontiguousarray(y, dtype="<f8")
-    return values.size, zlib.crc32(values.data)
-
-
-def as_floats(data: Any) -> Array:
-    """Return a float64 array, with NaN for each kind of missing value."""
-    if hasattr(data, "iloc"):
-        data = data.to_numpy(na_value=np.nan) if data.isna().any(axis=None) else data
-    values = np.asarray(data)
-    if values.dtype.kind in "mM":
-        return np.where(np.isnat(values), np.nan, values.astype(float))
-    return values.astype(float, copy=False)
+    return Response(y.take(rows), roots, rows, len(y), resolution, checksum(y))
 
 
 def _as_matrix(estimator: Any, X: Any, reset: bool, dense: bool) -> Any:
     if dense:
         refuse_too_large_when_dense(X)
     refuse_text_and_dates("X", X)
-    X = validate_data(estimator, X, reset=reset, accept_sparse="csr", **LOOSE)
-    return X.toarray() if dense and issparse(X) else X
+    with _ONE_AT_A_TIME:
+        values = _as_array(X, input_name="X", accept_sparse="csr", estimator=estimator)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return values.toarray() if dense and issparse(values) else values
+
+
+def _as_array(data: Any, **options: Any) -> Any:
+    options |= {"dtype": np.float64, "ensure_all_finite": False}
+    try:
+        return check_array(data, **options)
+    except TypeError:
+        # Among objects, scikit-learn knows no missing value but None and NaN.
+        return check_array(as_floats(data), **options)
 
 
 def _rows(X: Any, mask: Array) -> Any:

@@ -1,61 +1,24 @@
-"""What the types of the columns say: whether they hold numbers, and how finely."""
+"""What the types of the columns say: how finely they hold their numbers."""
 
+import re
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 
+from skovo._inputs.containers import type_names
 from skovo._numerics import ROUNDING
 from skovo._typing import Array
 
-# Parts of the names that NumPy, pandas, polars and Arrow give to types, with a remedy.
-NOT_NUMBERS = (
-    (
-        ("delta", "duration"),
-        "holds durations ({}), not numbers. Divide them by a unit, such as "
-        "np.timedelta64(1, 'D'), or use `.dt.total_seconds()`.",
-    ),
-    (
-        ("date", "time", "period"),
-        "holds text or dates ({}), not numbers. Turn dates into elapsed time in some "
-        "unit, such as (t - t.min()) / np.timedelta64(1, 'D').",
-    ),
-    (
-        ("str", "utf8", "enum", "<u", "|s"),
-        "holds text or dates ({}), not numbers. Encode text, for example with "
-        "OneHotEncoder.",
-    ),
-)
 # A smaller constant that varies in its last bits is a computed one, such as a sum of
 # shares, and stands for itself.
 LARGE_OFFSET = 1e6
 # Rows that show at once that most columns vary.
 FIRST_ROWS = 20
+# The names that NumPy, pandas, polars and Arrow give to floats coarser than float64.
 COARSE_FLOATS = (
-    (("float16", "halffloat"), np.float16),
-    (("float32", "float[pyarrow]"), np.float32),
+    (re.compile("float16|halffloat"), np.float16),
+    (re.compile("float32|^float$"), np.float32),
 )
-
-
-def refuse_text_and_dates(name: str, data: Any) -> None:
-    """Name the first column that holds something other than numbers."""
-    if data is None or issparse(data):
-        return
-    if hasattr(data, "columns") and hasattr(data, "dtypes"):
-        columns = [
-            (f"Column {label!r} of {name}", data[label])
-            for label, dtype in zip(data.columns, data.dtypes, strict=True)
-            if not str(dtype).lower().startswith(("float", "int", "uint", "bool"))
-        ]
-    else:
-        columns = [(name, data if hasattr(data, "dtype") else np.asarray(data))]
-    for label, column in columns:
-        kind = str(getattr(column, "dtype", "object"))
-        if kind.lower().startswith(("object", "categor")):
-            kind = " ".join({type(entry).__name__ for entry in np.ravel(column)})
-        for parts, message in NOT_NUMBERS:
-            if any(part in kind.lower() for part in parts):
-                raise ValueError(f"{label} {message.format(kind)}")
 
 
 def refuse_unresolved(name: str, columns: Array, order: Array) -> None:
@@ -89,8 +52,8 @@ def resolution_of(given_X: Any, given_y: Any, y: Array) -> float:
 def _rounding_error(data: Any) -> float:
     if isinstance(data, list | tuple):
         return _rounding_error(data[0]) if data else 0.0
-    kind = data.dtype if hasattr(data, "dtype") else set(getattr(data, "dtypes", ()))
-    for parts, coarse in COARSE_FLOATS:
-        if any(part in str(kind).lower() for part in parts):
+    kinds = set(type_names(data))
+    for pattern, coarse in COARSE_FLOATS:
+        if any(map(pattern.search, kinds)):
             return float(np.finfo(coarse).eps) / 2
     return 0.0

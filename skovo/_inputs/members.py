@@ -10,8 +10,9 @@ from sklearn.pipeline import Pipeline
 
 from skovo._arguments import require
 from skovo._inputs import parameters, wrappers
+from skovo._inputs.containers import as_columns
 from skovo._inputs.curves import bind_to_columns
-from skovo._inputs.groups import LongTable, Part, as_columns
+from skovo._inputs.groups import LongTable, Part
 from skovo._inputs.problems import Task, estimator_task
 from skovo._problem.curve import CurveProblem
 from skovo._problem.function import BoundFunction
@@ -51,11 +52,11 @@ def without_steps(
     require(holds, "n_starts", regressor.n_starts, "'auto' or a number with `shared`")
     if not is_piped:
         return regressor, table, lambda fitted: fitted
-    head, name, inner = clone(estimator).steps[:-1], estimator.steps[-1][0], copy(table)
-    if head:
-        pipeline = Pipeline(head)
-        X = pipeline.fit_transform(table.whole.X, table.whole.y)
-        head, inner.whole = pipeline.steps, table.whole._replace(X=as_columns(X))
+    pipeline, listener = wrappers.fit_wrappers(estimator, *table.whole)
+    *head, (name, _) = pipeline.steps
+    X, y, weights = listener.data_
+    inner = copy(table)
+    inner.whole = Part(as_columns(X), y, weights)
     return regressor, inner, lambda fitted: Pipeline([*head, (name, fitted)])
 
 

@@ -1,10 +1,12 @@
 """Masked and missing entries: leave their rows out, or say where they are."""
 
+import re
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
+from skovo._inputs.containers import column_labels, is_pandas, mask_of
 from skovo._typing import Array
 
 POLICIES = ("raise", "omit")
@@ -12,11 +14,6 @@ REMEDIES = {
     "NaN": "Drop those rows, fill them in, or set nan_policy='omit'.",
     "infinity": "Drop those rows or fill them in.",
 }
-
-
-def row_labels(*data: Any) -> Any:
-    """Return the first pandas index among the arguments, or None."""
-    return next((part.index for part in data if hasattr(part, "iloc")), None)
 
 
 def usable_rows(
@@ -35,8 +32,8 @@ def usable_rows(
     ``excused``, or holds NaN under ``omit``.
     """
     usable = np.ones(values.shape[0], dtype=bool)
-    if np.ma.is_masked(given):
-        usable &= ~np.ma.getmaskarray(given).reshape(len(usable), -1).any(axis=1)
+    if (mask := mask_of(given)).any():
+        usable &= ~mask.reshape(len(usable), -1).any(axis=1)
     places, entries = _not_finite(values)
     is_nan, rows = np.isnan(entries), places[:, 0]
     is_fault = usable[rows] & ~(is_nan & omit)
@@ -45,13 +42,30 @@ def usable_rows(
     if is_fault.any():
         first = is_fault.argmax()
         kind = "NaN" if is_nan[first] else "infinity"
-        where = _describe(places[first], given, labels)
+        where = describe_place(places[first].tolist(), given, labels)
         raise ValueError(
-            f"Input {name} contains {kind}, first at {where}. "
-            f"{remedy or REMEDIES[kind]}"
+            f"Input {name} contains {kind}, {where}. {remedy or REMEDIES[kind]}"
         )
     usable[rows] = False
     return usable
+
+
+def describe_place(place: list[int], given: Any, labels: Any = None) -> str:
+    """Say where the first bad entry of ``given`` is, by position and by any labels."""
+    labels, columns = given.index if is_pandas(given) else labels, column_labels(given)
+    names = []
+    if labels is not None and len(labels) > place[0]:
+        names.append(f"the row labelled {labels[place[:1]].tolist()[0]!r}")
+    if columns is not None and len(place) > 1:
+        names.append(f"column {columns[place[1]]!r}")
+    return f"first at index {place}" + (f" ({', '.join(names)})" if names else "")
+
+
+def renumbered(error: str, rows: Array) -> str:
+    """Restate an error about some ``rows`` of a table with its place in the whole."""
+    places = dict(enumerate(rows.tolist()))
+    pattern = r"(?<=first at index \[)\d+"
+    return re.sub(pattern, lambda row: str(places.get(int(row[0]), row[0])), error)
 
 
 def with_gaps(values: Array, present: Array) -> Array:
@@ -74,13 +88,3 @@ def _not_finite(values: Any) -> tuple[Array, Array]:
         return np.argwhere(is_bad), stored[is_bad]
     entries = values.tocoo()
     return np.column_stack([entries.row, entries.col])[is_bad], stored[is_bad]
-
-
-def _describe(place: Array, given: Any, labels: Any) -> str:
-    labels = given.index if hasattr(given, "iloc") else labels
-    names = []
-    if labels is not None and len(labels) > place[0]:
-        names.append(f"the row labelled {labels[place[:1]].tolist()[0]!r}")
-    if hasattr(given, "columns") and hasattr(given, "dtypes") and len(place) > 1:
-        names.append(f"column {list(given.columns)[place[1]]!r}")
-    return f"index {place.tolist()}" + (f" ({', '.join(names)})" if names else "")

@@ -2,11 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from skovo._arguments import by_place, check_named_box, require
+from skovo._arguments import by_place, check_named_box, named_values, require
 from skovo._typing import Array, Box
 from skovo.models import Model
 from skovo.models._signature import entries_of, keywords_of
@@ -35,11 +36,35 @@ def as_model(model: Any) -> Model:
     return model_named(model)
 
 
-def parameter_names(function: Callable[..., Any], p0: Any, guess: Any) -> list[str]:
-    """Read the names off the signature, with a start to count any ``*params``.
+def distinct(names: list[str]) -> list[str]:
+    """Add underscores to each name that repeats an earlier one."""
+    taken, result = set(names), dict[str, None]()
+    for name in names:
+        if name in result:
+            while name in taken:
+                name += "_"
+            taken.add(name)
+        result[name] = None
+    return list(result)
 
-    A wrapper goes by the names of the function inside, unless it takes others.
-    """
+
+def is_listed(p0: Any) -> bool:
+    """Say whether a start gives its values without names."""
+    return not (p0 is None or isinstance(p0, Mapping) or named_values(p0))
+
+
+def parameter_names(function: Callable[..., Any], p0: Any, guess: Any) -> list[str]:
+    """Read the names off the signature, with a start to count any ``*params``."""
+    # A Series counts the parameters, unless it names only some of them.
+    for start in (p0, None) if (named := named_values(p0)) else ():
+        with suppress(ValueError):
+            if named.keys() <= set(names := _read_names(function, start, guess)):
+                return names
+    return _read_names(function, p0, guess)
+
+
+def _read_names(function: Callable[..., Any], p0: Any, guess: Any) -> list[str]:
+    """A wrapper goes by the names of the function inside, unless it takes others."""
     inner, outer = (entries_of(function, follow) for follow in (True, False))
     keywords = keywords_of(function)
     takes_any = any(entry.kind is entry.VAR_POSITIONAL for entry in outer)
@@ -70,10 +95,8 @@ def _names(
             "The signature of `model` doesn't say how many parameters it has. "
             "Name them, as in f(x, a, b), or give `p0` as a sequence."
         )
-    count, needed = (
-        total - len(keywords),
-        sum(entry.default is entry.empty for entry in named),
-    )
+    count = total - len(keywords)
+    needed = sum(entry.default is entry.empty for entry in named)
     if count < needed or not total or (count > len(names) and not rest):
         raise ValueError(
             f"`p0` has {total} values, but the model has the parameters "
@@ -92,7 +115,10 @@ def _parameter_box(bounds: Any, names: list[str], natural: Any = None) -> Box:
     low = np.where(np.isinf(low) & (lower <= high), lower, low)
     high = np.where(np.isinf(high) & (upper >= low), upper, high)
     if (low == high).all():
-        raise ValueError("`bounds` fix every parameter. Leave at least one free.")
+        raise ValueError(
+            "`bounds` fix every parameter. Leave at least one free. They are read as "
+            "(lower bounds, upper bounds); for pairs, use {name: (lower, upper)}."
+        )
     return low, high
 
 
@@ -118,8 +144,14 @@ def _given_start(p0: Any, names: list[str], box: Box) -> Array:
     if p0 is None:
         return start
     remedy = f"finite numbers for {names}, in that order or in a dict by name"
-    if isinstance(p0, Mapping):
-        given = by_place("p0", p0, names)
+    named = named_values(p0)
+    # The labels of a Series may be another library's names, such as "const".
+    is_in_order = len(named) == len(names) and all(
+        label == name or label not in names
+        for label, name in zip(named, names, strict=True)
+    )
+    if isinstance(p0, Mapping) or (named and not is_in_order):
+        given = by_place("p0", named or p0, names)
     else:
         require(np.ndim(p0) <= 1 and np.size(p0) == len(names), "p0", p0, remedy)
         given = dict(enumerate(np.atleast_1d(p0)))

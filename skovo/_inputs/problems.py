@@ -1,6 +1,6 @@
 """Join a model and checked data into a `Problem`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from skovo._arguments import is_auto, is_bool, is_number, require
 from skovo._inputs import parameters
+from skovo._inputs.containers import column_labels
 from skovo._inputs.curves import bind_to_columns, columns_of, curve_problem
 from skovo._inputs.data import Response, check_table, omits, response_of
-from skovo._inputs.dtypes import refuse_text_and_dates
+from skovo._inputs.fingerprint import column_sums
 from skovo._inputs.sizes import refuse_too_many_params
+from skovo._inputs.text import refuse_text_and_dates
 from skovo._problem.curve import DEFAULT_OPTIONS, CurveOptions
 from skovo._problem.design import build_design, narrowed, usual_alpha
 from skovo._problem.function import BoundFunction
@@ -89,9 +91,7 @@ def check_model(estimator: Any, X: Any, y: Any) -> None:
                 return
             raise
     elif X is not None:
-        names = _linear_names(
-            getattr(X, "columns", None), X.shape[1], estimator.fit_intercept
-        )
+        names = _linear_names(column_labels(X), X.shape[1], estimator.fit_intercept)
     else:
         return
     parameters.box_and_start(
@@ -130,7 +130,7 @@ def _require_one_column(model: Model | None, n_columns: int) -> None:
 def _linear_names(columns: Any, n_columns: int, intercept: bool) -> list[str]:
     is_named = columns is not None and all(isinstance(name, str) for name in columns)
     names = list(columns) if is_named else [f"x{j}" for j in range(n_columns)]
-    return ["intercept", *names] if intercept else names
+    return parameters.distinct(["intercept", *names] if intercept else names)
 
 
 def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
@@ -144,6 +144,7 @@ def estimator_task(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Task:
     used = X if counted.all() else X[counted]
     roots = None if table.weights is None else np.sqrt(table.weights)
     response = response_of(given, y, table.y, roots, table.counted, used)
+    response = response._replace(x_sums=column_sums(X))
     if model is None:
         names = _linear_names(
             getattr(estimator, "feature_names_in_", None), X.shape[1], intercept
@@ -170,12 +171,9 @@ def curve_task(
     options: CurveOptions = DEFAULT_OPTIONS,
 ) -> Task:
     """Return the task of fitting ``function``, which is ``model`` bound to x."""
-    is_listed, traits = p0 is not None and not isinstance(p0, Mapping), model._traits
-    guess = (
-        None
-        if is_listed or traits.is_built_in
-        else _own_guess(model, function, response)
-    )
+    traits, guess = model._traits, None
+    if not (traits.is_built_in or parameters.is_listed(p0)):
+        guess = _own_guess(model, function, response)
     names = parameters.parameter_names(model.function, p0, guess)
     refuse_too_many_params(len(names))
     box, given = parameters.box_and_start(p0, bounds, names, model.bounds)
@@ -184,32 +182,18 @@ def curve_task(
     )
 
     def task_within(inner: Box) -> Task:
-        starts = (
-            None
-            if traits.is_built_in
-            else parameters.curve_starts(given, guess, names, inner)
-        )
+        starts = given
+        if not traits.is_built_in:
+            starts = parameters.curve_starts(given, guess, names, inner)
         problem = curve_problem(
-            model,
-            function,
-            jac,
-            data,
-            inner,
-            given if starts is None else starts,
-            ~np.isnan(given),
-            options,
+            model, function, jac, data, inner, starts, ~np.isnan(given), options
         )
         _try_out(problem.formula.function)
         return Task(problem, response, names, box, np.empty(0, dtype=int), traits)
 
     # A user's function may be undefined beyond its bounds.
-    return _unbounded_first(
-        task_within,
-        box,
-        parameters.without_bounds(box, names, model.bounds)
-        if traits.is_built_in
-        else None,
-    )
+    wider = parameters.without_bounds(box, names, model.bounds)
+    return _unbounded_first(task_within, box, wider if traits.is_built_in else None)
 
 
 def _unbounded_first(
@@ -234,7 +218,9 @@ def _linear_task(
     data = Observations(response.y, response.root_weights, response.resolution, columns)
 
     def task_within(alpha: float, inner: Box) -> Task:
-        starts = np.clip(np.nan_to_num(given), *inner)[None][: p0 is not None]
+        starts = np.empty((0, len(names)))
+        if p0 is not None:
+            starts = np.clip(np.nan_to_num(given), *inner)[None]
         with np.errstate(all="ignore"):
             design = narrowed(build_design(data, intercept, *inner, alpha))
             problem = LinearProblem(data, design, starts)

@@ -1,6 +1,5 @@
 """The function and the options of ``curve_fit``, read as SciPy reads them."""
 
-import inspect
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, NamedTuple, cast
@@ -11,16 +10,18 @@ from scipy.optimize import OptimizeResult
 
 from skovo._arguments import is_number, require
 from skovo._inputs import parameters
+from skovo._inputs.containers import as_floats
 from skovo._inputs.curves import columns_of, curve_problem
 from skovo._inputs.problems import Task, curve_task
 from skovo._inputs.scipy_data import Data, Inputs
+from skovo._inputs.text import refuse_stray_text, refuse_text_and_dates
 from skovo._numerics import EPS
 from skovo._problem.curve import CurveOptions, CurveProblem
 from skovo._problem.function import BoundFunction
 from skovo._problem.observations import Observations
 from skovo._typing import Array
 from skovo.models import Model
-from skovo.models._signature import by_position
+from skovo.models._signature import by_position, entries_of
 from skovo.models._traits import Traits
 
 # These only steer how SciPy's optimisers reach the optimum, which we reach regardless.
@@ -35,6 +36,7 @@ class Options(NamedTuple):
 
     jac: Callable[..., Any] | None
     curve: CurveOptions
+    callback: Callable[..., Any] | None
 
 
 class Counted:
@@ -46,8 +48,31 @@ class Counted:
     def __call__(self, x: Any, *params: Any) -> Any:
         self.calls += 1
         values = self.function(x, *params)
-        constant = np.isscalar(values) or np.shape(values) == (1,)
+        constant = values is not None and np.shape(values) in ((), (1,))
         return np.broadcast_to(values, self.size) if constant and self.size else values
+
+
+class Reporter:
+    """Calls the user's callback in whichever of SciPy's two ways it asks for."""
+
+    def __init__(self, callback: Callable[..., Any], counted: Counted) -> None:
+        self.callback, self.counted, self.iterations = callback, counted, 0
+        names = [entry.name for entry in entries_of(callback)]
+        self.takes_result = names == ["intermediate_result"]
+
+    def __call__(self, params: Array, residuals: Array) -> None:
+        self.iterations += 1
+        state = OptimizeResult(x=params, fun=residuals, cost=residuals @ residuals / 2)
+        state.update(nit=self.iterations, nfev=self.counted.calls)
+        try:
+            if self.takes_result:
+                self.callback(intermediate_result=state)
+            else:
+                self.callback(params)
+        except StopIteration:
+            raise RuntimeError(
+                "Optimal parameters not found: `callback` raised StopIteration."
+            ) from None
 
 
 def check_options(method: Any, jac: Any, maxfev: Any, given: dict[str, Any]) -> Options:
@@ -72,21 +97,38 @@ def check_options(method: Any, jac: Any, maxfev: Any, given: dict[str, Any]) -> 
         raise TypeError(
             f"curve_fit() can't honour the arguments {unknown}. Remove them."
         )
-    report = callback and partial(_call_back, callback)
-    curve = CurveOptions(precision, int(max_nfev or 0), int(maxfev or 0), report)
-    return Options(_check_jac(jac, transposed), curve)
+    curve = CurveOptions(precision, int(max_nfev or 0), int(maxfev or 0))
+    return Options(_check_jac(jac, transposed), curve, callback)
+
+
+def flat_start(p0: Any) -> Any:
+    """Flatten a start such as ``[y[x == 0], ...]``, whose entries are arrays."""
+    if isinstance(p0, list | tuple | np.ndarray) and np.iterable(p0):
+        return np.concatenate([np.ravel(entry) for entry in p0]) if len(p0) else p0
+    return p0
 
 
 def spread_ydata(model: Model, x: Any, ydata: Any, p0: Any, bounds: Any) -> Any:
     """Repeat a single value of ydata for each value that the function returns."""
     if np.size(ydata) != 1 or model.guess is not None:
         return ydata
+    return np.broadcast_to(np.ravel(ydata), np.size(_call_once(model, x, p0, bounds)))
+
+
+def values_at_start(model: Model, x: Any, p0: Any, bounds: Any) -> Any:
+    """Return the function's values at its start, or NaN if it has none."""
+    try:
+        return as_floats(_call_once(model, x, p0, bounds))
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _call_once(model: Model, x: Any, p0: Any, bounds: Any) -> Any:
     names = parameters.parameter_names(model.function, p0, None)
     box, given = parameters.box_and_start(p0, bounds, names, model.bounds)
     (start,) = parameters.curve_starts(given, None, names, box)
     with np.errstate(all="ignore"):
-        size = np.size(BoundFunction(model, x, 1).call(model, start))
-    return np.broadcast_to(np.ravel(ydata), size)
+        return BoundFunction(model, x, 1).call(model, start)
 
 
 def build_task(
@@ -96,13 +138,18 @@ def build_task(
     size, (x, numbers) = data.response.n_given, data.inputs
     is_built_in, axis = model._traits.is_built_in, data.inputs.axis(size)
     counted = Counted(by_position(model.function), None if is_built_in else size)
+    if options.callback is not None:
+        report = Reporter(options.callback, counted)
+        options = options._replace(curve=options.curve._replace(report=report))
 
     def task_on(inputs: Inputs) -> Task:
         function = BoundFunction(
             counted, inputs.x, size, inputs.numbers, axis, is_trusted=is_built_in
         )
         function = function.subset(data.response.rows)
-        task = curve_task(model, function, data.response, p0, bounds, *options)
+        task = curve_task(
+            model, function, data.response, p0, bounds, options.jac, options.curve
+        )
         if data.covariance is None:
             return task
         task = task.bounded() if task.bounded else task
@@ -111,6 +158,7 @@ def build_task(
 
     if is_built_in:
         if numbers is None or numbers.shape != (size,):
+            refuse_text_and_dates("xdata", x)
             raise ValueError(
                 f"f={model.name!r} is a curve in one variable, but `xdata` has shape "
                 f"{np.shape(x)}. Give one number for each of the {size} points."
@@ -119,6 +167,9 @@ def build_task(
     try:
         task = task_on(Inputs(x, numbers))
     except (AttributeError, LookupError, TypeError, ValueError) as error:
+        if numbers is None and (isinstance(error, TypeError) or "string" in str(error)):
+            # Text is allowed in an x that only f reads, until f fails on it.
+            refuse_stray_text("xdata", x)
         if numbers is None or numbers is x:
             raise
         # SciPy would stop here, but f may only want its Series or range as an array.
@@ -149,10 +200,8 @@ def _decorrelated(
         assert slopes is not None
         return whiten(inner.derivatives(by_position(slopes), np.array(params)))
 
-    function, is_given = (
-        BoundFunction(values, None, len(root)),
-        np.zeros(len(task.names), dtype=bool),
-    )
+    function = BoundFunction(values, None, len(root))
+    is_given = np.zeros(len(task.names), dtype=bool)
     is_given[plain.formula.free] = plain.given
     data = Observations(
         whiten(task.response.y), None, plain.resolution, columns_of(function)
@@ -168,25 +217,6 @@ def _decorrelated(
         is_given,
         options.curve,
     )
-
-
-def _call_back(callback: Callable[..., Any], params: Array, residuals: Array) -> None:
-    """Call the user's callback in whichever of SciPy's two ways it asks for."""
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except (TypeError, ValueError):
-        names = set()
-    try:
-        if names == {"intermediate_result"}:
-            cost = residuals @ residuals / 2
-            state = OptimizeResult(x=params, fun=residuals, cost=cost)
-            callback(intermediate_result=state)
-        else:
-            callback(params)
-    except StopIteration:
-        raise RuntimeError(
-            "Optimal parameters not found: `callback` raised StopIteration."
-        ) from None
 
 
 def _share(given: dict[str, Any], name: str) -> float:

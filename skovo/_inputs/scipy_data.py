@@ -1,13 +1,16 @@
 """The data of ``curve_fit``, read as SciPy reads them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skovo._arguments import require
-from skovo._inputs.data import Response, as_floats, response_of
-from skovo._inputs.dtypes import refuse_text_and_dates
-from skovo._inputs.missing import row_labels, usable_rows
+from skovo._inputs import containers
+from skovo._inputs.containers import mask_of, row_labels
+from skovo._inputs.data import Response, response_of
+from skovo._inputs.missing import usable_rows
+from skovo._inputs.text import read_floats
 from skovo._typing import Array
 
 REMEDY = "Drop those points; nan_policy='omit' does so for NaN."
@@ -48,24 +51,28 @@ def read_inputs(xdata: Any) -> Inputs:
     return Inputs(xdata, None)
 
 
-def read_floats(name: str, data: Any) -> Array:
-    """Return a float array, without any units, or say why there is none."""
-    data = getattr(data, "magnitude", data)
-    if np.iscomplexobj(data):
-        raise ValueError(
-            f"`{name}` is complex. Fit its real and imaginary parts, stacked."
-        )
-    try:
-        return as_floats(data)
-    except (TypeError, ValueError):
-        refuse_text_and_dates(name, data)
-        raise
+def table_cells(xdata: Any, size: int) -> Array:
+    """Return NaN for each missing cell of a table with a row a point, and else 0."""
+    names = containers.column_labels(xdata)
+    if names is None or len(xdata) != size:
+        return np.zeros((size, 0))
+    cells = np.zeros((size, len(names)))
+    for j in range(len(names)):
+        column = np.asarray(containers.column_at(xdata, j))
+        cells[np.vectorize(containers.is_missing, [bool])(column), j] = np.nan
+    return cells
 
 
 def check_data(
-    xdata: Any, inputs: Inputs, ydata: Any, sigma: Any, check_finite: Any, policy: Any
+    xdata: Any,
+    inputs: Inputs,
+    ydata: Any,
+    sigma: Any,
+    check_finite: Any,
+    policy: Any,
+    at_start: Callable[[], Any],
 ) -> Data:
-    """Return the points to fit."""
+    """Return the points to fit. ``at_start`` gives the values of f there, or NaN."""
     holds = policy in (None, "raise", "omit")
     require(holds, "nan_policy", policy, "None, 'raise' or 'omit'")
     y = read_floats("ydata", ydata)
@@ -73,36 +80,37 @@ def check_data(
         raise ValueError(
             f"`ydata` has shape {y.shape}. Give a vector that is not empty."
         )
+    containers.warn_if_reordered(xdata=xdata, ydata=ydata, sigma=sigma)
     omit = policy == "omit" and not check_finite
-    if hasattr(sigma, "magnitude"):
+    if hasattr(sigma, "m_as") and hasattr(ydata, "units"):
         # A covariance has the square of the unit of y.
-        unit = getattr(ydata, "units", None)
-        sigma = (
-            sigma.magnitude
-            if unit is None
-            else sigma.m_as(unit ** max(np.ndim(sigma), 1))
-        )
+        sigma = sigma.m_as(ydata.units ** max(np.ndim(sigma), 1))
     roots, covariance = _read_sigma(sigma, len(y))
     how: dict[str, Any] = {"omit": omit, "remedy": REMEDY}
     usable = usable_rows("ydata", ydata, y, labels=row_labels(xdata), **how)
-    if np.ma.is_masked(sigma) and np.ndim(sigma) == 1:
-        usable &= ~sigma.mask
+    if np.ndim(sigma) == 1:
+        usable &= ~mask_of(sigma)
     axis, is_checked = inputs.axis(len(y)), check_finite is not False or policy
     if inputs.numbers is not None and axis is not None:
         given = xdata.T if axis and np.ma.isMaskedArray(xdata) else xdata
         numbers = inputs.numbers.T if axis else inputs.numbers
         excused = ~usable if is_checked else np.ones(len(y), dtype=bool)
         has_x = usable_rows("xdata", given, numbers, excused=excused, **how)
-        usable &= has_x if is_checked or np.ma.is_masked(xdata) else True
-    elif np.ma.is_masked(xdata):
+        usable &= has_x if is_checked or mask_of(xdata).any() else True
+    elif mask_of(xdata).any():
         raise ValueError(
             "`xdata` is masked, but no axis of it runs over the points. Mask `ydata`."
         )
     elif inputs.numbers is not None and is_checked:
         usable_rows("xdata", None, inputs.numbers.ravel(), remedy="Drop those points.")
+    elif policy and np.isnan(cells := table_cells(xdata, len(y))).any():
+        # A gap in a column that f doesn't read does no harm.
+        cells[np.isfinite(np.broadcast_to(at_start(), len(y)))] = 0.0
+        usable &= usable_rows("xdata", xdata, cells, excused=~usable, **how)
     if not usable.any():
         raise ValueError("Every point holds NaN or is masked. Check xdata and ydata.")
     if roots is not None:
+        usable &= ~(np.isnan(roots) & omit)
         if not (np.isfinite(roots[usable]).all() and roots[usable].any()):
             raise ValueError(
                 "`sigma` holds 0 or NaN, or only infinities. Give values above 0."
@@ -141,7 +149,7 @@ def _read_sigma(sigma: Any, size: int) -> tuple[Array | None, Array | None]:
     """Return 1 / sigma, and the covariance if it has more to say than that."""
     if sigma is None:
         return None, None
-    sigma, covariance = as_floats(sigma), None
+    sigma, covariance = read_floats("sigma", sigma), None
     if sigma.size == 1 or sigma.shape == (size,):
         deviations = np.broadcast_to(np.abs(sigma.ravel()), size)
     elif sigma.shape != (size, size):

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.dummy import DummyRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.validation import check_is_fitted
 
-from skovo._inputs.data import as_floats
+from skovo._inputs.containers import as_floats, mask_of
 from skovo._typing import Array
 
 
@@ -80,8 +80,31 @@ def innermost(estimator: Any) -> tuple[Any, str]:
 
 def fit_copy(estimator: Any, X: Any, y: Any, weights: Any) -> Any:
     """Return a fitted copy, with the weights passed to the estimator inside."""
-    routed = {} if weights is None else {innermost(estimator)[1]: weights}
-    return clone(estimator).fit(X, y, **routed)
+    return clone(estimator).fit(X, y, **_weight_arguments(estimator, weights))
+
+
+def _weight_arguments(estimator: Any, weights: Any) -> dict[str, Any]:
+    """Return the arguments of `fit` by which weights reach the estimator inside.
+
+    Under metadata routing that may be an alias, and other steps may ask for them too.
+    """
+    if weights is None:
+        return {}
+    inner, name = innermost(estimator)
+    if inner is estimator or not get_config()["enable_metadata_routing"]:
+        return {name: weights}
+    alias = inner.get_metadata_routing().fit.requests.get(name)
+    if not isinstance(alias, str):
+        return {name: weights}
+    return dict.fromkeys(
+        {alias, *estimator.get_metadata_routing().consumes("fit", [name])}, weights
+    )
+
+
+def cross_fits(estimator: Any) -> bool:
+    """Say whether a step transforms its training rows otherwise while it is fitted."""
+    steps = best_of(estimator).get_params().values()
+    return any(isinstance(step, TargetEncoder) for step in steps)
 
 
 def column_names(estimator: Any, names: Any = None) -> Any:
@@ -98,32 +121,38 @@ def column_names(estimator: Any, names: Any = None) -> Any:
     return column_names(estimator[-1], names)
 
 
-def fit_wrappers(estimator: Any, X: Any, y: Any, weights: Any) -> tuple[Any, ...]:
-    """Fit copies of the wrappers; return the estimator inside, its X, y and weights.
+class Listener(RegressorMixin, BaseEstimator):
+    """Takes the place of an estimator in its wrappers, to see what they pass to it."""
 
-    Under metadata routing the weights go where they were requested. Otherwise they go
-    to the estimator inside, and only there.
-    """
-    is_routed = weights is not None and get_config()["enable_metadata_routing"]
+    def __init__(self, estimator: Any) -> None:
+        self.estimator = estimator
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "Listener":
+        self.data_ = X, y, sample_weight
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Only a step that has this method counts as a regressor."""
+        raise NotImplementedError
+
+    def get_metadata_routing(self) -> Any:
+        return self.estimator.get_metadata_routing()
+
+
+def fit_wrappers(estimator: Any, X: Any, y: Any, weights: Any) -> tuple[Any, Listener]:
+    """Return fitted copies of the wrappers, and the Listener that they end in."""
+    fitted = fit_copy(_with_listener(estimator), X, y, weights)
+    return fitted, unwrap(fitted, None).estimator
+
+
+def _with_listener(estimator: Any) -> Any:
     if isinstance(estimator, Pipeline):
-        if len(estimator) > 1:
-            head = clone(estimator[:-1])
-            is_asked = is_routed and any(
-                head.get_metadata_routing().consumes(method, ["sample_weight"])
-                for method in ("fit", "fit_transform")
-            )
-            X = head.fit_transform(
-                X, y, **{"sample_weight": weights} if is_asked else {}
-            )
-        return fit_wrappers(estimator[-1], X, y, weights)
-    if isinstance(estimator, TransformedTargetRegressor):
-        outer = clone(estimator).set_params(regressor=DummyRegressor()).fit(X, y)
-        y = _on_vector(outer.transformer_.transform, y)
-        return fit_wrappers(estimator.regressor, X, y, weights)
-    if is_routed and hasattr(estimator, "set_fit_request"):
-        requests = estimator.get_metadata_routing().fit.requests
-        weights = None if requests.get("sample_weight") is False else weights
-    return estimator, X, y, weights
+        name, last = estimator.steps[-1]
+    elif isinstance(estimator, TransformedTargetRegressor):
+        name, last = "regressor", estimator.regressor
+    else:
+        return Listener(estimator)
+    return clone(estimator).set_params(**{name: _with_listener(last)})
 
 
 def _is_search(estimator: Any) -> bool:
@@ -132,9 +161,14 @@ def _is_search(estimator: Any) -> bool:
 
 def _on_vector(method: Callable[[Array], Any], y: Any) -> Array:
     """Apply a transformer's method to the values that are not missing."""
-    values = np.where(np.ma.getmask(y), np.nan, as_floats(y)).ravel()
+    values = np.where(mask_of(y), np.nan, as_floats(y)).ravel()
     known = np.isfinite(values)
+    # A transformer that was fitted to float32 must round as it did then.
+    kind = np.asarray(y).dtype
+    given = values[known, None].astype(kind if kind.kind == "f" else float)
     if known.any():
         with np.errstate(all="ignore"):
-            values[known] = np.ravel(method(values[known, None]))
+            found = np.ravel(method(given))
+        values = values.astype(np.result_type(found, np.float16))
+        values[known] = found
     return values

@@ -1,5 +1,6 @@
 """Call a user's curve safely, and for many parameter vectors at once if it allows."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +18,11 @@ BATCH_ENTRIES = 2**15
 SMALLEST_BATCH = 4
 # SIMD loops may round differently from scalar ones; more is a different formula.
 AGREEMENT = 1e-13
+# What the math module says outside a function's domain; from Python 3.14, in detail.
+DOMAIN_ERROR = re.compile(
+    "math domain error|expected argument value"
+    "|expected a (positive|nonnegative|finite|noninteger|number in|number between)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,8 +174,7 @@ class BoundFunction:
 
 def _is_domain_error(error: Exception) -> bool:
     """Say whether the math module raised where NumPy gives NaN or infinity."""
-    signs = ("math domain error", "expected a positive input", "expected a nonnegative")
-    return isinstance(error, OverflowError) or str(error).startswith(signs)
+    return isinstance(error, OverflowError) or bool(DOMAIN_ERROR.match(str(error)))
 
 
 def _agree(first: Array, second: Array) -> bool:

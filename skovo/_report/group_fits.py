@@ -1,15 +1,18 @@
 """The result of fitting every group of a table."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from scipy.stats import false_discovery_control
 
 from skovo._arguments import check_confidence, require
-from skovo._inputs.groups import LongTable
+from skovo._inputs.groups import LongTable, plain_label
+from skovo._inputs.missing import renumbered
+from skovo._inputs.parameters import distinct
 from skovo._inputs.wrappers import unwrap
 from skovo._report.contrasts import Side, contrast
 from skovo._report.derivation import Estimate, bind
@@ -31,23 +34,25 @@ class GroupFits:
     Attributes
     ----------
     labels : list
-        Every label, sorted.
+        Every label, sorted; ordered categories keep their order.
     estimators : dict
         The fitted estimator of each label that could be fitted.
     errors : dict
         For each other label, the error as text.
     notes : dict
-        For each fitted label, its ``notes_``. Any warning that those don't cover, such
-        as a transformer's, is under the code ``"warning"``.
+        For each fitted label, its ``notes_``. Any other warning that Python would have
+        shown, such as a transformer's, is under the code ``"warning"``.
     outlier_mask : ndarray of bool, shape (n_samples,)
         A flag for each row given, in the order given.
     shared : tuple of str
         The parameters that were fitted with one value for all groups.
     """
 
-    # A result that was stored before there was sharing lacks both.
+    # A result that an earlier release stored lacks these.
     shared: tuple[str, ...] = ()
     _is_pooled = False
+    # For each part of a label, its ordered categories or None.
+    _categories: Sequence[list[Any] | None] = ()
 
     def __init__(
         self, labels: list[Hashable], n_rows: int, label_names: list[Any]
@@ -80,8 +85,12 @@ class GroupFits:
         self._require_known(table.rows)
         predictions = np.full(table.n_rows, np.nan)
         for label in table.rows.keys() & self.estimators.keys():
-            estimator = self.estimators[label]
-            predictions[table.rows[label]] = estimator.predict(table.part(label).X)
+            estimator, rows = self.estimators[label], table.rows[label]
+            try:
+                predictions[rows] = estimator.predict(table.part(label).X)
+            except ValueError as error:
+                error.args = (renumbered(str(error), rows),)
+                raise
         return predictions
 
     def compare(
@@ -119,6 +128,7 @@ class GroupFits:
         holds = kind in ("ratio", "difference")
         require(holds, "kind", kind, "'ratio' or 'difference'")
         check_confidence(confidence)
+        reference = plain_label(reference)
         self._require_known([reference])
         if reference in self.errors:
             raise ValueError(
@@ -130,10 +140,8 @@ class GroupFits:
         require(parameter in names, "parameter", parameter, remedy)
         others = [label for label in self.labels if label != reference]
         found = dict.fromkeys(others, UNKNOWN)
-        base, how = (
-            self._side(reference, parameter),
-            (bool(self.shared), self._is_pooled),
-        )
+        base = self._side(reference, parameter)
+        how = bool(self.shared), self._is_pooled
         with np.errstate(all="ignore"):
             for label in others:
                 if parameter in self._rows.get(label, [()])[0]:
@@ -161,7 +169,8 @@ class GroupFits:
             the noise as ``scale``, the codes of the ``notes`` joined by commas, and the
             ``error`` if there was one. A built-in curve adds ``response_pvalue``,
             against a flat line, and ``response_qvalue``: of the groups at or below a
-            q-value, at most that share are expected to be flat.
+            q-value, at most that share are expected to be flat. A column that would
+            take the name of a parameter gets an underscore, as in ``scale_``.
         """
         pd = import_pandas()
         names = dict.fromkeys(
@@ -177,16 +186,15 @@ class GroupFits:
             cells = [x for name in names for x in numbers.get(name, [np.nan] * 4)]
             codes = ", ".join(self.notes.get(label, ()))
             rows.append([*cells, *facts, codes, self.errors.get(label)])
+        responses = self._responses()
         columns = [name + suffix for name in names for suffix in SUFFIXES]
-        # A parameter may itself be called `scale`.
-        columns += [f"{fact}_" if fact in names else fact for fact in FACTS]
-        if len(self._label_names) > 1:
-            index = pd.MultiIndex.from_tuples(self.labels, names=self._label_names)
-        else:
-            index = pd.Index(
-                self.labels, name=self._label_names[0], tupleize_cols=False
-            )
-        return pd.DataFrame(rows, index, columns).assign(**self._responses())
+        columns += [*FACTS, *responses]
+        # A parameter keeps its name, even if that is `scale` or `price_lower`.
+        own = range(0, len(names) * len(SUFFIXES), len(SUFFIXES))
+        ranked = sorted(range(len(columns)), key=lambda j: j not in own)
+        titles = np.array(distinct([columns[j] for j in ranked]))[np.argsort(ranked)]
+        frame = pd.DataFrame(rows, self._index(pd)).assign(**responses)
+        return frame.set_axis(titles.tolist(), axis=1)
 
     def __repr__(self) -> str:
         counts = Counter(code for notes in self.notes.values() for code in notes)
@@ -195,6 +203,17 @@ class GroupFits:
             f"<GroupFits: {len(self.estimators):,} fitted, {len(self.errors):,} "
             f"failed; notes: {notes or 'none'}>"
         )
+
+    def _index(self, pd: Any) -> Any:
+        names = self._label_names
+        parts = zip(*self.labels, strict=True) if len(names) > 1 else [self.labels]
+        levels = [
+            pd.Index(list(part), name=name, tupleize_cols=False)
+            if known is None
+            else pd.CategoricalIndex(part, known, ordered=True, name=name)
+            for part, name, known in zip_longest(parts, names, self._categories)
+        ]
+        return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
 
     def _regressor(self, label: Hashable) -> Any:
         return unwrap(self.estimators[label], None).estimator

@@ -47,7 +47,18 @@ def intervals_of(
         found = profiles([request for request, _ in requests])
         for (request, table), profile in zip(requests, found, strict=True):
             _enter(request, profile.ends, table)
+    for (record, params, _), table in zip(fits, tables, strict=True):
+        _within_one_turn(record, params, table)
     return [table.T for table in tables]
+
+
+def _within_one_turn(record: Record, params: Array, table: Array) -> None:
+    """Cut the interval of a phase that may be anything down to one whole turn."""
+    for kind, j, _ in prediction.traits_of(record).anchors:
+        if kind == "phase" and table[1, j] - table[0, j] > 2 * np.pi:
+            middle = 0.0 if abs(params[j]) <= np.pi else params[j]
+            ends = middle + np.array([-np.pi, np.pi])
+            table[:, j] = ends.clip(record.box[0][j], record.box[1][j])
 
 
 def _requests(

@@ -35,7 +35,7 @@ def current(state: dict[str, Any]) -> dict[str, Any]:
             "This estimator was stored by a later release of skovo. Upgrade skovo."
         )
     elif "_record" in state:
-        # What formats 2 to 4 lack has a default in a `Shape` or a `Record`.
+        # What formats 2 to 5 lack has a default in a `Shape` or a `Record`.
         state["_record"] = state["_record"] | {"version": VERSION}
     if "covariance_" in state:
         # Before format 4, a fixed parameter had NaN here.

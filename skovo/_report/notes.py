@@ -1,12 +1,13 @@
 """The doubts about a fit: a sentence for each, under a code that stays the same."""
 
-import warnings
+import re
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtr
 from sklearn.exceptions import ConvergenceWarning
 
+from skovo import _warnings
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._outliers.noise import COMMON
@@ -30,6 +31,8 @@ ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit", "poor_fit")
 DOUBTFUL_FLAGS = ("many_outliers", "close_call", "run_flagged")
 # The notes that rest on the rows being independent observations.
 ON_ROWS = ("outliers_left", "rests_on_one_row", "uneven_noise", "misfit", "heavy_tails")
+# Those that name parameters.
+ON_PARAMETERS = ("fixed", "at_bound", "not_identified", "differs_from_shared")
 UNSETTLED = (
     "The search or the outlier test was still changing at its last round, and the best "
     "fit found is used. Give a p0 nearer the answer, or a count."
@@ -102,13 +105,22 @@ def collect(
     return notes
 
 
+def renamed(notes: dict[str, str], old: list[str], new: list[str]) -> dict[str, str]:
+    """Return the notes with the ``new`` name for each column that had none, as x0."""
+    names = dict(zip(old, new, strict=True))
+    return notes | {
+        code: re.sub(r"\bx\d+\b", lambda one: names.get(one[0], one[0]), notes[code])
+        for code in notes.keys() & ON_PARAMETERS
+    }
+
+
 def warn(notes: dict[str, str], solution: Solution, codes: tuple[str, ...]) -> None:
-    """Warn of these notes and of any failure, at the caller of the public function."""
+    """Warn of these notes and of any failure."""
     for code in codes:
         if code in notes:
-            warnings.warn(notes[code], UserWarning, stacklevel=3)
+            _warnings.warn(notes[code])
     for failure in _failures(solution):
-        warnings.warn(failure, ConvergenceWarning, stacklevel=3)
+        _warnings.warn(failure, ConvergenceWarning)
 
 
 def list_rows(positions: Array, labels: Any) -> str:
@@ -167,7 +179,8 @@ def _on_parameters(
 
 
 def _on_the_count(task: Task, solution: Solution) -> dict[str, str]:
-    total, size = task.problem.n_rows, task.problem.n_decided
+    total, n_free = task.problem.n_rows, np.count_nonzero(np.less(*task.bounds))
+    size = task.problem.n_decided if task.alpha else n_free
     flagged = total - np.count_nonzero(solution.inliers)
     if solution.order == total:
         return {

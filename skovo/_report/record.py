@@ -19,7 +19,7 @@ from skovo._report.notes import MOST_ROWS_NAMED
 from skovo._report.outcome import Parameters
 from skovo._typing import Array
 
-VERSION = 5
+VERSION = 6
 
 
 class Record(NamedTuple):
@@ -59,6 +59,8 @@ class Record(NamedTuple):
     is_absolute: bool = False
     # The chance that a built-in curve would beat a flat line so well on noise alone.
     response_pvalue: float | None = None
+    # The `column_sums` of X; None before format 6, when y alone stood for the data.
+    x_sums: Array | None = None
     version: int = VERSION
 
     @property
@@ -89,10 +91,7 @@ class Record(NamedTuple):
         """Return the correlations of the parameters, which have these errors."""
         with np.errstate(all="ignore"):
             directions = self.covariance_factor / stderr[:, None]
-        matrix, is_fixed = (
-            (directions @ directions.T).clip(-1, 1),
-            self.box[0] == self.box[1],
-        )
+        matrix, is_fixed = (directions @ directions.T).clip(-1, 1), np.equal(*self.box)
         matrix[is_fixed] = matrix[:, is_fixed] = 0.0
         np.fill_diagonal(matrix, np.where(np.isnan(matrix.diagonal()), np.nan, 1.0))
         return matrix
@@ -135,6 +134,7 @@ def record_of(
         chi2=(solution.reduced_chi2, solution.dof),
         is_absolute=uncertainty.is_absolute,
         response_pvalue=response_pvalue(task, solution),
+        x_sums=response.x_sums,
     )
 
 

@@ -1,6 +1,7 @@
 """Check the arguments of `minimize_order_value`, and wrap its functions."""
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from skovo._solver.descent import Objective
 from skovo._solver.feasible import FeasibleSet
 from skovo._typing import Array
 
+Function = Callable[[Array], ArrayLike]
 OPTION_RANGES = {
     "sigma_min": (0.0, np.inf),
     "alpha": (0.0, 1.0),
@@ -33,9 +35,11 @@ def check_start(x0: ArrayLike) -> Array:
 def check_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
     """Return (lower, upper). One pair a variable works too, if that is unambiguous."""
     listed = isinstance(bounds, list | tuple | np.ndarray) and np.iterable(bounds)
-    pairs = listed and len(bounds) == size != 2
-    if pairs and all(np.shape(pair) == (2,) for pair in bounds):
-        bounds = tuple(zip(*bounds, strict=True))
+    if listed and len(bounds) == size and all(np.shape(b) == (2,) for b in bounds):
+        # Two pairs are (lower, upper), unless that would fix both variables.
+        fixes_both = size == 2 and None not in bounds[0] and np.array_equal(*bounds)
+        if size != 2 or fixes_both:
+            bounds = tuple(zip(*bounds, strict=True))
     return arguments.check_box(bounds, [f"x[{j}]" for j in range(size)])
 
 
@@ -87,15 +91,36 @@ def check_options(options: Any) -> dict[str, Any]:
     return dict(options)
 
 
+def bind_functions(fun: Any, jac: Any, args: Any) -> tuple[Function, Function | None]:
+    """Return the values and the Jacobian as functions of x alone."""
+    holds = jac is None or callable(jac) or arguments.is_bool(jac)
+    arguments.require(holds, "jac", jac, "True, a function or None")
+    args = args if isinstance(args, tuple) else (args,)
+    if callable(jac):
+        return lambda x: fun(x, *args), lambda x: jac(x, *args)
+    if not jac:
+        return lambda x: fun(x, *args), None
+
+    @lru_cache(maxsize=1)
+    def both(point: bytes) -> Any:
+        returned = fun(np.frombuffer(point).copy(), *args)
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            raise ValueError(
+                "With jac=True, `fun` must return a pair: the values and the Jacobian."
+            )
+        return returned
+
+    return lambda x: both(x.tobytes())[0], lambda x: both(x.tobytes())[1]
+
+
 def build_objective(
-    fun: Callable[[Array], ArrayLike],
-    jac: Callable[[Array], ArrayLike] | None,
+    fun: Function,
+    jac: Function | None,
     order: int,
     start: Array,
     feasible: FeasibleSet,
 ) -> Objective:
     """Wrap the user's functions in checks of shape, and try them at the start."""
-    arguments.require(jac is None or callable(jac), "jac", jac, "a function or None")
     with np.errstate(all="ignore"):
         first = np.atleast_1d(np.array(fun(start.copy()), dtype=float))
     count = first.size

@@ -18,11 +18,12 @@ from skovo._typing import Array
 
 
 def minimize_order_value(
-    fun: Callable[[Array], ArrayLike],
+    fun: Callable[..., Any],
     x0: ArrayLike,
     order: int,
     *,
-    jac: Callable[[Array], ArrayLike] | None = None,
+    args: Any = (),
+    jac: Callable[..., ArrayLike] | bool | None = None,
     bounds: Any = None,
     constraints: Any = (),
     delta: float | str = "auto",
@@ -42,18 +43,22 @@ def minimize_order_value(
     Parameters
     ----------
     fun : callable
-        ``fun(x)`` returns the m values f_i(x). A NaN ranks above every number.
+        ``fun(x, *args)`` returns the m values f_i(x). A NaN ranks above every number.
     x0 : array_like of shape (n,)
         The start. If it is infeasible, the nearest feasible point is used.
     order : int
         The rank p of the value to minimise, from 1 (the smallest) to m.
-    jac : callable, optional
-        ``jac(x)`` returns the (m, n) Jacobian. The default is finite differences,
-        which stay inside `bounds` but may step slightly outside `constraints`.
+    args : tuple, optional
+        Further arguments of `fun` and `jac`.
+    jac : callable or bool, optional
+        ``jac(x, *args)`` returns the (m, n) Jacobian. True means that `fun` returns the
+        values and the Jacobian. The default is finite differences, which stay inside
+        `bounds` but may step slightly outside `constraints`.
     bounds : tuple, list or scipy.optimize.Bounds, optional
-        ``(lower, upper)``, each a number or n numbers, as for ``curve_fit``. Unless
-        n is 2, one ``(low, high)`` pair a variable works too. None or infinity
-        leaves a side open, and equal bounds fix a variable.
+        ``(lower, upper)``, each a number or n numbers, as for ``curve_fit``; or one
+        ``(low, high)`` pair a variable. With n = 2, two pairs are ``(lower, upper)``
+        unless that would fix both variables, so prefer ``Bounds`` there. None or
+        infinity leaves a side open, and equal bounds fix a variable.
     constraints : scipy.optimize.LinearConstraint or list of them, optional
         Linear equalities and inequalities. Every iterate satisfies them.
     delta : "auto" or float, default="auto"
@@ -166,6 +171,7 @@ def minimize_order_value(
     changes = checks.check_options(options)
     rng = arguments.check_random_state(random_state)
     start = feasible.project(start)
+    fun, jac = checks.bind_functions(fun, jac, args)
     objective = checks.build_objective(fun, jac, order, start, feasible)
 
     def solve(objective: Objective, x: Array) -> OptimizeResult:

@@ -8,6 +8,3 @@ one also has `_traits`, and stands whole in the file of its family, such as `_pe
 from skovo.models._model import Model
 
 __all__ = ["Model"]
-
-# Pickles name a class by its module, and only the public path is stable.
-Model.__module__ = __name__

@@ -18,10 +18,3 @@ __all__ = [
     "OutlierPathDisplay",
     "ResidualDisplay",
 ]
-
-# Pickles name a class by its module, and only the public path is stable.
-FitDisplay.__module__ = __name__
-GroupsDisplay.__module__ = __name__
-OutlierMapDisplay.__module__ = __name__
-OutlierPathDisplay.__module__ = __name__
-ResidualDisplay.__module__ = __name__

@@ -2,6 +2,7 @@
 
 from textwrap import fill
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -15,6 +16,9 @@ FEW_CROSSES = 30
 SMALL_PANEL = 8.0
 # How the entries begin that a reader can then do without.
 ROUTINE = ("data", "fit", "observed", "95%", "±2")
+PLAIN_TEXT = {"parse_math": False, "usetex": False}
+# The artists whose labels hold a name that the user gave.
+_LITERAL: WeakSet[Any] = WeakSet()
 
 
 def pyplot() -> Any:
@@ -34,16 +38,26 @@ def axes(ax: Any) -> Any:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
+def keep_literal(artist: Any, name: str | None) -> None:
+    """Have the legend show this label as it is, unless an option has replaced it."""
+    if name is not None and artist.get_label() == str(name):
+        _LITERAL.add(artist)
+
+
 def annotate(
     ax: Any, xlabel: str, ylabel: str, legend: bool | dict[str, Any], crosses: int = 0
 ) -> None:
-    """Add the legend, and labels in which `$` is not read as mathematics."""
-    for set_label, text in ((ax.set_xlabel, xlabel), (ax.set_ylabel, ylabel)):
+    """Add the legend, and labels where there are none. `$` is not mathematics here."""
+    for axis, text in ((ax.xaxis, xlabel), (ax.yaxis, ylabel)):
         lines = fill(text, LABEL_WIDTH) if len(text) > LABEL_WIDTH else text
-        set_label(lines, parse_math=False, usetex=False)
+        if not axis.get_label_text():
+            axis.set_label_text(lines, **PLAIN_TEXT)
     if legend is False:
         return
-    entries = list(zip(*ax.get_legend_handles_labels(), strict=True))
+    handles = ax.get_legend_handles_labels()[0]
+    # Matplotlib leaves out a label that starts with an underscore.
+    handles += [a for a in ax.get_children() if a in _LITERAL and a not in handles]
+    entries = [(handle, handle.get_label()) for handle in handles]
     options: dict[str, Any] = {"fontsize": "small", "framealpha": 0.9}
     if np.prod(ax.bbox.size / ax.figure.dpi) < SMALL_PANEL and legend is True:
         entries = [
@@ -53,9 +67,14 @@ def annotate(
         ]
         entries = [entry for entry in entries if _is_named(*entry)] or entries
         options |= {"fontsize": "x-small", "handlelength": 1, "borderpad": 0.3}
-    if entries:
-        options |= {} if legend is True else legend
-        drawn = ax.legend(*zip(*entries, strict=True), **options)
+    options |= {} if legend is True else legend
+    if options.keys() & {"handles", "labels"}:
+        ax.legend(**options)
+    elif entries:
+        drawn = ax.legend([one for one, _ in entries], ["-"] * len(entries), **options)
+        texts = drawn.get_texts()[:: -1 if options.get("reverse") else 1]
+        for (handle, label), text in zip(entries, texts, strict=True):
+            text.set(text=label, **PLAIN_TEXT if handle in _LITERAL else {})
         if 0 < crosses <= FEW_CROSSES:
             drawn.set_zorder(2.5)
 

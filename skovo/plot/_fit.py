@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from skovo._arguments import require
 from skovo._diagnose import unwrap
+from skovo._report.summary import CONFIDENCE
 from skovo._typing import Array
 from skovo.plot import _canvas, _marks, _rows, _view
 from skovo.plot._layers import Line, RowsDisplay
@@ -15,8 +16,6 @@ from skovo.plot._style import COMPONENT_COLORS, Style
 
 # About one point for each pixel of a default figure's width.
 CURVE_POINTS = 600
-# The level that `predict_interval` and `summary` use by default.
-CONFIDENCE = 0.95
 # A curve is straight if it keeps to its chord within this share of its rise.
 STRAIGHT = 1e-6
 # Points of a band whose width changes.
@@ -209,8 +208,8 @@ class FitDisplay(RowsDisplay):
         legend : bool or dict, default=True
             Whether to draw a legend, or options for it. Small axes get a short one.
         yscale : {"linear", "log"}, optional
-            The scale of the y axis. By default it is logarithmic if ``ax`` already is,
-            or for a power law that spans decades.
+            The scale of the y axis. By default it stays as it is; new axes are
+            logarithmic for a power law that spans decades.
 
         Returns
         -------
@@ -225,21 +224,22 @@ class FitDisplay(RowsDisplay):
             ax, name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs
         )
         if self.curve is None:
-            x_view = _view.linear_view(self.x, self.flagged)
+            along_x = _view.log_view if ax.get_xscale() == "log" else _view.linear_view
+            x_view = along_x(self.x, self.flagged)
             noise = np.asarray(self.noise, dtype=float)
             grid = center = x_view.grid(BAND_POINTS if noise.ndim else 2)
             band = center + 2 * _along(grid, self.x, noise) * np.array([[-1], [1]])
             label, band_label = "observed = predicted", "±2 standard deviations"
         else:
             grid, center, band = self.curve[0], self.curve[1], self.curve[2:]
-            # On a log axis a straight line would look like an exponential.
-            choose = (
-                _view.linear_view if _is_straight(grid, center) else _view.input_view
-            )
-            x_view = choose(self.x, self.flagged)
+            x_view = _view.x_view_on(ax, self.x, self.flagged)
+            if _is_straight(grid, center) and ax.get_xscale() != "log":
+                # On a log axis a straight line would look like an exponential.
+                x_view = _view.linear_view(self.x, self.flagged)
             label, band_label = "fit", f"{CONFIDENCE:.0%} {self.band} interval"
             if yscale is None and self._is_power_law():
-                x_view, yscale = _view.log_view(self.x, self.flagged), "log"
+                x_view = _view.log_view(self.x, self.flagged)
+                yscale = "log" if _view.is_untouched(ax, "y") else None
         if self.band is None:
             band = np.full_like(band, np.nan)
         if self.weighted and self.band == "prediction":
@@ -248,18 +248,19 @@ class FitDisplay(RowsDisplay):
             ax.set_yscale(yscale)
         along_y = _view.log_view if ax.get_yscale() == "log" else _view.linear_view
         y_view = along_y(self.y, self.flagged, nearby=band)
-        _view.set_views(ax, x_view, y_view)
-        self.component_lines_ = _draw_components(ax, grid, self.components or {})
-        self._draw(
-            ax, self.y, Line(grid, center, band, label, band_label), style, legend
-        )
-        self.error_bars_ = _marks.draw_errors(ax, self.x, self.y, self.errors, style)
-        _view.free_y_limits(ax)
+        line = Line(grid, center, band, label, band_label)
+        with _view.showing(ax, x_view, y_view):
+            self.component_lines_ = _draw_components(ax, grid, self.components or {})
+            self._draw(ax, self.y, line, style, legend)
+            self.error_bars_ = _marks.draw_errors(
+                ax, self.x, self.y, self.errors, style
+            )
         return self
 
     def _is_power_law(self) -> bool:
         """Say whether only logarithmic axes can show both ends of the curve."""
-        assert self.curve is not None
+        if self.curve is None:
+            return False
         x, y = self.curve[:2]
         if min(x.min(), y.min(), self.y[~self.flagged].min(initial=np.inf)) <= 0:
             return False
@@ -337,10 +338,11 @@ def _trace_components(estimator: Any, X: Any, curve: Array | None) -> dict[str, 
 
 def _draw_components(ax: Any, grid: Array, parts: dict[str, Any]) -> dict[str, Any]:
     style = {"ls": "--", "lw": 1.1, "zorder": 3.5}
-    return {
-        name: ax.plot(grid, values, color=color, label=name, **style)[0]
-        for (name, values), color in zip(parts.items(), cycle(COMPONENT_COLORS))
-    }
+    lines = {}
+    for (name, values), color in zip(parts.items(), cycle(COMPONENT_COLORS)):
+        (lines[name],) = ax.plot(grid, values, color=color, label=name, **style)
+        _canvas.keep_literal(lines[name], name)
+    return lines
 
 
 def _along(grid: Array, predicted: Array, noise: Array) -> Array:

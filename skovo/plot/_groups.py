@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skovo._arguments import require
-from skovo._inputs.groups import LongTable
+from skovo._inputs.groups import LongTable, plain_label
 from skovo._report.group_fits import GroupFits
 from skovo.plot import _canvas, _fit, _view
+from skovo.plot._canvas import PLAIN_TEXT
 from skovo.plot._style import FLAG_COLOR, ROW_COLOR
 
 PANELS_PER_PAGE, MOST_COLUMNS = 48, 6
@@ -18,7 +19,8 @@ PANELS_PER_PAGE, MOST_COLUMNS = 48, 6
 PANEL_SIZE, MARGINS = np.array([1.85, 1.5]), np.array([0.4, 0.8])
 # Characters in a line of a title and of the notes, and the size of both.
 TITLE_WIDTH, NOTES_WIDTH, FONT_SIZE = 26, 32, 7
-NOTE_COLOR, NOTE_FILL = "#8a5a00", "#fff6dd"
+# Both show on a light page and on a dark one.
+NOTE_COLOR, NOTE_FILL = "#a86e00", "#ffbf0022"
 # Panels share an axis if the median one then keeps this share of its largest value.
 LEAST_SHARE = 0.2
 
@@ -113,7 +115,8 @@ class GroupsDisplay:
         """
         require(isinstance(fits, GroupFits), "fits", fits, "the result of fit_groups")
         table, title = LongTable(X, y, groups, sample_weight), None
-        chosen = list(table.rows)[:PANELS_PER_PAGE] if labels is None else list(labels)
+        first = list(table.rows)[:PANELS_PER_PAGE]
+        chosen = first if labels is None else list(map(plain_label, labels))
         if labels is None and len(chosen) < len(table.rows):
             title = f"The first {len(chosen)} of {len(table.rows):,} groups"
         fits._require_known(chosen)
@@ -160,17 +163,14 @@ class GroupsDisplay:
             layout="constrained",
         )
         if sharey and drawn:
-            # Each panel must know the final limits, to tell which rows lie beyond them.
-            y, flagged = np.hstack([[one.y, one.flagged] for one in drawn])
-            if (view := _view.linear_view(y, flagged > 0)).low < view.high:
-                self.axes_[0, 0].set_ylim(view.low, view.high)
+            _fix_common_y(self.axes_[0, 0], drawn)
         for ax, label in zip(self.axes_.flat, self.displays, strict=False):
             self._draw_panel(ax, label)
         for ax in self.axes_.flat[count:]:
             ax.set_visible(False)
         if drawn:
-            self.figure_.supxlabel(drawn[0].xlabel, fontsize="medium", parse_math=False)
-            self.figure_.supylabel(drawn[0].ylabel, fontsize="medium", parse_math=False)
+            self.figure_.supxlabel(drawn[0].xlabel, fontsize="medium", **PLAIN_TEXT)
+            self.figure_.supylabel(drawn[0].ylabel, fontsize="medium", **PLAIN_TEXT)
         self.legend_ = self.figure_.legend(
             handles=_legend_entries(drawn),
             title=self.title,
@@ -209,7 +209,7 @@ class GroupsDisplay:
             color=NOTE_COLOR,
             pad=2,
             loc="left",
-            parse_math=False,
+            **PLAIN_TEXT,
         )
         ax.annotate(
             fill(name, TITLE_WIDTH, max_lines=2, placeholder="…"),
@@ -219,10 +219,21 @@ class GroupsDisplay:
             textcoords="offset points",
             va="bottom",
             fontsize=FONT_SIZE + 0.5,
-            parse_math=False,
+            **PLAIN_TEXT,
         )
         if remark:
             ax.set_facecolor(NOTE_FILL)
+
+
+def _fix_common_y(ax: Any, displays: list[_fit.FitDisplay]) -> None:
+    """Set the final limits, which each panel needs to tell what lies beyond them."""
+    y, flagged = np.hstack([[one.y, one.flagged] for one in displays])
+    is_log = all(one._is_power_law() for one in displays)
+    view = (_view.log_view if is_log else _view.linear_view)(y, flagged > 0)
+    ax.set_yscale(view.scale)
+    ax.update_datalim([(0, view.low), (0, view.high)], updatex=False)
+    ax.autoscale_view(scalex=False)
+    ax.set_ylim(ax.get_ylim())
 
 
 def _are_alike(displays: list[_fit.FitDisplay]) -> bool:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from skovo._typing import Array
 from skovo.plot import _canvas, _marks
-from skovo.plot._style import Style, line_options
+from skovo.plot._style import Style, area_options, line_options
 
 
 class Line(NamedTuple):
@@ -55,13 +55,15 @@ def _draw_line(ax: Any, line: Line, style: Style) -> tuple[Any, Any]:
     label, band_label = labels if style.name is None else [style.name, None]
     usual = {"color": style.model_color, "lw": 1.4, "zorder": 4, "label": label}
     (line,) = ax.plot(x, center, **line_options(usual, {"gid": style.gid}, style.line))
+    _canvas.keep_literal(line, style.name)
     if not np.isfinite(band).any():
         return line, None
-    area = ax.fill_between(
-        x, *band, color=style.model_color, alpha=0.1, lw=0, zorder=0.8, label=band_label
-    )
-    area.set(**style.band)
+    usual = {"facecolor": style.model_color, "edgecolor": style.model_color, "lw": 0}
+    usual |= {"alpha": 0.4 if "hatch" in style.band else 0.1, "zorder": 0.8}
+    options = area_options(usual, {"label": band_label}, style.band)
+    area = ax.fill_between(x, *band, **options)
     # Many rows hide the area, so its edges go on top.
+    color = [*area.get_facecolor(), style.model_color][0]
     for edge in band:
-        ax.plot(x, edge, color=area.get_facecolor()[0], alpha=0.4, lw=0.6, zorder=4)
+        ax.plot(x, edge, color=color, alpha=0.4, lw=0.6, zorder=4)
     return line, area

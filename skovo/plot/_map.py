@@ -174,18 +174,17 @@ class OutlierMapDisplay:
         style = Style(ax, None, None, scatter_kwargs, flagged_kwargs, None)
         x, y, flagged = self.distance, self.standardized, self.flagged
         far, off = self.distance_cutoff, self.residual_cutoff
-        _view.set_views(
-            ax, _view_of(x, flagged, 0, far), _view_of(y, flagged, -off, off)
-        )
-        self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
-            ax, x, y, flagged, "flagged", style
-        )
         usual = {"color": style.model_color, "lw": 0.9, "ls": "--", "zorder": 1}
         options = line_options(usual, line_kwargs)
-        self.lines_ = [ax.axvline(far, **{"label": "cut-offs"} | options)]
-        options["label"] = None
-        self.lines_ += [ax.axhline(side * off, **options) for side in (-1, 1)]
-        self.texts_ = self._name_extremes(ax, n_labels)
+        views = _view_of(x, flagged, 0, far), _view_of(y, flagged, -off, off)
+        with _view.showing(ax, *views):
+            self.points_, self.flagged_points_, self.edge_points_ = _marks.draw_rows(
+                ax, x, y, flagged, "flagged", style
+            )
+            self.lines_ = [ax.axvline(far, **{"label": "cut-offs"} | options)]
+            options["label"] = None
+            self.lines_ += [ax.axhline(side * off, **options) for side in (-1, 1)]
+            self.texts_ = self._name_extremes(ax, n_labels)
         labels = "robust distance in X", "standardised residual"
         _canvas.annotate(ax, *labels, legend, flagged.sum())
         self.ax_, self.figure_ = ax, ax.figure
@@ -202,7 +201,7 @@ class OutlierMapDisplay:
         rows = rows[
             np.lexsort([-sizes[rows], ~is_bad[rows]])[: TRIES_PER_LABEL * count]
         ]
-        places = np.c_[x[rows].clip(*ax.get_xlim()), y[rows].clip(*ax.get_ylim())]
+        places = np.c_[x[rows].clip(*ax.get_xbound()), y[rows].clip(*ax.get_ybound())]
         to_points = 72 / ax.figure.dpi
         centers = ax.transData.transform(places) * to_points
         left, right = ax.bbox.intervalx * to_points
@@ -216,10 +215,8 @@ class OutlierMapDisplay:
                 reach = np.array([0, CHARACTER_WIDTH * len(name)]) + LABEL_GAP
                 ends = np.sort(across + side * reach)
                 box = Bbox(np.c_[ends, up + np.array([-0.5, 0.5]) * LABEL_HEIGHT])
-                is_free = left < ends[0] < ends[1] < right and not box.count_overlaps(
-                    taken
-                )
-                if is_free and len(texts) < count:
+                fits = left < ends[0] < ends[1] < right
+                if fits and not box.count_overlaps(taken) and len(texts) < count:
                     taken.append(box)
                     texts.append(_label(ax, name, place, side * LABEL_GAP, align))
                     break
@@ -242,8 +239,7 @@ def _label(ax: Any, name: str, place: Array, offset: float, align: str) -> Any:
         ha=align,
         va="center",
         fontsize="small",
-        parse_math=False,
-        usetex=False,
         in_layout=False,
         zorder=5,
+        **_canvas.PLAIN_TEXT,
     )

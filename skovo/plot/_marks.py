@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from skovo._typing import Array
-from skovo.plot._style import FLAG_COLOR, ROW_COLOR, Style, line_options
+from skovo.plot._canvas import keep_literal
+from skovo.plot._markers import draw_markers, needs_scatter
+from skovo.plot._style import FLAG_COLOR, ROW_COLOR, Style
 
 # Beyond this many, dots merge into a blot and a density says more.
 MOST_DOTS = 5000
@@ -21,7 +23,7 @@ DENSITY_CELLS = 180
 SHADES = 16
 # The fullest cells, such as those of a dose of 0, must not bleach the others.
 DARKEST_QUANTILE = 0.98
-# The share of colour in the palest shade, so that a lone row shows on white.
+# The opacity of the palest shade, so that a lone row still shows.
 PALEST = 0.29
 # Cells along each axis when markers are thinned: about two markers wide.
 MARKER_CELLS = 30
@@ -35,15 +37,12 @@ def draw_rows(
     size = np.clip(5 * (FEW_ROWS / max(len(x), 1)) ** 0.25, 2.5, 5)
     dots = {"ls": "", "marker": "o", "ms": size, "mew": 0, "color": style.row_color}
     plain, label = is_inside & ~flagged, "data" if style.name is None else None
-    if plain.sum() > MOST_DOTS:
+    if plain.sum() > MOST_DOTS and not needs_scatter(style.points):
         points = _draw_density(ax, x[plain], y[plain], style.row_color)
-        ax.plot([], [], "s", color=style.row_color, label="data (darker is denser)")
+        ax.plot([], [], "s", color=style.row_color, label="data (stronger is denser)")
     else:
-        outline = {"mew": 0.8} if "markeredgecolor" in style.points else {}
-        options = line_options(
-            dots, {"alpha": 0.8, "label": label}, outline, style.points
-        )
-        (points,) = ax.plot(x[plain], y[plain], **options)
+        usual = dots | {"alpha": 0.8, "label": label}
+        points = draw_markers(ax, x, y, plain, usual, style.points)
 
     rows = np.flatnonzero(is_inside & flagged)
     shown = rows[_thin(ax, x[rows], y[rows], MOST_CROSSES)]
@@ -52,14 +51,10 @@ def draw_rows(
         count += f"; {len(shown):,} drawn"
     owner = "" if style.name is None else f"{style.name}: "
     label = f"{owner}{flag_label} ({count})" if flagged.any() else None
-    marks = {
-        "marker": "x",
-        "ms": 1.4 * size,
-        "mew": size / 3,
-        "color": style.flag_color,
-    }
-    options = line_options(dots, marks, {"zorder": 3, "label": label}, style.crosses)
-    (crosses,) = ax.plot(x[shown], y[shown], **options)
+    usual = dots | {"marker": "x", "ms": 1.4 * size, "mew": size / 3, "zorder": 3}
+    usual |= {"color": style.flag_color, "label": label}
+    crosses = draw_markers(ax, x, y, shown, usual, style.crosses)
+    keep_literal(crosses, label)
     colors = style.flag_color, style.row_color
     return points, crosses, draw_off_scale(ax, x, y, flagged, colors)
 
@@ -86,8 +81,10 @@ def draw_off_scale(
     """Put a triangle, pointing outwards, on the edge for each row beyond the limits."""
     is_off = ~(_is_inside(ax, x, y) | np.isnan(x) | np.isnan(y))
     x, y, flagged = x[is_off], y[is_off], flagged[is_off]
-    edge_x, edge_y = np.clip(x, *ax.get_xlim()), np.clip(y, *ax.get_ylim())
-    markers = np.select([y > edge_y, y < edge_y, x > edge_x], ["^", "v", ">"], "<")
+    edge_x, edge_y = np.clip(x, *ax.get_xbound()), np.clip(y, *ax.get_ybound())
+    upright = np.where((y > edge_y) != ax.yaxis_inverted(), "^", "v")
+    sideways = np.where((x > edge_x) != ax.xaxis_inverted(), ">", "<")
+    markers = np.where(y != edge_y, upright, sideways)
     lines: list[Any] = []
     for color, group in zip(colors, (flagged, ~flagged), strict=True):
         for marker in "^v><":
@@ -101,7 +98,7 @@ def draw_off_scale(
                 marker,
                 color=color,
                 # Hollow, so that unflagged rows differ by more than their colour.
-                mfc=color if group is flagged else "white",
+                mfc=color if group is flagged else ax.get_facecolor(),
                 ms=7,
                 clip_on=False,
                 in_layout=False,
@@ -112,13 +109,13 @@ def draw_off_scale(
 
 
 def _is_inside(ax: Any, x: Array, y: Array) -> Array:
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    (left, right), (bottom, top) = ax.get_xbound(), ax.get_ybound()
     return (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
 
 
 def _draw_density(ax: Any, x: Array, y: Array, color: Any) -> Any:
     from matplotlib.collections import PolyCollection
-    from matplotlib.colors import LinearSegmentedColormap
+    from matplotlib.colors import to_rgba_array
     from matplotlib.path import Path
 
     cells, x_edges, y_edges = _cells(ax, x, y, DENSITY_CELLS)
@@ -133,10 +130,9 @@ def _draw_density(ax: Any, x: Array, y: Array, color: Any) -> Any:
     paths: list[Any] = [
         Path.make_compound_path_from_polys(squares[shades == s]) for s in levels
     ]
-    colors = LinearSegmentedColormap.from_list("rows", ["white", color])
     density = PolyCollection(
         [],
-        facecolors=colors(PALEST + (1 - PALEST) * levels / SHADES),
+        facecolors=to_rgba_array(color, PALEST + (1 - PALEST) * levels / SHADES),
         lw=0,
         antialiased=False,
         rasterized=True,

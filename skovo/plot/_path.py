@@ -145,25 +145,28 @@ class OutlierPathDisplay:
         from matplotlib.ticker import MaxNLocator
 
         counts, values = self.n_outliers, self.order_values
-        _view.set_views(ax, _view.View(counts.min(), counts.max()), _value_view(values))
-        ax.xaxis.set_major_locator(
-            MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
-        )
-        ax.xaxis.set_major_formatter("{x:,.0f}")
+        if _view.is_untouched(ax, "x"):
+            ax.xaxis.set_major_locator(
+                MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+            )
+            ax.xaxis.set_major_formatter("{x:,.0f}")
         style = Style(ax, name, line_kwargs, None, None, None)
         usual = {"marker": "o", "ms": 4, "color": style.row_color, "label": name}
         options = line_options(usual, {"gid": style.gid}, style.line)
-        (self.line_,) = ax.plot(counts, values, **options)
-        self.edge_points_ = _marks.draw_off_scale(
-            ax, counts, values, np.zeros(len(counts), dtype=bool)
-        )
-        self.drop_line_ = ax.axvline(
-            self.largest_drop,
-            color=style.flag_color,
-            ls="--",
-            zorder=1,
-            label=f"largest drop, at {self.largest_drop:,}",
-        )
+        x_view = _view.View(counts.min(), counts.max())
+        with _view.showing(ax, x_view, _value_view(values)):
+            (self.line_,) = ax.plot(counts, values, **options)
+            self.edge_points_ = _marks.draw_off_scale(
+                ax, counts, values, np.zeros(len(counts), dtype=bool)
+            )
+            self.drop_line_ = ax.axvline(
+                self.largest_drop,
+                color=style.flag_color,
+                ls="--",
+                zorder=1,
+                label=f"largest drop, at {self.largest_drop:,}",
+            )
+        _canvas.keep_literal(self.line_, name)
         _canvas.annotate(ax, "number of outliers", "order value", legend)
         self.ax_, self.figure_ = ax, ax.figure
         return self

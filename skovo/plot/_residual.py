@@ -195,13 +195,12 @@ class ResidualDisplay(RowsDisplay):
         residuals, noise = self.residuals / unit, self.noise / unit
         band = 2 * noise * np.array([[-1, -1], [1, 1]])
         least = LEAST_RANGE * noise * np.array([-1, 1])
-        _view.set_views(
-            ax,
-            _view.input_view(self.x, self.flagged),
-            _view.linear_view(residuals, self.flagged, least, REACH, REACH),
-        )
-        zero = Line(ax.get_xlim(), np.zeros(2), band, None, "±2 standard deviations")
-        self._draw(ax, residuals, zero, style, legend)
+        x_view = _view.x_view_on(ax, self.x, self.flagged)
+        y_view = _view.linear_view(residuals, self.flagged, least, REACH, REACH)
+        with _view.showing(ax, x_view, y_view):
+            ends = ax.get_xbound()
+            zero = Line(ends, np.zeros(2), band, None, "±2 standard deviations")
+            self._draw(ax, residuals, zero, style, legend)
         for earlier in ax.child_axes:
             # Overlaid fits have no one noise.
             earlier.set_visible(earlier.get_ylabel() != SECOND_LABEL)

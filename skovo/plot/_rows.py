@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import issparse
 
-from skovo._diagnose import NEW_ROW_CONFIDENCE, unwrap
-from skovo._inputs.data import as_floats, check_table, fingerprint
-from skovo._inputs.dtypes import refuse_text_and_dates
+from skovo._diagnose import NEW_ROW_CONFIDENCE, seen_rows
+from skovo._inputs.containers import as_floats, column_labels, table_like
+from skovo._inputs.text import refuse_text_and_dates
 from skovo._report import prediction
 from skovo._report.bands import Band
 from skovo._typing import Array
@@ -39,12 +39,8 @@ class Rows(NamedTuple):
 
 def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
     """Predict and flag the rows."""
-    inner = unwrap(estimator, X)
+    inner, table, is_training = seen_rows(estimator, X, y, sample_weight)
     regressor, record = inner.estimator, inner.estimator._fitted()
-    dense, target = regressor._needs_dense(), y if y is None else inner.forward(y)
-    table = check_table(
-        regressor, inner.X, target, sample_weight, reset=False, dense=dense
-    )
     counted, among = table.counted, table.counted[table.has_x]
     at_every_x = prediction.values(record, table.X, regressor.params_)
     relative = prediction.relative_noise(record, table.X, at_every_x)[among]
@@ -52,7 +48,7 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
     roots = 1.0 if table.weights is None else np.sqrt(table.weights[counted])
     with np.errstate(all="ignore"):
         residuals = (table.y[counted] - fitted) * (roots / np.median(roots))
-        if record.fingerprint == fingerprint(table.y):
+        if is_training:
             flagged, label = regressor.outlier_mask_[counted], "flagged"
         else:
             band = Band(record, regressor.params_, NEW_ROW_CONFIDENCE)
@@ -88,9 +84,9 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
 
 
 def like_input(X: Any, values: Array) -> Any:
-    """Return values as one column, in a DataFrame if X is one."""
-    if hasattr(X, "columns"):
-        return type(X)({X.columns[0]: values})
+    """Return values as one column, in a table if X is one."""
+    if names := column_labels(X):
+        return table_like(X, {names[0]: values})
     return values[:, None]
 
 
@@ -107,5 +103,5 @@ def _only_column(X: Any, rows: Array) -> Array | None:
 
 
 def _name(data: Any, default: str) -> str:
-    name = data.columns[0] if hasattr(data, "columns") else getattr(data, "name", None)
+    name = (column_labels(data) or [getattr(data, "name", None)])[0]
     return name if isinstance(name, str) and name else default

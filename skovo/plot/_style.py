@@ -3,18 +3,10 @@
 from typing import Any
 
 # Blue and vermilion stay apart under the common kinds of colour blindness.
-ROW_COLOR, FLAG_COLOR, MODEL_COLOR = "#0072b2", "#d55e00", "#222222"
+ROW_COLOR, FLAG_COLOR = "#0072b2", "#d55e00"
 COMPONENT_COLORS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#999999")
 # The `gid` of a model's line, by which a later display knows that it is an overlay.
 MODEL_ID = "skovo-model"
-# Rows are drawn as the markers of a line, but users know the names of `scatter`.
-SCATTER_NAMES = {
-    "edgecolor": "mec",
-    "edgecolors": "mec",
-    "facecolor": "mfc",
-    "facecolors": "mfc",
-    "linewidths": "mew",
-}
 
 
 class Style:
@@ -33,8 +25,11 @@ class Style:
         flagged_kwargs: dict[str, Any] | None,
         band_kwargs: dict[str, Any] | None,
     ) -> None:
+        from matplotlib import rcParams
+
         self.name, self.line = name, line_options(line_kwargs)
-        self.points, self.crosses = _markers(scatter_kwargs), _markers(flagged_kwargs)
+        self.points = dict(scatter_kwargs or {})
+        self.crosses = dict(flagged_kwargs or {})
         self.band = dict(band_kwargs or {})
         earlier = sum(map(is_model, ax.lines))
         self.gid = f"{MODEL_ID}-{earlier}"
@@ -42,9 +37,10 @@ class Style:
         color = self.line.get("color")
         if color is None and (name is not None or earlier):
             color = f"C{earlier}"
-        colors = (ROW_COLOR, FLAG_COLOR, MODEL_COLOR) if color is None else [color] * 3
-        self.row_color = self.points.get("color", colors[0])
-        self.flag_color = self.crosses.get("color", colors[1])
+        usual = ROW_COLOR, FLAG_COLOR, rcParams["text.color"]
+        colors = usual if color is None else [color] * 3
+        self.row_color = _one_color(self.points, colors[0])
+        self.flag_color = _one_color(self.crosses, colors[1])
         self.model_color = colors[2]
 
 
@@ -55,19 +51,29 @@ def is_model(artist: Any) -> bool:
 
 def line_options(*layers: dict[str, Any] | None) -> dict[str, Any]:
     """Merge options of a line, the later over the earlier, under any aliases."""
-    from matplotlib.cbook import normalize_kwargs
     from matplotlib.lines import Line2D
+
+    return _merged(Line2D, layers)
+
+
+def area_options(*layers: dict[str, Any] | None) -> dict[str, Any]:
+    """Do the same for the options of `fill_between` or `scatter`."""
+    from matplotlib.collections import Collection
+
+    return _merged(Collection, layers)
+
+
+def _merged(kind: type, layers: Any) -> dict[str, Any]:
+    from matplotlib.cbook import normalize_kwargs
 
     merged: dict[str, Any] = {}
     for layer in layers:
-        merged |= normalize_kwargs(layer or {}, Line2D)
+        merged |= normalize_kwargs(layer or {}, kind)
     return merged
 
 
-def _markers(options: dict[str, Any] | None) -> dict[str, Any]:
-    renamed = {
-        SCATTER_NAMES.get(key, key): value for key, value in (options or {}).items()
-    }
-    if "s" in renamed:
-        renamed["ms"] = renamed.pop("s") ** 0.5
-    return line_options(renamed)
+def _one_color(options: dict[str, Any], usual: Any) -> Any:
+    from matplotlib.colors import is_color_like
+
+    color = options.get("color", options.get("c", usual))
+    return color if is_color_like(color) else usual

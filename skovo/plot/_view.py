@@ -1,5 +1,7 @@
 """Choose the scale and range of an axis so that stray values can't flatten it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +22,6 @@ LOG_REACH = 1
 LOG_RATIO = 100
 # ...and pays when a linear one would crowd half of the values into this share of it.
 LOG_CROWDING = 0.15
-# Room at each end for whole markers, as matplotlib leaves by default.
-MARGIN = 0.05
 # Matplotlib's transforms overflow near the largest float.
 LARGEST = 1e300
 
@@ -79,39 +79,43 @@ def input_view(values: Array, flagged: Array) -> View:
     return View(low, high, "log")
 
 
-def set_views(ax: Any, x_view: View, y_view: View) -> None:
-    """Set the scales and limits, keeping in sight whatever the axes already show."""
-    is_y_set = not ax.get_autoscaley_on()
-    for axis, view, set_scale, set_limits, shared in (
-        (ax.xaxis, x_view, ax.set_xscale, ax.set_xlim, ax.get_shared_x_axes()),
-        (ax.yaxis, y_view, ax.set_yscale, ax.set_ylim, ax.get_shared_y_axes()),
-    ):
-        if view.scale == "symlog":
-            set_scale("symlog", linthresh=view.threshold)
-        elif view.scale == "log":
-            set_scale("log")
-        transform, is_set = axis.get_transform(), is_y_set and axis is ax.yaxis
-        ends = axis.get_major_locator().nonsingular(view.low, view.high)
-        low, high = transform.transform(np.array(ends, dtype=float))
-        margin = MARGIN * (high - low)
-        limits = transform.inverted().transform(np.array([low - margin, high + margin]))
-        if is_set or any(other.has_data() for other in shared.get_siblings(ax)):
-            limits = np.append(limits, axis.get_view_interval())
-        set_limits(limits.min(), limits.max())
+def x_view_on(ax: Any, values: Array, flagged: Array) -> View:
+    """Return the `input_view`, or a view of the positive values if x is logarithmic."""
+    return (log_view if ax.get_xscale() == "log" else input_view)(values, flagged)
 
 
-def free_y_limits(ax: Any) -> None:
-    """Let matplotlib find the present y limits anew, so that a change of scale works.
+def is_untouched(ax: Any, name: str) -> bool:
+    """Say whether the axis "x" or "y" is still linear, empty and without set limits."""
+    sharing = getattr(ax, f"get_shared_{name}_axes")().get_siblings(ax)
+    return (
+        getattr(ax, f"get_{name}scale")() == "linear"
+        and getattr(ax, f"get_autoscale{name}_on")()
+        and not any(other.has_data() for other in sharing)
+    )
 
-    Fixed limits would stay negative on a log axis, and squash the rows to its top.
+
+@contextmanager
+def showing(ax: Any, x_view: View, y_view: View) -> Iterator[None]:
+    """Bring the views in sight, and hold the limits still while rows are drawn.
+
+    The views count as the extent of the data, whatever is drawn beyond them. So
+    matplotlib finds the limits, and heeds the user's own limits, margins and direction.
     """
-    if ax.get_yscale() != "linear" or len(ax.get_shared_y_axes().get_siblings(ax)) > 1:
-        return
-    low, high = ax.get_ylim()
-    inset = (high - low) * MARGIN / (1 + 2 * MARGIN)
-    ax.dataLim.intervaly = low + inset, high - inset
-    ax.set_ymargin(MARGIN)
-    ax.set_ylim(low, high, auto=True)
+    for name, view in (("x", x_view), ("y", y_view)):
+        if view.scale != "linear" and is_untouched(ax, name):
+            options = {"linthresh": view.threshold} if view.scale == "symlog" else {}
+            getattr(ax, f"set_{name}scale")(view.scale, **options)
+    ax.update_datalim([(x_view.low, y_view.low), (x_view.high, y_view.high)])
+    ax.autoscale_view()
+    extent = ax.dataLim.get_points().copy()
+    follows_x, follows_y = ax.get_autoscalex_on(), ax.get_autoscaley_on()
+    ax.set_autoscale_on(False)
+    try:
+        yield
+    finally:
+        ax.dataLim.set_points(extent)
+        ax.set_autoscalex_on(follows_x)
+        ax.set_autoscaley_on(follows_y)
 
 
 def _drawable(values: Array) -> Array:
