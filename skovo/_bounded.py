@@ -28,10 +28,8 @@ def within_bounds(
     result = run(task.problem)
     if task.bounded is None:
         return task, result
-    (lower, upper), found = (
-        task.bounds,
-        np.array([reported(task, theta)[0] for theta in thetas_of(result)]),
-    )
+    (lower, upper) = task.bounds
+    found = np.array([reported(task, theta)[0] for theta in thetas_of(result)])
     if np.all((lower <= found) & (found <= upper)):
         return task, result
     task = task.bounded()

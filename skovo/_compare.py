@@ -14,6 +14,7 @@ from skovo._inputs.containers import as_columns
 from skovo._inputs.groups import Part
 from skovo._inputs.members import bounded_task
 from skovo._least_squares.fit import UNCHECKED, Fit
+from skovo._numerics import nan_last
 from skovo._outliers.shape import Shape, variances
 from skovo._regressor import require_regressor
 from skovo._report.comparison import ModelComparison
@@ -125,7 +126,7 @@ class _Rival:
         # Exact fits differ only by rounding, and must tie.
         least = np.sum((EXACT * problem.target[fit.mask]) ** 2)
         unit = problem.unit**2 * np.exp(np.log(sizes).mean())
-        return count, float(np.fmin(max(fit.rss, least) * unit, np.inf))
+        return count, float(nan_last(max(fit.rss, least) * unit))
 
     def _fit(self, kept: Array) -> Fit:
         problem, noise = self.problem, self.robust.noise

@@ -216,7 +216,8 @@ def _standardised(
         noise = band.noise(X, fitted, regressor.scale_, weights)
         spare = 1 - np.square(prediction.stderr(record, X, params) / noise)
         own = errors / (noise * np.sqrt(np.fmax(spare, LEAST_SPARE)))
-        # Where the errors were widened for some other cause, they are no leverage.
+        # Errors that were widened, as for correlated noise, can exceed the noise
+        # itself.
         own = np.where(spare > LEAST_SPARE, own, errors / noise)
         sizes = np.where(is_fitted & (errors != 0), own, sizes)
     return sizes

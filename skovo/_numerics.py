@@ -8,6 +8,10 @@ from skovo._typing import Array
 EPS = float(np.finfo(float).eps)
 # A formula and its fit each lose a few bits; this covers both with room to spare.
 ROUNDING = 32 * EPS
+# Values are clipped to this size where they are squared. A sentinel stays as plain.
+SQUARABLE = 1e100
+# The bound on a loop that should come to rest in a few rounds, but need not.
+MOST_ROUNDS = 30
 
 
 def zero_non_finite(values: Array) -> Array:

@@ -29,10 +29,10 @@ from skovo._regressor import OVORegressor
 from skovo._report.outcome import reported
 from skovo._typing import Array
 
-MOST_ROUNDS = 4
+MOST_RETESTS = 4
 # The chance that a table whose groups all agree gets a note that one of them differs.
 DIFFERS_LEVEL = 0.05
-# The say in the first shared values of a group that doesn't respond, or has no error.
+# The weight, in the first shared values, of a group with no response or no error bar.
 FAINT_SAY = 1e-9
 
 # Calls a function on each value of a dict, and drops the labels for which it fails.
@@ -76,7 +76,7 @@ def fit_shared(
         label: replace(one, params=np.where(is_shared, values, one.params))
         for label, one in groups.items()
     }
-    for done in range(MOST_ROUNDS):
+    for done in range(MOST_RETESTS):
         retested = each(partial(_tested_at_shared, is_shared, level), stale)
         groups = {
             label: retested.get(label, one)
@@ -88,7 +88,8 @@ def fit_shared(
         with np.errstate(all="ignore"):
             problem = _joint_problem(list(groups.values()), is_shared)
             kept = problem.joined([one.held.fit.mask for one in groups.values()])
-            # The first shared values may be one group's, too rough to flag a row by.
+            # The first shared values are rough, so in the first round a row is left out
+            # only if its group's separate fit flags it too.
             alone = problem.joined([one.alone.fit.mask for one in groups.values()])
             spared = alone & ~kept & (done == 0)
             passed = joint.levelled_fit(problem, problem.starts[0], kept | spared, how)
@@ -144,8 +145,8 @@ def _tested_at_shared(is_shared: Array, level: float, group: Group) -> Group:
     with np.errstate(all="ignore"):
         limited, verdict, fit = member.tested(task.problem, group.how)
         rows = alone.fit.mask
-        # One further flag is a row that had bent the separate fit. Several rows that
-        # reject the shared values are the signal of a group that differs.
+        # One new flag may be an outlier that the separate fit had bent to. Several new
+        # flags rather mean that the group differs, and then it keeps those rows.
         loses_signal = np.count_nonzero(rows & ~fit.mask) > 1
         if loses_signal and _differs(group, limited, fit.theta, rows, level):
             fit = limited.least_squares(fit.theta, rows, rough=True)

@@ -11,11 +11,12 @@ from skovo._inference.shrinkage import FACTORS, Strengths, strengths
 from skovo._inputs import settings
 from skovo._inputs.problems import Task
 from skovo._least_squares.fit import UNCHECKED
+from skovo._report.design_notes import MOST_DECIDED
 from skovo._typing import Array
 
 MOST_FITS = 4
-# The rows' mean leverage in the first fit, and in any: more leaves little to judge by.
-FIRST_LEVERAGE, MOST_LEVERAGE = 0.5, 0.8
+# The rows' mean leverage in the first fit: with more, outliers would be fitted too.
+FIRST_LEVERAGE = 0.5
 # The share of the rows that stays spare for further flags.
 SPARE_SHARE = 0.05
 # A penalty stays unless another gains this much log-likelihood.
@@ -31,7 +32,7 @@ def solve(task: Task, n_outliers: float | str, how: Settings) -> tuple[Task, Sol
         return _solve_once(task, n_outliers, how)
     kept = np.ones(task.problem.n_rows, dtype=bool)
     costs, leverages = _strengths(task, kept)
-    place, tried = _likeliest(costs, leverages <= MOST_LEVERAGE), set[int]()
+    place, tried = _likeliest(costs, leverages <= MOST_DECIDED), set[int]()
     if n_outliers != 0:
         place = min(place, int(np.count_nonzero(leverages > FIRST_LEVERAGE)))
     for _ in range(MOST_FITS):
@@ -40,8 +41,8 @@ def solve(task: Task, n_outliers: float | str, how: Settings) -> tuple[Task, Sol
         trial = task.at_alpha(float(task.alpha * FACTORS[place]))
         final, solution = _solve_once(trial, n_outliers, deepcopy(how))
         costs, leverages = _strengths(task, _checked_rows(solution))
-        # Each flag needs two spare rows, or the kept ones would be no majority.
-        most = min(MOST_LEVERAGE, 2 * solution.inliers.mean() - 1 - SPARE_SHARE)
+        # The kept rows must outnumber the flagged ones plus the effective parameters.
+        most = min(MOST_DECIDED, 2 * solution.inliers.mean() - 1 - SPARE_SHARE)
         best = _likeliest(costs, leverages <= max(most, leverages[place]))
         if best in tried or costs[place] < costs[best] + WORTH_A_FIT:
             break

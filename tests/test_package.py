@@ -7,6 +7,7 @@ import pickle
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -200,6 +201,24 @@ def test_imports_point_down():
                 targets = rest[:1] or [alias.name for alias in node.names]
                 others = set(targets) - {own}
                 assert all(height[target] < height[own] for target in others), path
+
+
+def test_no_modules_import_each_other():
+    root, imports = Path(skovo.__file__).parent, {}
+    paths = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts): path
+        for path in root.rglob("*.py")
+    }
+    for name, path in paths.items():
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        imports[name] = paths.keys() & {
+            target
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+            for target in (node.module, f"{node.module}.{alias.name}")
+        }
+    assert len(list(TopologicalSorter(imports).static_order())) == len(paths)
 
 
 def test_serology_data():

@@ -331,10 +331,8 @@ def test_bands_and_residuals_follow_uneven_noise(features):
     mean = X.sum(axis=1) * 3
     y = rng.normal(mean, 0.05 * mean)
     fit = OVORegressor().fit(X, y)
-    scaled, low = (
-        ResidualDisplay.from_estimator(fit, X, y).residuals,
-        mean < mean.mean(),
-    )
+    scaled = ResidualDisplay.from_estimator(fit, X, y).residuals
+    low = mean < mean.mean()
     assert_allclose([scaled[low].std(), scaled[~low].std()], fit.scale_, rtol=0.15)
     (outline,) = FitDisplay.from_estimator(fit, X, y).band_.get_paths()
     along, across = outline.vertices.T

@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from simulate import decay, decay_data, lstsq, with_ones
 
 from skovo import OVORegressor
+from skovo._search import strategies
 from skovo.datasets import load_serology
 
 
@@ -34,7 +35,11 @@ def enumerated_optimum(A, y, order):
     ],
 )
 @pytest.mark.parametrize("seed", range(3))
-def test_search_finds_the_enumerated_optimum(rows, features, n_outliers, seed):
+def test_search_finds_the_enumerated_optimum(
+    rows, features, n_outliers, seed, monkeypatch
+):
+    # Most of these sizes are small enough for the default to prove instead.
+    monkeypatch.setattr(strategies, "CHEAP_PROOF", 0)
     rng = np.random.default_rng(seed)
     X = rng.standard_t(4, (rows, features))
     y = X.sum(axis=1) + rng.standard_t(2, rows)
@@ -43,6 +48,7 @@ def test_search_finds_the_enumerated_optimum(rows, features, n_outliers, seed):
     roots = np.sqrt(weights)
     expected = enumerated_optimum(with_ones(X) * roots[:, None], y * roots, fit.order_)
     assert fit.order_value_ == pytest.approx(expected, rel=1e-6)
+    assert not fit.proved_optimal_
 
 
 @pytest.mark.parametrize("seed", range(3))

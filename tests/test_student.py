@@ -19,10 +19,8 @@ def heavy(rows, seed, dof=3):
 @pytest.mark.parametrize("dof", [2.5, 4, 8])
 def test_the_law_is_scipys(dof):
     errors = 3 * np.random.default_rng(0).standard_t(dof, 10_000)
-    law, (expected, _, scale) = (
-        likeliest_law(errors, 10_000),
-        stats.t.fit(errors, floc=0),
-    )
+    law = likeliest_law(errors, 10_000)
+    (expected, _, scale) = stats.t.fit(errors, floc=0)
     assert law.dof == pytest.approx(expected, rel=0.15)
     assert law.variance**0.5 == pytest.approx(scale, rel=0.03)
 

@@ -49,9 +49,8 @@ def test_the_path_heeds_requests_only_where_fit_does():
         alone = OVORegressor(n_outliers=4).set_fit_request(sample_weight=False)
         path = outlier_path(alone, X, Y, [4], sample_weight=WEIGHTS)
         assert_allclose(path.params[0], alone.fit(X, Y, WEIGHTS).params_)
-        unset = make_pipeline(
-            StandardScaler(), alone.set_fit_request(sample_weight=True)
-        )
+        unset = StandardScaler().set_fit_request(sample_weight=None)
+        unset = make_pipeline(unset, alone.set_fit_request(sample_weight=True))
         with pytest.raises(ValueError, match="not explicitly set"):
             outlier_path(unset, X, Y, [4], sample_weight=WEIGHTS)
 

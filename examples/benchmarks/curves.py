@@ -174,10 +174,8 @@ def simulate(name, seed):
     rng = np.random.default_rng(seed)
     formula, layout, draw = MODELS[name]
     rows, copies = rng.choice([36, 60, 120]), rng.choice([1, 1, 3])
-    x, params = (
-        rng.permutation(np.repeat(layout(rng, rows // copies), copies)),
-        draw(rng),
-    )
+    x = rng.permutation(np.repeat(layout(rng, rows // copies), copies))
+    params = draw(rng)
     curve = formula(x, *params)
     y = curve + rng.normal(0, rng.uniform(0.005, 0.03) * np.ptp(curve), rows)
     clean = np.arange(rows) >= rows // 4

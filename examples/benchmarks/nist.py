@@ -39,10 +39,8 @@ class Run:
             method="lm",
             x_scale="jac",
         )
-        self.best, self.spread = (
-            best.fun,
-            np.sqrt(2 * best.cost / (len(best.fun) - size)),
-        )
+        self.best = best.fun
+        self.spread = np.sqrt(2 * best.cost / (len(best.fun) - size))
 
     def residuals(self, params):
         return self.f(self.x, *params) - self.y

@@ -1,6 +1,6 @@
 """Take back the flagged rows that lie inside the band of the fit to the others.
 
-The band is that of the error bars, to which a formula's misfit is noise too. Where the
+The band is that of the error bars, which count any misfit as noise. Where the
 test has cut deep into a long tail, with no gap before the cut, that tail grows back:
 each row taken back widens the band. Rows beyond a gap stay flagged.
 """
@@ -18,7 +18,8 @@ from skovo._typing import Array
 OUTSIDE = 0.03
 # While more than this share of the rows are flagged, it leaves out only this share.
 TAIL_SHARE, OUTSIDE_TAIL = 0.08, 1e-3
-# A cut of this share says nothing of where a tail ends, so the wide band alone decides.
+# If this share of the rows is flagged, every row in the wide band comes back, even if
+# fewer than `TAIL_SHARE` then stay flagged.
 DEEP_SHARE = 0.3
 # A row of a table is far out in X at this many times the mean leverage, or at 1.
 FAR_OVER_MEAN = 20
@@ -72,7 +73,8 @@ def _nearest_first(
     far = min(FAR_OVER_MEAN * problem.n_decided / problem.n_rows, 1)
     is_usable = (leverages < far) | problem.has_local_minima
     if verdict.misfit and problem.n_columns == 1:
-        # Replicates share the misfit, so it is no excuse for a row that leaves them.
+        # Replicates share their misfit, so it can't explain a row that is far from its
+        # own kept replicates.
         x = problem.inputs[:, 0]
         is_usable &= ~np.isin(x[flagged[near]], x[fit.mask])
     sizes = sizes[near] / np.sqrt(1 + np.fmin(leverages, 1))

@@ -38,7 +38,7 @@ def examine(problem: Problem, settings: Settings) -> Findings:
         wider, fit = widen(problem, limited, verdict.fit)
         if wider is limited:
             break
-        # A fit that leaves its neighbourhood twice may lie anywhere.
+        # If the fit leaves its box a second time, the search gets no box at all.
         limited = problem if is_last else wider
         found, verdict = _search_and_test(limited, settings, fit.theta)
         if not limited.is_near_start:

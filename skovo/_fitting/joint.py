@@ -9,6 +9,7 @@ from skovo._fitting import stages, weighting
 from skovo._fitting.settings import Settings
 from skovo._inference.covariance import Uncertainty
 from skovo._least_squares.fit import Fit
+from skovo._numerics import MOST_ROUNDS
 from skovo._outliers.shape import TRENDS, Shape
 from skovo._outliers.verdict import Verdict
 from skovo._problem.ranks import closest_rows
@@ -20,7 +21,7 @@ from skovo._typing import Array
 # or with the nearest one that its own rows leave this chance.
 PRIOR_DOF, PLAUSIBLE = 4.0, 0.002
 # The levels are settled when a round changes none by this share.
-MOST_ROUNDS, SETTLED = 20, 0.01
+SETTLED = 0.01
 
 
 class Levelled(NamedTuple):
@@ -82,7 +83,7 @@ def _levels(problem: SharedProblem, fit: Fit, levels: Array) -> tuple[Array, int
     prior = np.clip(usual, *ends)
     drawn = (dofs * own + PRIOR_DOF * prior) / (dofs + PRIOR_DOF)
     variances = np.where(is_shown, drawn, np.maximum(own, usual))
-    # The others vouch for a part of each level, but can't know that they are alike.
+    # Only half of the prior's degrees of freedom count, since the groups may differ.
     dof = 1 / np.mean(1 / (dofs[is_shown] + PRIOR_DOF / 2))
     return np.sqrt(variances), min(round(dof), fit.dof)
 

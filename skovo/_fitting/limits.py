@@ -8,14 +8,12 @@ import numpy as np
 from skovo._least_squares.fit import SIGNIFICANT, Fit
 from skovo._problem.adequacy import is_poor
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._typing import Array
 
 REACHES = (10.0, 1e2, 1e4, 1e8)
 # The data decide a parameter whose standard error is below this share of its size.
 DECIDED = 0.25
-# Enough rows to judge a fit by, even that of a narrow peak.
-JUDGED_ROWS = 20_000
 
 
 def at_limit(problem: Problem, limited: Problem, theta: Array) -> Array:
@@ -51,7 +49,7 @@ def widened(problem: Problem, limited: Problem, fit: Fit) -> tuple[Problem, Fit]
 
 def beyond_start(problem: Problem, near: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """Return ``near`` if a fit near the user's start will do, or a wider problem."""
-    rows = thin(np.flatnonzero(fit.mask), JUDGED_ROWS)
+    rows = thin(np.flatnonzero(fit.mask), DETAIL_ROWS)
     part = problem.subset(rows)
     free = part.least_squares(fit.theta, fit.mask[rows], rough=True)
     if not free.converged or is_poor(part, free):

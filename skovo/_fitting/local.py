@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._numerics import magnitudes
+from skovo._numerics import MOST_ROUNDS, magnitudes
 from skovo._problem.finiteness import require_squares
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import order_statistic
@@ -22,7 +22,7 @@ from skovo._typing import Array
 # On more rows than a few times this, descend first on this many near the order value.
 BOUNDARY_ROWS, BOUNDARY_ROWS_PER_PARAM = 1500, 100
 # A round that gains nothing is followed by one on this many times the rows.
-WIDENING, MOST_ROUNDS = 4, 20
+WIDENING = 4
 # Order values that agree to this share are those of one row.
 SAME = 1e-9
 # After a gain of more than this share, other rows lie near the order value.
@@ -138,8 +138,7 @@ class LocalSolver:
         if problem.penalty is None:
             step = GaussNewtonStep(*arguments)
         else:
-            step = ridge = RidgeStep(*arguments)
-            ridge.penalty = problem.penalty
+            step = RidgeStep(problem.penalty, *arguments)
         step.is_rough = self.is_rough
         if not problem.has_local_minima:
             step.schedule = replace(step.schedule, sigma_min=EXACT_MODEL_SIGMA)

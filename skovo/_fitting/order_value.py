@@ -19,11 +19,11 @@ from skovo._search.workers import Workers
 from skovo._solver.descent import Status
 from skovo._typing import Array
 
-# The shares of the rows at which the path is solved beyond the majority, and how: its
-# ratios need only a digit or two.
+# The orders beyond the majority at which the path is solved, as shares of the rows. The
+# solver is rough, since the test needs only a digit or two of each order value.
 HIGHER_SHARES = (0.8, 0.95, 1.0)
 ROUGH_SOLVER = LocalSolver(tol=1e-2, max_iter=6, is_rough=True)
-# With more parameters, each solve takes as long as the search, and one is made.
+# With more parameters a solve takes as long as the search, so only this one is made.
 MOST_PARAMS, WIDE_SHARES = 15, (0.95,)
 # Restoring one category can expose another, but seldom twice.
 RESTORING_ROUNDS = 3
@@ -35,7 +35,7 @@ RANKING_ROWS = 30_000
 # Sums of squares that agree to this share belong to equally good fits.
 SAME_SUM = 1e-7
 # Steps that show which of several starts leads to the least sum of squares.
-HEAT_STEPS = 6
+TRIAL_STEPS = 6
 
 
 def solve_path(path: Path, thetas: Array) -> list[Array]:
@@ -139,7 +139,7 @@ def refit(problem: Problem, raw: Array, order: int, others: Array) -> Fit:
 def _most_promising(problem: Problem, starts: Array, kept: Array) -> Array:
     """Take a few steps from each start; return the θ that then fits ``kept`` best."""
     weights = np.tile(1.0 * kept, (len(starts), 1))
-    thetas, residuals, _ = weighted_fits(problem, starts, weights, HEAT_STEPS)
+    thetas, residuals, _ = weighted_fits(problem, starts, weights, TRIAL_STEPS)
     return thetas[np.square(magnitudes(residuals[:, kept])).sum(axis=1).argmin()]
 
 

@@ -71,7 +71,7 @@ def trace(problem: Problem, counts: Array | None, settings: Settings) -> Trace:
         ]
         values = np.array([result.fun for result in results])
         drops = _drops(values, problem.floor_of(robust))
-        # The default counts stand in for all, so a wide step gets no credit for width.
+        # The default counts may skip some, so their drops are per row trimmed.
         drops[1:] /= np.diff(counts) if is_default else 1
     unfinished = counts[[result.status == Status.MAX_ITER for result in results]]
     return Trace(

@@ -67,24 +67,14 @@ def fit(problem: Problem, count: int | None, settings: Settings) -> Solution:
     progress = settings.workers.progress
     with np.errstate(all="ignore"), progress.running(stages=4):
         with progress.stage("search"):
-            findings = examine(problem, settings)
+            limited, weighted, _, verdict = findings = examine(problem, settings)
         with progress.stage("walk"):
             start = _best_start(findings, order, count, proves, settings)
         with progress.stage("solve"):
-            result, is_proved = order_value.solve(
-                findings.weighted, start, order, settings, proves
-            )
+            raw, is_proved = order_value.solve(weighted, start, order, settings, proves)
         with progress.stage("refit"):
-            final = _refit(findings, result.x, count)
-            solution = concluded(
-                problem,
-                findings.limited,
-                findings.verdict,
-                result,
-                final,
-                count,
-                settings,
-            )
+            final = _refit(findings, raw.x, count)
+            solution = concluded(problem, limited, verdict, raw, final, count, settings)
     return solution._replace(is_proved=is_proved)
 
 

@@ -13,7 +13,7 @@ NAMED = ("proportional", "poisson")
 WEIGHING = (*NAMED, "student")
 # Keeps a weight finite where the curve touches zero.
 FLOOR = 1e-6
-MOST_ROUNDS = 100
+MOST_REWEIGHTINGS = 100
 # Stop when a round moves the fit by this many standard errors.
 TOLERANCE = 1e-6
 # Student's weights converge slowly, and are no more than an estimate themselves.
@@ -44,7 +44,7 @@ def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
     """
     _require_sizes(problem.y[fit.mask] * problem.y_unit, noise)
     used, share, last = variances(problem, fit.theta, shape), 1.0, np.inf
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_REWEIGHTINGS):
         before, weighted = fit.theta, problem.reweighted(used**-0.5)
         fit = weighted.least_squares(before, fit.mask)
         wanted = variances(problem, fit.theta, named_shape(problem, fit, noise))

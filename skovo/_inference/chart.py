@@ -13,7 +13,7 @@ from skovo._typing import Array
 # The steps of a descent, and the gain in log-likelihood at which it ends.
 ITERATIONS, SETTLED = 10, 0.01
 # After this many steps, only the best of the starts that compete goes on.
-HEATS = 4
+TRIAL_STEPS = 4
 
 
 class Chart(NamedTuple):
@@ -102,9 +102,9 @@ def nearest(
         return best, lengths[best]
 
     if iterations:
-        fits.run(HEATS)
+        fits.run(TRIAL_STEPS)
         fits.going &= np.isin(np.arange(len(starts)), leaders()[0])
-        fits.run(iterations - HEATS)
+        fits.run(iterations - TRIAL_STEPS)
     best, lengths = leaders()
     thetas = chart.take(best).clip(_outwards(chart.take(best), fits.thetas[best]))
     return np.where(held[best], starts[best], thetas), lengths

@@ -64,7 +64,7 @@ def assess(
 ) -> Uncertainty:
     """Return the uncertainty of θ, given a ``reference`` weighted by ``shape``."""
     typical, dof = 1.0, reference.dof
-    roots = np.ones(1) if problem.root_weights is None else problem.root_weights
+    roots = np.atleast_1d(problem.roots)
     if shape.trend != "constant":
         spread = variances(problem, reference.theta, shape)
         typical, roots = np.median(spread[reference.mask]), roots / np.sqrt(spread)

@@ -12,8 +12,10 @@ Function = Callable[[Array], float]
 
 # Points at which a function of one parameter is tried, on each side of its value.
 POINTS = 40
-# It goes this many times the value towards an open end. Its limit is judged this far.
-FARTHEST, APPROACH = 1e12, np.array([1e2, 1e4, 1e6])
+# Towards an open end, they go out to this multiple of the value.
+LAST_POINT = 1e12
+# Where the function fails at an end, its limit is judged at points this much nearer.
+APPROACH = np.array([1e2, 1e4, 1e6])
 ASCENTS = HALVINGS = 30
 # An ascent tries these shares of the way to the extreme of the tangent.
 SHARES = (1.0, 0.5, 0.1)
@@ -34,7 +36,7 @@ def image(function: Callable[[float], float], value: float, ends: Array) -> Arra
     """Return the range of a function of one parameter, between its ``ends``."""
     shares = np.linspace(0, 1, POINTS + 1)[1:-1]
     # An open end is approached by factors.
-    far = (abs(value) or 1.0) * np.geomspace(0.1, FARTHEST, POINTS)
+    far = (abs(value) or 1.0) * np.geomspace(0.1, LAST_POINT, POINTS)
     found = [function(value)]
     for side, end in zip((-1, 1), ends, strict=True):
         way = value + (side * far if np.isinf(end) else shares * (end - value))

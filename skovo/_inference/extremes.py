@@ -7,7 +7,7 @@ whose extremes have a closed form. The others evolve, as in differential evoluti
 
 import numpy as np
 
-from skovo._inference.region import FARTHEST, STEEPER, Region
+from skovo._inference.region import OPEN_END, STEEPER, Region
 from skovo._least_squares.algebra import matvec, unit_rows
 from skovo._numerics import zero_non_finite
 from skovo._typing import Array, VectorFunction
@@ -60,7 +60,7 @@ class Extremes:
         region, each = self.region, np.arange(len(self.values))
         least_gains = STILL_GROWING * (self.values - self.central)
         # A curve on a bound is far out in u, but moving it back changes nothing.
-        u = region.chart.from_theta(self.thetas).clip(-FARTHEST / 2, FARTHEST / 2)
+        u = region.chart.from_theta(self.thetas).clip(-OPEN_END / 2, OPEN_END / 2)
         drawn_in = self._signed(region.chart.to_theta(u))[each, each]
         is_open = self.values - self.inner_values > least_gains
         is_open &= ~(np.abs(self.values - drawn_in) <= least_gains)
@@ -79,7 +79,7 @@ class Extremes:
         moves = np.where(region.chart.has_wall, moves, np.arcsinh(moves))
         stride = 1 + len(FIRST_SHARES) * len(moves) // (2 * CHILDREN)
         moves = (FIRST_SHARES[:, None, None] * moves).reshape(-1, moves.shape[1])
-        return region.chart.to_theta(moves[::stride].clip(-FARTHEST, FARTHEST))
+        return region.chart.to_theta(moves[::stride].clip(-OPEN_END, OPEN_END))
 
     def _children(self, rng: np.random.Generator) -> Array:
         best = self.region.chart.from_theta(self.thetas)
@@ -93,7 +93,7 @@ class Extremes:
         errors = np.fmin(self.region.stderr / self.region.chart.unit, 1.0)
         moves += rng.normal(0, MOVES[0], parents.shape) * errors
         return self.region.chart.to_theta(
-            (parents + sizes * moves).clip(-FARTHEST, FARTHEST)
+            (parents + sizes * moves).clip(-OPEN_END, OPEN_END)
         )
 
     def _add(self, thetas: Array) -> None:
@@ -111,7 +111,7 @@ class Extremes:
         slopes = zero_non_finite(values[:, 1:] - values[:, :1]) / NUDGE
         lengths = np.hypot.reduce(slopes, axis=1, initial=0.0)
         forecasts = np.fmax(values[:, 0] + lengths, -np.inf)
-        is_inner = np.abs(self.members[-len(centers) :]).max(axis=1) < FARTHEST / 2
+        is_inner = np.abs(self.members[-len(centers) :]).max(axis=1) < OPEN_END / 2
         inner_values = forecasts.max(axis=0, where=is_inner[:, None], initial=-np.inf)
         self.inner_values = np.fmax(self.inner_values, inner_values)
 

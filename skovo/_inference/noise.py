@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._inference.sandwich import LEARNING_ROWS, orthonormal_rows
+from skovo._inference.sandwich import orthonormal_rows
 from skovo._least_squares.algebra import row_squares
 from skovo._least_squares.fit import Fit
 from skovo._outliers.contamination import NEUTRAL_LEVEL
@@ -12,10 +12,10 @@ from skovo._outliers.evidence import Evidence
 from skovo._outliers.noise import TREND_COST_SHARE, size_costs
 from skovo._outliers.shape import Shape, variances
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import SHAPE_ROWS, thin
 from skovo._typing import Array
 
-# Few rows can't rule out noise that grows with the fit from this share of its most.
+# The noise suspected on few rows grows with the fit, from this share of its largest.
 SUSPECTED_FLOOR = 0.15
 # It is assumed if its log-likelihood exceeds this cost, less this much for each factor
 # of e by which it would raise the variance of the fit, down to this least cost.
@@ -56,8 +56,8 @@ def _learned(
 ) -> tuple[Shape, Array, float] | None:
     """Return the likeliest shape unless it is even, the θ it follows, and its level."""
     part, kept = problem, fit.mask
-    if problem.n_rows > LEARNING_ROWS:
-        part = problem.subset(thin(np.flatnonzero(kept), LEARNING_ROWS))
+    if problem.n_rows > SHAPE_ROWS:
+        part = problem.subset(thin(np.flatnonzero(kept), SHAPE_ROWS))
         kept = np.ones(part.n_rows, dtype=bool)
     evidence = Evidence(part, fit.theta, kind, NEUTRAL_LEVEL, for_errors=True)
     start = variances(part, fit.theta, guess)
@@ -74,7 +74,7 @@ def _suspected(problem: Problem, fit: Fit) -> tuple[Shape, Array, float] | None:
     The first rows of a decay are fitted almost exactly. They hide their noise, and yet
     they decide the rate.
     """
-    rows = thin(np.flatnonzero(fit.mask), LEARNING_ROWS)
+    rows = thin(np.flatnonzero(fit.mask), SHAPE_ROWS)
     if not np.ptp(problem.y[rows]) or not fit.root.size:
         return None
     errors, roots = fit.residuals[rows], problem.root_weights

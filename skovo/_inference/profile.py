@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._inference.chart import ITERATIONS, Chart, nearest
-from skovo._inference.region import FARTHEST, STEEPER, Region
+from skovo._inference.region import OPEN_END, STEEPER, Region
 from skovo._problem.stack import Stack, stacking_key
 from skovo._typing import Array
 
-MOST_ROUNDS = 60
+MOST_VISITS = 60
 # A march aims to gain this many deviations a step, and takes back one of twice that.
 STRIDE = 2.5
 # The factors by which a step may grow and shrink.
@@ -30,7 +30,7 @@ FAR_HEIGHT = 4.0
 TOLERANCE = 0.008
 # A step of this share of the way already gone is too short to matter.
 NEGLIGIBLE = 1e-4
-# A seed this many deviations further than the nearest leads to no end of a height.
+# While a height is held, a seed is tried only within this many deviations of the best.
 SEED_REACH = 6.0
 # The rows of all the fits in one batch, which bound its memory.
 BATCH_ROWS = 2048
@@ -116,7 +116,7 @@ class _Traces:
         self.steps = np.minimum(first, LONGEST_FIRST)
 
     def run(self) -> list[Profile]:
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_VISITS):
             if not self.going.any():
                 break
             self.advance(np.flatnonzero(self.going))
@@ -147,7 +147,7 @@ class _Traces:
         self.outer[passed], self.far[passed] = there[is_beyond], distances[is_beyond]
         self.visited.append((owners[is_inside], thetas[is_inside]))
 
-        is_open = (thetas[own] == self.edges[live]) | (np.abs(there[own]) > FARTHEST)
+        is_open = (thetas[own] == self.edges[live]) | (np.abs(there[own]) > OPEN_END)
         is_idle = is_inside & is_marching & (gains < TOLERANCE)
         for j in np.flatnonzero(own @ self.first.is_steepness & is_idle):
             is_open[j] |= self.regions[owners[j]].is_a_step(thetas[j])
@@ -210,7 +210,7 @@ class _Traces:
         return [self._choices(region, own) for region, own in each]
 
     def _choices(self, region: Region, lengths: Array) -> list[Array]:
-        # Holding a height only takes a seed further away.
+        # A seed that fits badly with its heights free fits no better with one held.
         is_far = lengths > lengths.min() + SEED_REACH * region.noise.max()
         seeds, choices = region.seeds, []
         for held in np.eye(len(region.theta), dtype=bool):

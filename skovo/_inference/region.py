@@ -22,7 +22,7 @@ from skovo._typing import Array
 # A variable's unit is never less than this share of its standard error.
 LEAST_UNIT = 1e-3
 # A variable that has gone this many units, or factors, is unbounded.
-FARTHEST = np.log(1e6)
+OPEN_END = np.log(1e6)
 # The tangent will do if, this many deviations out, the curve leaves it by this share.
 TRIED_REACH, BEND, TRIED_ROWS = 2.0, 0.25, 8
 # Curves this many times steeper may lie in another basin.
@@ -84,7 +84,7 @@ class Region:
         if not len(guesses):
             return guesses
         is_place = formula.free == formula.traits.parts.place
-        far_off = self.chart.to_theta(np.outer([-1, 1], is_place) * FARTHEST / 2)
+        far_off = self.chart.to_theta(np.outer([-1, 1], is_place) * OPEN_END / 2)
         steep = self.steepened(np.vstack([self.theta, guesses]), STEEPER)
         return np.vstack([guesses, far_off, steep])
 
@@ -104,9 +104,8 @@ class Region:
         problem, x, twin = self.problem, self.problem.positions, copy(self)
         if problem.formula.traits.limits is None or x is None:
             return self
-        roots = 1.0 if problem.root_weights is None else problem.root_weights
-        reach = t * np.median(self.noise) / roots * np.array([[-1], [1]])
-        y = (problem.target / roots + reach).ravel()
+        reach = t * np.median(self.noise) / problem.roots * np.array([[-1], [1]])
+        y = (problem.target / problem.roots + reach).ravel()
         limits = problem.formula.limits(
             np.tile(x, 2), y, 1.0, self.theta, problem.given
         )

@@ -8,6 +8,7 @@ from scipy.special import chdtri
 from sklearn.covariance import MinCovDet, ledoit_wolf
 
 from skovo._least_squares.algebra import blocks, row_squares
+from skovo._numerics import SQUARABLE
 from skovo._problem.leverage import central_rows
 from skovo._problem.sampling import lexical_order
 from skovo._typing import Array
@@ -22,8 +23,6 @@ ROWS_PER_COLUMN, MOST_COLUMNS = 5, 20
 FLAT = 1e-8
 # Where the MCD can't serve, this share of the rows gives a shrunk covariance.
 SHRUNK_SHARE = 0.75
-# A sentinel is as plain at this many scales, and its square still fits in a float.
-FARTHEST = 1e50
 
 
 def cutoff(dimensions: float) -> float:
@@ -48,7 +47,7 @@ def robust_distances(reference: Any, X: Any) -> tuple[Array, int]:
     def scaled(rows: Array) -> Array:
         with np.errstate(over="ignore"):
             moves = (rows[:, used] - center[used]) / scales[used]
-        return moves.clip(-FARTHEST, FARTHEST)
+        return moves.clip(-SQUARABLE, SQUARABLE)
 
     sample = _shuffled(scaled(sample))[:SAMPLE_ROWS]
     location, root, share = _spread(sample)

@@ -9,14 +9,11 @@ from scipy.special import chdtrc
 
 from skovo._least_squares.algebra import blocks, qr_triangle, row_squares, take_rows
 from skovo._least_squares.fit import Fit
+from skovo._problem.adequacy import TEST_LEVEL
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import SHAPE_ROWS, thin
 from skovo._typing import Array
 
-# Enough rows to learn how the noise varies.
-LEARNING_ROWS = 5000
-# The level of a test for a departure from the noise assumed.
-TEST_LEVEL = 0.01
 # An error that is short by less than this factor in its variance still covers 93%.
 MATERIAL = 1.15
 # A residual says little of the noise at a row with more leverage.
@@ -62,7 +59,7 @@ def _not_far(fit: Fit, variances: Array, rows: Array) -> Array:
     is_used = fit.mask[rows]
     is_near = fit.residuals[rows] ** 2 < NARROW_FLAG**2 * variances[rows]
     if len(near := np.flatnonzero(is_near & ~is_used)):
-        most = fit.leverages(thin(rows[is_used], LEARNING_ROWS)).max()
+        most = fit.leverages(thin(rows[is_used], SHAPE_ROWS)).max()
         is_used[near] = fit.leverages(rows[near]) < FARTHEST_IN_X * most
     return rows[is_used]
 
@@ -77,7 +74,7 @@ def is_underrated(problem: Problem, fit: Fit, variances: Array) -> bool:
 
     Those are the rows of high leverage, or far from the mean of one column.
     """
-    rows = _not_far(fit, variances, np.arange(min(len(fit.mask), LEARNING_ROWS)))
+    rows = _not_far(fit, variances, np.arange(min(len(fit.mask), SHAPE_ROWS)))
     leverages, spread = row_squares(orthonormal_rows(fit, rows)), variances[rows]
     kept = fit.mask[rows]
     squares = fit.residuals[rows] ** 2 / _spare(leverages, kept) / spread
@@ -88,7 +85,7 @@ def is_underrated(problem: Problem, fit: Fit, variances: Array) -> bool:
     weights = np.vstack([leverages, x**2]) * spread
     if _rises_with(weights, squares):
         return True
-    # Along a single column the fit rises or falls too, and such trends have been tried.
+    # With one column, a fan is noise that follows the fit, which was tested already.
     return len(x) > 1 and _fans_out(x[:, :FAN_ROWS], squares[:FAN_ROWS])
 
 

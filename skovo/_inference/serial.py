@@ -11,25 +11,21 @@ from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 from scipy.special import ndtri
 
-from skovo._inference.sandwich import (
-    LEARNING_ROWS,
-    MATERIAL,
-    TEST_LEVEL,
-    orthonormal_rows,
-)
+from skovo._inference.sandwich import MATERIAL, orthonormal_rows
 from skovo._least_squares.algebra import blocks
 from skovo._least_squares.fit import Fit
+from skovo._problem.adequacy import TEST_LEVEL
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import PATTERN_ROWS, SHAPE_ROWS, thin
 from skovo._typing import Array
 
-# Fewer levels can't show a correlation. Of many rows, this many neighbours are tested.
-FEWEST_LEVELS, TESTED_ROWS = 20, 2000
+# Fewer values of x can't show a correlation.
+FEWEST_LEVELS = 20
 MOST_LAGS = 24
 # The noise before the first level is followed back for this many steps.
 RUN_IN = 2000
-# However few independent stretches the series has, its errors count as this sure.
+# The fewest degrees of freedom that the variance of a correlated series is given.
 LEAST_DOF = 4.0
 
 
@@ -55,12 +51,12 @@ def _stretches(problem: Problem, fit: Fit) -> Iterator[tuple[int, Array, Array]]
     A random sample would thin the neighbours out, and a full sort is slow.
     """
     (X, sources), kept = problem.columns, np.flatnonzero(fit.mask)
-    if len(kept) <= 2 * TESTED_ROWS:
+    if len(kept) <= 2 * PATTERN_ROWS:
         for column, x in enumerate(X[sources[kept]].T):
             yield column, x, kept
         return
-    reach = TESTED_ROWS / len(kept) / 2
-    sample = np.sort(X[sources[thin(kept, LEARNING_ROWS)]].T)
+    reach = PATTERN_ROWS / len(kept) / 2
+    sample = np.sort(X[sources[thin(kept, SHAPE_ROWS)]].T)
     ends = (np.array([0.5 - reach, 0.5 + reach]) * (sample.shape[1] - 1)).astype(int)
     places, columns = np.divmod(_entries_between(X, *sample.T[ends]), X.shape[1])
     row_at = np.full(len(X), -1)

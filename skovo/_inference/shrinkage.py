@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import row_squares
+from skovo._numerics import nan_last
 from skovo._problem.copies import original_rows
 from skovo._problem.problem import Problem
 from skovo._typing import Array
@@ -43,4 +44,4 @@ def strengths(problem: Problem, kept: Array) -> Strengths:
     count = np.count_nonzero(kept[original_rows(problem)[0]])
     costs = (count - 1) * np.log(sums) + volumes
     leverages = (seen / (seen + held)).sum(axis=1) / count
-    return Strengths(np.fmin(costs / 2, np.inf), leverages)
+    return Strengths(nan_last(costs / 2), leverages)

@@ -8,7 +8,7 @@ from scipy.special import gammaln
 from skovo._least_squares.fit import Fit
 from skovo._outliers.shape import Shape, variances
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._typing import Array
 
 # The degrees of freedom on offer, and the prior cost of each. The last is Gaussian.
@@ -18,8 +18,8 @@ SCALE_ROUNDS = 8
 # Error bars lose half of their degrees of freedom under this law, and keep this many.
 # Simulated intervals then cover down to Cauchy's law.
 HALVING_DOF, LEAST_DOF = 16.0, 4
-# Enough rows to tell the law, and to see that it is far from Gaussian.
-MOST_ROWS, TESTED_ROWS = 20_000, 1000
+# Enough rows to see that the law is far from Gaussian.
+TESTED_ROWS = 1000
 # Tails are plainly heavy at this gain in log-likelihood over the Gaussian, and worth a
 # note if weights would take the variance of the fit down to this share.
 CLEAR_GAIN, WORTHWHILE = 2.0, 0.9
@@ -59,7 +59,7 @@ def likeliest_law(errors: Array, dof: int) -> Law:
 
     1 / its degrees of freedom is a posterior mean, so it moves smoothly with the data.
     """
-    squares = np.square(thin(errors, MOST_ROWS)) * (len(errors) / dof)
+    squares = np.square(thin(errors, DETAIL_ROWS)) * (len(errors) / dof)
     unit = squares.mean()
     squares, dofs = squares / unit, DOFS[:, None]
     spreads = _spreads(squares, dofs)

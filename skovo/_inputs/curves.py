@@ -11,13 +11,10 @@ from skovo._problem.formula import Formula, formula_of
 from skovo._problem.frame import curve_frame, require_representable
 from skovo._problem.function import BoundFunction
 from skovo._problem.observations import Columns, Observations
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import SHAPE_ROWS, thin
 from skovo._typing import Array, Box
 from skovo.models import Model
 from skovo.models._signature import by_position
-
-# A guess needs the shape of the data, not every row of it.
-GUESS_ROWS = 5000
 
 
 def bind_to_columns(model: Model, X: Array) -> BoundFunction:
@@ -114,12 +111,10 @@ def _built_in_starts(model: Model, formula: Formula, y: Array, given: Array) -> 
     if np.isnan(given).any():
         assert model.guess is not None
         guess = model.guess(
-            thin(formula.function.x, GUESS_ROWS), frame.y(thin(y, GUESS_ROWS))
+            thin(formula.function.x, SHAPE_ROWS), frame.y(thin(y, SHAPE_ROWS))
         )
-        parts, sides = (
-            formula.traits.parts,
-            np.array([coordinates.lower, coordinates.upper]),
-        )
+        parts = formula.traits.parts
+        sides = np.array([coordinates.lower, coordinates.upper])
         if parts.is_mirrored and np.isfinite(sides[:, np.array(parts.plateaus)]).any():
             # Bounded plateaus can't swap to make up for a wrong direction.
             signs = np.where(np.arange(len(given)) == parts.steepness, -1, 1)

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.sparse import issparse
 
 from skovo._numerics import ROUNDING
+from skovo._problem.sampling import GOLDEN
 from skovo._typing import Array
 
 # A transformer's `transform` may differ from its `fit_transform` by this share of the
 # spread of a column, as that of a PCA in float32 does.
 DRIFT = 1e-4
-GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def checksum(y: Array) -> tuple[int, int]:
@@ -23,7 +23,7 @@ def checksum(y: Array) -> tuple[int, int]:
 
 def column_sums(X: Any) -> Array:
     """Sum each column with irregular weights, so that the order of the rows counts."""
-    turns = np.arange(1.0, X.shape[0] + 1) ** 2 * GOLDEN_RATIO
+    turns = np.arange(1.0, X.shape[0] + 1) ** 2 * GOLDEN
     with np.errstate(all="ignore"):
         return np.ravel(X.T @ (turns - np.floor(turns)))
 

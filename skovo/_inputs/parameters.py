@@ -10,8 +10,8 @@ import numpy as np
 from skovo._arguments import by_place, check_named_box, named_values, require
 from skovo._typing import Array, Box
 from skovo.models import Model
+from skovo.models._model import known_names, model_named
 from skovo.models._signature import entries_of, keywords_of
-from skovo.models._sums import KNOWN, model_named
 
 
 def is_linear(model: Any) -> bool:
@@ -31,7 +31,7 @@ def as_model(model: Any) -> Model:
         )
     if callable(model):
         return Model(model)
-    remedy = f"a function f(x, *params) or one of {KNOWN}"
+    remedy = f"a function f(x, *params) or one of {known_names()}"
     require(isinstance(model, str), "model", model, remedy)
     return model_named(model)
 

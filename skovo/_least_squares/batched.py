@@ -19,7 +19,7 @@ from skovo._numerics import magnitudes
 from skovo._typing import Array, Box, VectorFunction
 
 # A residual this many scales out costs no more, be it a sentinel or NaN.
-FARTHEST = 1e6
+WORST_MISS = 1e6
 # The Cauchy scale is this many times its order statistic, which converges sooner.
 WIDTH = 1.5
 # The damping for a start that is far off. A step with less is near a full one.
@@ -222,12 +222,12 @@ class _Loss:
 def cauchy_weights(sizes: Array, scales: Array | float) -> Array:
     """Return the weights with which least squares lowers the Cauchy loss."""
     ratios = sizes / scales
-    return np.where(ratios < FARTHEST, 1 / (1 + ratios * ratios), 0.0)
+    return np.where(ratios < WORST_MISS, 1 / (1 + ratios * ratios), 0.0)
 
 
 def cauchy_terms(sizes: Array, scales: Array) -> Array:
     """Return each row's Cauchy loss."""
-    ratios = np.fmin(sizes / scales, FARTHEST)
+    ratios = np.fmin(sizes / scales, WORST_MISS)
     return np.log(1 + ratios * ratios)
 
 

@@ -142,10 +142,8 @@ class Differences(NamedTuple):
         Two moves go to either side, or both away from a bound.
         """
         each = np.arange(len(points))
-        x, (lower, upper) = (
-            points[each, variables],
-            (side[variables] for side in self.box),
-        )
+        x = points[each, variables]
+        (lower, upper) = (side[variables] for side in self.box)
         steps = np.maximum(steps, 16 * EPS * np.abs(x))
         below, above = x - lower, upper - x
         room = np.minimum(steps, np.maximum(below, above) / 2)

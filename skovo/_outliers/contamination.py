@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from skovo._numerics import nan_last
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.distances import beta_costs, distance_costs, shift_costs
 from skovo._outliers.misfit import Misfit
@@ -17,6 +18,7 @@ SHARE_PRIOR = (0.5, 2.0)
 CLUSTER_PRIOR = (2.0, 0.5)
 # The prior cost of outliers that come in runs, beyond saying where those end.
 RUN_COST = 3.0
+# The fewest flags that count as a run or a cluster.
 SMALLEST_GROUP = 3
 # The prior cost of rows far out in X whose x is wrong.
 WRONG_X_COST = 3.0
@@ -59,7 +61,7 @@ class Contamination:
         if problem.inputs.shape[1] == 1 and not misfit.is_series:
             x = problem.inputs[self.order, 0]
             self.level_starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
-        # Far out in X, a right curve may well be unsure.
+        # The rows that are not far out in X. Only there is an unsure fit penalised.
         self.is_near = ~data.is_remote
 
     def costs(self, gaps: Array, noise: Array, leverages: Array, flags: Array) -> Array:
@@ -67,7 +69,8 @@ class Contamination:
 
         ``gaps`` are the residuals less the misfit, and ``noise`` their deviations.
         """
-        # A fit that is unsure at a flagged row can't tell that the row is far from it.
+        # A flag costs more where the fit extrapolates, since the fit may be what is
+        # off.
         extra = np.log(
             np.fmax.reduce(leverages, axis=1, where=flags & self.is_near, initial=1.0)
         )
@@ -123,7 +126,7 @@ class Contamination:
         costs += distance_costs(
             gaps, noise, near[:, rows], self.data.weighted_span, self.level
         )
-        return np.where(far.any(axis=1), np.fmin(costs, np.inf), np.inf)
+        return np.where(far.any(axis=1), nan_last(costs), np.inf)
 
     def _outvoted(self, flags: Array) -> Array | int:
         """Count the levels of x at which two or more flags outnumber the kept rows."""

@@ -11,7 +11,8 @@ from skovo._typing import Array
 LARGEST = 1e150
 # Rounding can move a row this many steps from a fit to other rounded rows.
 NEAR_STEPS = 3.0
-# A step needs this many gaps, known to this share of it, and is found in a few rounds.
+# A step of rounding is believed if this many gaps between values are its multiples, to
+# this share of it. Euclid's method looks for it in at most this many rounds.
 FEWEST_GAPS, CLEAR_STEP, MOST_DIVISIONS = 3, 0.01, 8
 
 
@@ -30,15 +31,15 @@ class DataScales:
         self.is_remote = problem.layout.remote
         self.is_attached = ordinary & ~self.is_remote
         # √w for each row, and for a typical one.
-        ones = np.ones(problem.n_rows)
-        self.roots = ones if problem.root_weights is None else problem.root_weights
+        self.roots = np.ones(problem.n_rows) * problem.roots
         self.usual_root = np.exp(np.log(self.roots).mean())
 
         y = problem.target / self.roots
         # An implicit model has no y to speak of, so its residuals set the span.
         plain = (self.errors / self.roots)[ordinary & np.isfinite(self.errors)]
         self.span = np.ptp(y[ordinary]) or np.abs(plain).max(initial=0.0) or 1.0
-        # A gap counts up to this size, so that a sentinel in X costs no more than one.
+        # Residuals are capped here: at a sentinel in X the fit may be of any size, and
+        # that row should cost no more than any other outlier.
         self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
 
         is_close = closest_rows(self.errors, problem.majority)
@@ -46,7 +47,7 @@ class DataScales:
         misses = np.where(is_close, 0.0, np.abs(self.errors) / self.roots)
         step = rounding_step(problem.y[ordinary], misses[ordinary], problem.resolution)
         is_whole = problem.y_unit == 1 and _are_whole(problem.y[ordinary])
-        # Multiples of a larger step are no counts.
+        # Whole numbers in steps of 2 or more are rounded values, and not counts.
         self.is_whole = is_whole and step < 1.5
         step = max(step, is_whole)
         jacobian = jacobian.reshape(problem.n_rows, -1)
@@ -79,7 +80,8 @@ def rounding_step(y: Array, misses: Array, resolution: float) -> float:
     """Return the step to which y seems to have been rounded, or 0.
 
     ``misses`` are the distances from a fit, with 0 for its closest majority. Outliers
-    need not keep to the step. Rows near the fit must, or it is only that of an even x.
+    need not keep to the step. Rows near the fit must: a line on evenly spaced x has
+    equal steps too, without any rounding.
     """
     error = (STORED + 2 * resolution) * np.abs(y).max()
     values, counts = np.unique(y, return_counts=True)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import betaln, ndtri
 
+from skovo._numerics import nan_last
 from skovo._typing import Array
 
 # The typical outlier lies this many times as far out as a test of one row would ask.
@@ -11,11 +12,13 @@ LEAST_TYPICAL = 2.5
 WIDTHS = np.array([0.03, 0.1, 0.25, 0.6, 1.5])
 # ... but for this share, which may lie anywhere.
 DIFFUSE_SHARE = 0.1
-# A row this many ranges of y off the curve is always one of those.
+# A row this many ranges of y off the curve has no say in the typical distance.
 SENTINEL = 10.0
-# A shift is judged by this many rows before, and jumps at this share of the rows.
+# The shift of a row is forecast from this many rows before it, and the forecast fails
+# at this share of the rows.
 SHIFT_WINDOWS, JUMP_SHARE = np.array([1, 4, 2**30, 2**30]), 0.01
-# With each window, the rows have this share of the noise: near copies have little.
+# For each window, the scatter about that forecast over the noise. The last suits rows
+# that are nearly copies of each other.
 SHIFT_NOISES = np.array([1.0, 1.0, 1.0, 0.15])
 # No ratio of two floats has a larger log.
 LARGEST_LOG = 1500.0
@@ -48,7 +51,7 @@ def shift_costs(
     costs = -np.sum(np.log(densities), axis=2, where=flags[:, None])
     costs = np.log(len(SHIFT_WINDOWS)) - np.logaddexp.reduce(-costs, axis=1)
     is_clear = np.sum(np.abs(gaps) / least[:, 0] - 1, axis=1, where=flags) > 0
-    return np.where(is_clear, np.fmin(costs, np.inf), np.inf)
+    return np.where(is_clear, nan_last(costs), np.inf)
 
 
 def distance_costs(

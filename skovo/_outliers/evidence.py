@@ -1,10 +1,27 @@
-"""The score: minus the log of the probability of the data and of a set of flags."""
+"""The score: minus the log of the probability of the data and of a set of flags.
+
+For kept rows K, flagged rows F, k parameters and relative variances v of the noise,
+
+    cost = regression(K, v) + shape(v) + law(K) + contamination(F).
+
+regression = −log ∫ p(y_K | θ, σ, misfit) dP(θ, σ, misfit)
+    Gaussian noise, by Laplace's method. With even noise and no misfit it is about
+    ½ (|K| − k) log RSS + ½ log det JᵀJ. Its priors are in `regression` and `misfit`.
+shape = −log P(v)
+    0 for even noise. The prior cost of each other shape is in `noise`.
+law = −log Σ P(law) p(residuals | law) / p(residuals | Gaussian)
+    About 0 unless heavy tails, skew or Poisson's law suit the kept rows; see `laws`.
+contamination = −log P(F) − log p(y_F | F, fit)
+    Which rows are bad (`contamination`), and how far off they lie (`distances`).
+
+Each set of rows gets the θ and the v of least cost, which are fitted in turn.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from skovo._numerics import magnitudes
+from skovo._numerics import magnitudes, nan_last
 from skovo._outliers.contamination import Contamination
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.laws import poisson_costs, skew_costs, tail_costs
@@ -24,11 +41,11 @@ from skovo._typing import Array
 
 # Rounds of fitting the curve and then the shape of the noise, and steps in each fit.
 PASSES, ITERATIONS = 4, 15
-# A fit ends at a step that gains this much, well under a close call between two.
+# A fit ends at a step that gains this much log-likelihood, too little to tip a choice.
 SETTLED = 0.2
-# A hypothesis that trails the best by this much, and gains slowly, is left as it is.
+# A hypothesis that is forecast to cost this much more than the best is not refined.
 PRUNING_MARGIN = 10.0
-# A refit with new weights seldom gains more than this.
+# That forecast lets one more pass gain at most this much for each row.
 MOST_GAIN_PER_ROW = 0.25
 # Hypotheses × rows × columns in one batch.
 BATCH_ENTRIES = 2**21
@@ -65,7 +82,8 @@ class Hypothesis(NamedTuple):
 class Evidence:
     """Scores hypotheses about one problem. ``guide`` is any robust fit to it.
 
-    ``for_errors`` gives the model behind error bars, to which misfit is noise too.
+    ``for_errors`` gives the model behind error bars: no flags, and no misfit, which
+    then counts as noise.
     """
 
     def __init__(
@@ -136,12 +154,13 @@ class Evidence:
         fits = regress(
             self.data, self.misfit, residuals, scaled, kept, variances, penalties
         )
-        # The degree of freedom that each row has to spare for the noise.
+        # Each kept row's share of the residual degrees of freedom.
         shares = kept * np.maximum(1 - fits.leverages, RIDGE)
         fitted = problem.fitted(fits.gaps)
         shapes, chosen, priors = self.shapes.choose(fitted, fits.squares, shares)
 
-        # The change of shape is priced at this fit; the next pass refits.
+        # The cost is moved to the chosen variances without a refit, which the next pass
+        # makes.
         change = np.sum(fits.squares / chosen, axis=1)
         change /= np.sum(fits.squares / variances, axis=1)
         ratios = np.where(kept, change[:, None] * chosen / variances, 1.0)
@@ -175,7 +194,7 @@ class Evidence:
                 is_weighted=are_weighted[j],
                 doubt=doubts[j],
             )
-            for j, cost in enumerate(np.fmin(costs, np.inf))
+            for j, cost in enumerate(nan_last(costs))
         ]
 
     def _tails(self, fits: Fits, noise: Array, kept: Array) -> tuple[Array, Array]:
@@ -184,7 +203,7 @@ class Evidence:
         if self.has_counts:
             exact = poisson_costs(self.problem.y, self.problem.fitted(fits.gaps))
             gaussian = np.log(2 * np.pi * (noise / self.data.roots) ** 2) + squares
-            counted = np.fmin(np.sum(exact - gaussian / 2, axis=1, where=kept), np.inf)
+            counted = nan_last(np.sum(exact - gaussian / 2, axis=1, where=kept))
         grain = np.sqrt(np.mean(self.data.floors / noise**2, axis=1))
         skewed = skew_costs(fits.gaps / noise, kept, grain)
         heavy = -np.logaddexp(-tail_costs(squares, 1.0 * kept), -skewed)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from skovo._least_squares.fit import Fit
+from skovo._numerics import MOST_ROUNDS, nan_last
 from skovo._outliers.contamination import level_costs, scatter_costs
 from skovo._outliers.distances import distance_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
@@ -13,12 +14,12 @@ from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # Standardised residuals z are counted in bins this wide in log(1 + |z|), up to this z.
-BIN_WIDTH, FARTHEST = 1 / 32, 1e12
+BIN_WIDTH, LAST_BIN = 1 / 32, 1e12
 # The cuts on offer: every bin's edge from the first to the second, then fewer.
 CLOSEST_CUT, LAST_FINE_CUT, COARSE_STRIDE = 2.5, 20.0, 16
 # Refits end when only this share of the rows cross the cut, each by a slight move.
-MOST_ROUNDS, FEW_CHANGES, SLIGHT_MOVE = 30, 1e-3, 0.5
-# A row whose fitted value is less sure than this has left the range of the data.
+FEW_CHANGES, SLIGHT_MOVE = 1e-3, 0.5
+# A flagged row of more leverage is a sentinel in X, and the fit's error is no excuse.
 MOST_LEVERAGE = 1e6
 
 
@@ -41,7 +42,8 @@ def extend(
     scale, residuals = found.scale, even.residuals(theta)
     floor = np.median(evidence.data.floors / found.variance) / scale**2
 
-    # The sample has been held to the path, so all rows are cut no closer than it was.
+    # Only the sample's flags were checked against the order values, so the cut of all
+    # rows may be no closer to the fit than the sample's.
     closest = max(np.quantile(found.studentised[found.kept], 0.998), CLOSEST_CUT)
 
     categories = [
@@ -54,8 +56,7 @@ def extend(
         kept, cost = _cut(residuals, scale, floor, span, evidence.level, closest)
         if found.is_poisson:
             # Low counts are too skewed for any cut in deviations.
-            rows, roots = ~kept, even.root_weights
-            errors = residuals if roots is None else residuals / roots
+            rows, errors = ~kept, residuals / even.roots
             means = problem.y[rows] + errors[rows]
             limit = np.log(len(kept) / evidence.level)
             kept[rows] = poisson_costs(problem.y[rows], means) < limit
@@ -74,7 +75,7 @@ def extend(
         (changed,) = np.nonzero(kept != fit.mask)
         moves = np.abs(residuals[changed] - before[changed]) / scale
         is_few = len(changed) <= FEW_CHANGES * len(kept)
-        # Two cuts that score alike can also take turns.
+        # Two cuts that score alike can alternate for ever, so a repeated count ends it.
         counts.add(int(fit.mask.sum()))
         has_returned = not is_few and kept.sum() in counts
         if is_settled := has_returned or (is_few and bool(np.all(moves < SLIGHT_MOVE))):
@@ -105,9 +106,8 @@ def _shift(
     """Return what takes the misfit out of the residuals."""
     if not found.misfit:
         return 0.0
-    roots = 1.0 if problem.root_weights is None else problem.root_weights
     usual = np.exp(np.log(found.variance[found.kept]).mean())
-    relative_size = evidence.misfit.relative_size(roots, variance, usual)
+    relative_size = evidence.misfit.relative_size(problem.roots, variance, usual)
     return -relative_size * evidence.misfit.at(found.heights, problem.columns)
 
 
@@ -135,7 +135,7 @@ def _cut(
     """
     logs = np.empty(len(residuals), np.float32)
     np.abs(np.divide(residuals, scale, out=logs, casting="same_kind"), out=logs)
-    np.log1p(np.fmin(logs, FARTHEST, out=logs), out=logs)
+    np.log1p(np.fmin(logs, LAST_BIN, out=logs), out=logs)
     bins = np.divide(logs, BIN_WIDTH, out=logs).astype(np.int16)
     counts = np.bincount(2 * bins + (residuals > 0))
     (used,) = np.nonzero(counts)
@@ -156,8 +156,9 @@ def _cut(
     costs += scatter_costs(len(bins) - total, len(bins))
     costs += level_costs(len(bins) - total, level)
     # Among equal cuts the widest wins.
-    best = len(cuts) - 1 - np.fmin(costs, np.inf)[::-1].argmin()
-    # The score gains by clipping the tails, so bins of mostly good rows go back in.
+    best = len(cuts) - 1 - nan_last(costs)[::-1].argmin()
+    # Cutting into the Gaussian's own tail lowers the score a little. So the cut moves
+    # out to the first bin that has over twice the rows that the noise explains.
     edges = np.expm1(np.arange(places[-1] + 2) * BIN_WIDTH) / np.sqrt(variance[best])
     expected = -2 * total[best] * np.diff(ndtr(-edges))
     is_bad = np.bincount(places, counts) > 2 * expected

@@ -4,17 +4,18 @@ import numpy as np
 from scipy.special import gammaln, ndtri, xlogy
 
 from skovo._least_squares.algebra import matvec
+from skovo._numerics import nan_last
 from skovo._typing import Array
 
 # Degrees of freedom of Student's t, and their prior cost over Gaussian tails.
 TAIL_DOFS, TAIL_COSTS = np.array([8.0, 4.0]), np.array([2.0, 6.0])
-# A fit to counts can dip below zero, which counts as far above it.
+# A fit to counts can dip below zero. Its magnitude, at least this, is then the mean.
 LEAST_MEAN = 0.01
 # Skewed noise is sinh(spread × (normal + lean)), Johnson's law, for one of these pairs.
 # It tends to the lognormal as the lean grows.
 SPREADS, LEANS = np.array([[0.6, 0.8, 1.2, 1.6], [4.0, 3.0, 2.5, 2.0]])
 SKEW_COST = 9.0
-# Beyond this many deviations, even its own tail would pull a fit, and is flagged.
+# It is not offered if a kept row lies this many deviations out, and would pull the fit.
 LONGEST_TAIL = 4.5
 # Its place and scale are those that match these quantiles.
 MATCHED = np.array([0.1, 0.75])
@@ -35,7 +36,7 @@ def tail_costs(squares: Array, counts: Array) -> Array:
     peak = gammaln((TAIL_DOFS + 1) / 2) - gammaln(TAIL_DOFS / 2)
     costs = (TAIL_DOFS + 1) / 2 * matvec(np.log1p(squares / spread), counts)
     costs += total * (np.log(spread[..., 0] / 2) / 2 - peak - 0.5) + TAIL_COSTS
-    return -np.logaddexp.reduce(-np.fmin(costs, np.inf), axis=1, initial=0.0)
+    return -np.logaddexp.reduce(-nan_last(costs), axis=1, initial=0.0)
 
 
 def poisson_costs(y: Array, means: Array) -> Array:

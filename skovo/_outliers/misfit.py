@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import matvec
-from skovo._numerics import zero_non_finite
+from skovo._numerics import nan_last, zero_non_finite
 from skovo._outliers.data_scales import DataScales
 from skovo._problem.observations import Columns
 from skovo._problem.problem import Problem
@@ -106,7 +106,8 @@ class Misfit:
         transposed, errors = slopes.swapaxes(-1, -2), line.errors - unremoved
         overlap = (transposed * (weights * relative)[:, None]) @ self.basis
         imitation = line.inverse @ overlap
-        # The normal equations of the basis less its imitation, which is seldom needed.
+        # The normal equations of the part of the basis that the parameters can't
+        # imitate, without forming that part.
         gram = (self.basis.T * (weights * relative**2)[:, None]) @ self.basis
         gram += imitation.swapaxes(1, 2) @ (line.gram @ imitation - 2 * overlap)
         moments = (weights * relative * errors) @ self.basis
@@ -125,7 +126,7 @@ class Misfit:
         costs = (dof[:, None] * np.log(left) + np.log(growth).sum(axis=2)) / 2
         noise = left * (rss / dof)[:, None]
         costs += SIZE_COSTS + SIZES**2 * noise / (USUAL_MISFIT * span) ** 2
-        costs = np.fmin(costs, np.inf)
+        costs = nan_last(costs)
         best = np.arange(len(costs)), costs.argmin(axis=1)
         coefficients = matvec(directions, variances[best] * projections)
         values, leverages = taken[best[1], None] * unremoved, np.zeros(errors.shape)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from skovo._least_squares.algebra import matvec
+from skovo._numerics import nan_last
 from skovo._outliers.data_scales import DataScales
 from skovo._outliers.shape import LINEAR, TRENDS, Shape, size_and_height
 from skovo._problem.problem import Problem
@@ -36,7 +37,7 @@ FINE_FLOORS = {
     | dict.fromkeys([0.02, 0.013, 0.008], 3.0),
     "growing variance": FLOORS["growing variance"] | dict.fromkeys([0.17, 0.11], 3.0),
 }
-# Those rows are this share of all, and their floor lies in this range.
+# For a floor of 0: the lowest rows are this share of all, and the floor has this range.
 LOWEST_SHARE, LOWEST_FLOORS = 1 / 30, (1e-12, 5e-3)
 # Noise may also step between two levels, at one of these quantiles of a column of X.
 STEP_PLACES = np.linspace(0.15, 0.85, 29)
@@ -47,7 +48,8 @@ WIDEST_STEP = 8.0
 LEVEL_ROWS = 2.0
 # Uneven noise seldom grows beyond this share of the range of y.
 USUAL_NOISE = 0.1
-# Error bars lose little by a common trend that isn't there, so they pay this share.
+# Error bars lose little by assuming a `COMMON` trend that isn't there, so for them such
+# a trend has only this share of its prior cost.
 TREND_COST_SHARE = 0.4
 # A fit is flat if it changes by this share of the range of y.
 FLAT = 1e-3
@@ -107,7 +109,7 @@ class Shapes:
         firsts = [0, *accumulate(offer.costs.shape[1] for offer in offers)]
         priors = np.concatenate([offer.priors for offer in offers], axis=1)
         costs = np.concatenate([offer.costs for offer in offers], axis=1) + priors
-        chosen = np.fmin(costs, np.inf).argmin(axis=1)
+        chosen = nan_last(costs).argmin(axis=1)
         shapes, result = [], np.empty_like(fitted)
         for j, choice in enumerate(chosen.tolist()):
             kind = bisect(firsts, choice) - 1
@@ -124,7 +126,7 @@ class Shapes:
         """Return the trends, and the variances that each gives to each fit's rows."""
         low = fitted.min(axis=1, where=shares > 0, initial=np.inf, keepdims=True)
         high = fitted.max(axis=1, where=shares > 0, initial=-np.inf, keepdims=True)
-        # The rounding error of a flat fit has no heights.
+        # Otherwise the rounding error of a flat fit would pass for its range.
         high = np.maximum(high, low + FLAT * self.data.span)
         drivers = size_and_height(fitted, low, high)
         trends = np.stack([TRENDS[name](*drivers) for name in self.trends], axis=1)
@@ -179,7 +181,8 @@ class Shapes:
         whole = known * np.log((prior + sums) / 2) - LEVEL_ROWS * np.log(prior / 2)
         whole = (whole - dofs) / 2 + gammaln(LEVEL_ROWS / 2) - gammaln(known / 2)
         costs, totals = np.add.reduceat([fitted, whole], firsts, axis=2)
-        # Even noise is not charged for its one level.
+        # The cost of even noise leaves out the integral over its level, so this does
+        # too.
         priors = np.fmax(totals - costs - np.log(dof) / 2, 0.0)
 
         def shape(j: int, i: int) -> Shape:

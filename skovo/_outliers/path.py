@@ -15,12 +15,13 @@ that lies at one distance beyond it doesn't count at all.
 
 import numpy as np
 
-from skovo._least_squares.batched import FARTHEST
+from skovo._least_squares.batched import WORST_MISS
 from skovo._numerics import magnitudes
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
-# No formula is trusted beyond this share of the range of y, less these tails.
+# Residuals under this share of the range of y count as equal, since no formula is
+# exact. That range leaves out this share of the rows at each end.
 TOLERANCE, TAIL = 0.03, 0.01
 # A fit is far worse than another at this many times its regret.
 MARGIN = 1.4
@@ -50,7 +51,7 @@ class Path:
         self.majority = max(
             problem.majority - problem.n_rows + total, min(problem.n_decided + 1, total)
         )
-        roots = 1.0 if problem.root_weights is None else np.median(problem.root_weights)
+        roots = np.median(problem.roots)
         y, skipped = np.sort(problem.y[self.rows]), int(TAIL * total)
         self.tolerance = TOLERANCE * roots * (y[-1 - skipped] - y[skipped]) + grain
         self.least = np.full(total - self.majority + 1, np.inf)
@@ -66,7 +67,7 @@ class Path:
         is_together = sizes < TOGETHER * nearest
         is_together &= is_together.sum(axis=1)[:, None] > GROUP_SHARE * len(self.rows)
         heights = np.where(
-            is_together, 0.0, np.fmin(sizes / drops, FARTHEST * sizes[:, :1])
+            is_together, 0.0, np.fmin(sizes / drops, WORST_MISS * sizes[:, :1])
         )
         # No fit can be blamed for a row at which it is undefined.
         return np.where(np.isinf(sizes) & (drops > 1), 0.0, heights)
@@ -80,7 +81,8 @@ class Path:
         is_flagged = np.arange(self.majority, len(self.rows) + 1) > counts[:, None]
         worst, of_flags = regrets.max(axis=1), np.fmax.reduce(regrets * is_flagged, 1)
         passes = ~(of_flags > MARGIN * np.fmin.reduce(worst))
-        # No fit makes way for one that is itself clearly further from the path.
+        # A fit stays eligible if the one that would win instead has clearly more
+        # regret.
         successor = np.flatnonzero(passes)[costs[passes].argmin()]
         return passes | (np.sqrt(MARGIN) * worst < worst[successor])
 

@@ -15,20 +15,20 @@ from skovo._typing import Array
 
 # Each fit proposes the rows within this many deviations, and these shares of all rows.
 NEAR, SHARES = 3.5, (1.0, 0.9, 0.75, 0.5)
-# Noise that follows the fit is first taken to be this share of its most at one end.
+# A first guess at uneven noise: at its quiet end, this share of that at the noisy end.
 QUIETEST = 0.05
-# The best proposal of each kind is scored in full, and the next too if a row is in
-# doubt among this few.
+# Each rule of cutting has its best proposal scored in full. On up to this many rows its
+# second best is too, if no fit has every row within the noise.
 FEW_ROWS = 200
-# A proposal that differs from the best in this share of the rows is of another fit.
+# Proposals that differ in this share of the rows come from quite different curves.
 DISTINCT = 0.25
 # The best hypotheses propose the rows within each of these many deviations.
 CUTS = np.array([2.5, 3.5, 5.0, 8.0])
 # Under even noise and a right formula, no row within this many is worth a flag.
 PLAINLY_NOISE = 3.0
-# They also propose to cut at a step this many times the usual one between neighbours.
+# A jump between neighbouring residuals, of this many usual ones, may start a bad run.
 CLEAR_JUMP = 4.0
-# Such a step lasts, by the medians of this share of the rows on each side.
+# The jump must also show in the medians of this share of the rows on each side of it.
 LASTING = 0.03
 
 # What tells proposals apart: the kept rows, and whether the noise is even.
@@ -63,7 +63,8 @@ def from_fits(evidence: Evidence, thetas: Array, is_in_doubt: bool) -> Proposals
         keys = {j: (masks[j].tobytes(), variances is even) for j in ranking}
         picks = _first_unseen(keys, seen, count)
         if place == len(SHARES) and ranking:
-            # The rough cost favours a fit that leans to a large clump over a right one.
+            # The rough cost can rank a fit that leans towards a large clump of outliers
+            # above the right one, so the best quite different proposal is scored too.
             is_distinct = (masks != masks[ranking[0]]).sum(axis=1) > DISTINCT * total
             picks += _first_unseen(
                 {j: keys[j] for j in keys if is_distinct[j]}, seen, 1

@@ -21,7 +21,7 @@ from skovo._typing import Array
 PRIOR_WIDTH = 0.5
 # Rows whose leverages sum to this decide a parameter more than the others do.
 DECIDING_LEVERAGE = 0.5
-# Makes a parameter that no row decides cost what any other does.
+# Keeps the determinants finite where no row decides some parameter.
 RIDGE = 1e-9
 
 
@@ -84,7 +84,8 @@ def regress(
     relative = misfit.relative_size(data.roots, variances, usual)
     unremoved = matvec(spread, matvec(slopes.swapaxes(-1, -2), weights * errors))
     leverages = np.einsum("...ij,...ij->...i", spread, slopes)
-    # Where rows far out in X decide the fit, its miss of the others is no misfit.
+    # If rows far out in X decide the fit, it misses the others because it was pulled,
+    # and not because the formula is wrong. So no misfit is allowed.
     far_leverage = (leverages * weights).sum(axis=1, where=~data.is_attached)
     is_held = far_leverage > DECIDING_LEVERAGE
     relative[is_held], unremoved[is_held] = 0.0, 0.0
@@ -92,7 +93,8 @@ def regress(
     span = data.weighted_span / np.sqrt(usual)
     estimate = misfit.integrate(relative, line, rss, dof, span)
     gaps, scales = residuals - estimate.values, np.sqrt(estimate.rss / dof)
-    # Detail far finer than the misfit is beyond its knots, and hidden like rounding.
+    # The knots can't follow a misfit exactly, so a small share of it counts as
+    # rounding.
     detail = scales * estimate.sizes / SIZES[-1]
     floors = data.floors + detail[:, None] ** 2 * variances
     leverages = leverages + estimate.leverages
@@ -112,7 +114,8 @@ def scale_jacobians(
 ) -> ScaledJacobians:
     """Scale one Jacobian for each fit, or one for all, and find the prior."""
     size = jacobians.shape[-1]
-    # A huge entry in a sparse column may be no sentinel, but the only one above dust.
+    # In a column of tiny values, a row that looks like a sentinel may be all that shows
+    # its size. So in a linear model such rows count, unless they are far out in X.
     rows = data.ordinary | (~data.is_remote & (jacobians.ndim == 2))
     weights = rows / data.roots**2 / np.count_nonzero(rows)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]

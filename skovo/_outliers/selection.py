@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._numerics import MOST_ROUNDS
 from skovo._outliers.evidence import (
     ITERATIONS,
     PRUNING_MARGIN,
@@ -18,15 +19,15 @@ from skovo._problem.batch import weighted_fits
 from skovo._problem.categories import with_majorities
 from skovo._typing import Array
 
-# This many of the best hypotheses propose their neighbours, for at most so many rounds.
-LEADERS, MOST_ROUNDS = 3, 30
+# In each round, this many of the best hypotheses propose their neighbours.
+LEADERS = 3
 # A leader trails the best by no more than `PRUNING_MARGIN` and this much for each row.
 MARGIN_PER_ROW = 0.05
-# One that differs from a better one in this share of the rows has no other neighbours.
+# One that is within this share of the rows of a better one would propose the same sets.
 ALIKE = 0.015
 # Hypotheses within this cost of the best are a close call, which keeps the rows.
 CLOSE = 0.5
-# The kept rows leave the fit open where its error is this share of the range of y.
+# A set is ineligible if, at a flagged row, its fit is unsure by this many ranges of y.
 UNDECIDED = 0.25
 
 
@@ -107,7 +108,7 @@ class _Pool:
     def new_leaders(self) -> list[Hypothesis]:
         """Return those of the best few that haven't been returned before."""
         leaders = [entry.found for entry in self.ranked[:LEADERS]]
-        # One that is not eligible may be a few rows away from the best that is.
+        # The cheapest of all leads too: if it is not eligible, a neighbour may be.
         leaders.append(
             min((entry.found for entry in self.entries), key=lambda found: found.cost)
         )
@@ -129,17 +130,15 @@ class _Pool:
         problem = self.evidence.problem
         dummies = [levels for factor, levels in problem.factors if factor.is_dummies]
         if dummies:
-            residuals, is_shrunk = (
-                problem.residuals(thetas),
-                problem.penalty is not None,
-            )
+            residuals = problem.residuals(thetas)
+            is_shrunk = problem.penalty is not None
             residuals[:, ~self.evidence.data.is_attached] = np.nan
             for j, levels in product(range(len(kept)), dummies):
                 kept[j] = with_majorities(kept[j], residuals[j], levels, is_shrunk)
         is_wanted = kept.sum(axis=1) >= problem.majority
         if self.entries:
-            # A set that takes rows back gets a new chance from a better fit, if the
-            # start matters.
+            # No set is scored twice, but for one that keeps the leader's rows and more:
+            # starting from the leader's fit, it may now reach a lower cost.
             leader = self.ranked[0].found
             lead = leader.kept
             is_start_moot = leader.is_plain and not problem.has_local_minima

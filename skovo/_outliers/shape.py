@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skovo._numerics import SQUARABLE
 from skovo._problem.categories import Factor, levels_of
 from skovo._problem.problem import Problem
 from skovo._typing import Array
@@ -74,4 +75,4 @@ def size_and_height(
     """Return the m and the u of the `TRENDS`, given the range of the fit."""
     largest = np.maximum(np.abs(low), np.abs(high)) + np.finfo(float).tiny
     size, height = np.abs(fitted) / largest, (fitted - low) / (high - low)
-    return np.fmin(size, 1e100), np.fmax(np.fmin(height, 1e100), -1e100)
+    return np.fmin(size, SQUARABLE), np.fmax(np.fmin(height, SQUARABLE), -SQUARABLE)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.fit import SIGNIFICANT, Fit
+from skovo._numerics import nan_last
 from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
 from skovo._outliers.extension import extend
@@ -53,7 +54,8 @@ def judge(
 ) -> Verdict:
     """Test the rows of ``problem``, from the robust fits ``thetas`` to a ``sample``.
 
-    If the fit ``keeps_all`` and one holds every row, only the noise is left to learn.
+    ``keeps_all`` says that no row will be trimmed. If some fit also has every row
+    within its noise, no flags are then tried, and only the noise is learned.
     """
     originals, copies = original_rows(sample)
     part = sample if len(originals) == sample.n_rows else sample.subset(originals)
@@ -70,7 +72,8 @@ def judge(
     else:
         fit, cost, is_at_rest = extend(evidence, found, problem, start)
         doubtful, is_settled = originals[:0], is_settled and is_at_rest
-    # What a full descent removes was no misfit.
+    # The score found its misfit about a rough fit. If the full fit leaves no more than
+    # the noise, that misfit was only the roughness.
     noise_alone = fit.dof * found.scale**2 * found.variance[found.kept].mean()
     misfit = found.misfit if fit.rss > noise_alone else 0.0
     axis = evidence.misfit.column if problem.has_axes else None
@@ -87,10 +90,10 @@ def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
     if not problem.has_local_minima or (found.is_plain and len(problem.starts) > 1):
         return found.theta
     given = problem.starts[0] if len(problem.starts) == 1 else thetas[0]
-    starts = np.vstack([given, found.theta, thetas[: 0 if found.is_plain else None]])
+    starts = np.vstack([given, found.theta, *([] if found.is_plain else thetas)])
     weights = np.tile(1.0 * found.kept, (len(starts), 1))
     reached, residuals, _ = weighted_fits(problem, starts, weights, 2 * ITERATIONS)
-    sums = np.fmin(np.sum(residuals[:, found.kept] ** 2, axis=1), np.inf)
+    sums = nan_last(np.sum(residuals[:, found.kept] ** 2, axis=1))
     # Exact fits differ only by rounding error, which the scale allows for.
     sums = np.maximum(sums, found.scale**2 * found.is_plain)
     variances = sums * np.count_nonzero(found.kept) / sums.min()

@@ -7,17 +7,15 @@ from scipy.special import fdtrc
 
 from skovo._least_squares.fit import Fit
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import PATTERN_ROWS, thin
 from skovo._typing import Array
 
 # Neighbouring residuals may share their sign this many deviations too often.
 RUNS_LIMIT = 2.5
-# A response counts if noise alone would give as much with this chance.
-RESPONSE_LEVEL = 0.01
+# The level of each test behind a note or an allowance: how often noise alone passes it.
+TEST_LEVEL = 0.01
 # A fit is poor if neighbouring residuals share this much of the variance of y.
 POOR_SHARE = 0.01
-# Enough rows to see such a pattern.
-PATTERN_ROWS = 2000
 
 
 class FlatLine(NamedTuple):
@@ -37,7 +35,7 @@ class FlatLine(NamedTuple):
 
     def is_beaten(self, n_free: int, dof: int, chances: int = 1) -> bool:
         """Say whether that test prefers the fit."""
-        return self.pvalue(n_free, dof, chances) < RESPONSE_LEVEL
+        return self.pvalue(n_free, dof, chances) < TEST_LEVEL
 
 
 def flat_line(problem: Problem, fit: Fit, root_weights: Array | None) -> FlatLine:

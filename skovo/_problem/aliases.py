@@ -5,17 +5,14 @@ frequencies n/h ± f. We don't know which parameter of a user's function is a fr
 or a period, nor its unit, so each reading is tried and checked against the curve.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from skovo._problem.batch import weighted_fits
+from skovo._problem.formula import Formula
 from skovo._problem.function import BoundFunction
+from skovo._problem.problem import Problem
 from skovo._problem.sampling import GOLDEN
 from skovo._typing import Array
-
-if TYPE_CHECKING:
-    from skovo._problem.curve import CurveProblem
 
 # What a frequency is multiplied by in one turn: in cycles or radians, also if squared.
 TURNS = np.array([1.0, 2 * np.pi, 0.5, np.pi])
@@ -28,17 +25,22 @@ MOST_POINTS = 500
 ITERATIONS = 20
 
 
-def smoothest(problem: "CurveProblem", theta: Array) -> Array:
-    """Return θ itself, or one with the same predictions and less swing between them."""
-    smoother, start = _unfolded(problem, theta), problem.starts[0]
-    if not problem.given.all():
+def smoothest(
+    problem: Problem, formula: Formula, theta: Array, is_given: bool
+) -> Array:
+    """Return θ itself, or one with the same predictions and less swing between them.
+
+    The problem's start ``is_given`` if the user chose all of it.
+    """
+    smoother, start = _unfolded(problem, formula, theta), problem.starts[0]
+    if not is_given:
         return smoother
     # A start above the sampling limit says that the user means such a wave.
-    is_meant = smoother is not theta and _unfolded(problem, start) is not start
+    is_meant = smoother is not theta and _unfolded(problem, formula, start) is not start
     return _mirrored(problem, theta if is_meant else smoother, start)
 
 
-def _mirrored(problem: "CurveProblem", theta: Array, start: Array) -> Array:
+def _mirrored(problem: Problem, theta: Array, start: Array) -> Array:
     """Give θ the signs of the start, if a mirror image of it is the same curve."""
     crossed = theta * start < 0
     if not crossed.any():
@@ -53,7 +55,7 @@ def _mirrored(problem: "CurveProblem", theta: Array, start: Array) -> Array:
     return theta
 
 
-def _unfolded(problem: "CurveProblem", theta: Array) -> Array:
+def _unfolded(problem: Problem, formula: Formula, theta: Array) -> Array:
     if problem.positions is None:
         return theta
     levels = np.unique(problem.positions)[:MOST_POINTS]
@@ -62,10 +64,10 @@ def _unfolded(problem: "CurveProblem", theta: Array) -> Array:
     # No one frequency can be in step with these fractions of the gaps.
     between = levels[:-1] + np.diff(levels) * (GOLDEN * np.arange(1, len(levels)) % 1)
     grid = np.sort(np.append(levels, between))
-    dense = BoundFunction(problem.formula.function.function, grid, len(grid))
+    dense = BoundFunction(formula.function.function, grid, len(grid))
 
     def variation(candidate: Array, stride: int = 1) -> float:
-        values = dense.one(problem.formula.arguments(candidate))
+        values = dense.one(formula.arguments(candidate))
         return float(np.abs(np.diff(values[::stride])).sum())
 
     # A function that is defined only at the x that it was given yields NaN.
@@ -74,17 +76,17 @@ def _unfolded(problem: "CurveProblem", theta: Array) -> Array:
     best, curve = theta, problem.predictions(theta)
     (rows,) = np.nonzero(problem.positions <= levels[-1])
     rows = rows[np.unique(problem.positions[rows], return_index=True)[1]]
-    for alias in _aliases(problem.subset(rows), theta, np.diff(levels).min()):
+    for alias in _aliases(problem.subset(rows), formula, theta, np.diff(levels).min()):
         gap = np.abs(problem.predictions(alias) - curve).max()
         if gap <= AGREEMENT * np.ptp(curve) and ROUGH * variation(alias) < longest:
             best, longest = alias, variation(alias)
     return best
 
 
-def _aliases(problem: "CurveProblem", theta: Array, step: float) -> Array:
+def _aliases(problem: Problem, formula: Formula, theta: Array, step: float) -> Array:
     """Fold each parameter below the grid's highest frequency, and refit the others."""
     units = TURNS / step
-    params = theta * problem.formula.units
+    params = theta * formula.units
     values = np.array([params, 1 / params])[:, :, None]
     folded = values - units * np.round(values / units)
     folded[1] = 1 / folded[1]
@@ -94,9 +96,7 @@ def _aliases(problem: "CurveProblem", theta: Array, step: float) -> Array:
         return held
     # Among equals the first wins, so positive values lead.
     chosen = np.append(np.abs(folded[is_folded]), -np.abs(folded[is_folded]))
-    starts = problem.clip(
-        np.where(held, chosen[:, None] / problem.formula.units, theta)
-    )
+    starts = problem.clip(np.where(held, chosen[:, None] / formula.units, theta))
     exact = problem.reweighted(np.ones(problem.n_rows), -problem.residuals(theta))
     weights = np.ones((len(starts), problem.n_rows))
     return weighted_fits(exact, starts, weights, ITERATIONS, held)[0]

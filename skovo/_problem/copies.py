@@ -11,7 +11,7 @@ def original_rows(problem: Problem) -> tuple[Array, Array]:
     """Return the rows that count, and the place among them of every row.
 
     If y never differs where X is the same, as in a bootstrap sample, then those rows
-    are copies. They are no replicates that agree, and count once.
+    are copies. They say nothing of the noise, so each counts once.
     """
     every = np.arange(problem.n_rows)
     # Rows that differ do so along almost any direction.

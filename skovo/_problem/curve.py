@@ -18,12 +18,10 @@ from skovo._problem.aliases import smoothest
 from skovo._problem.formula import Formula
 from skovo._problem.layout import CurveLayout
 from skovo._problem.observations import Observations
-from skovo._problem.problem import SIZING_ROWS, Problem
-from skovo._problem.sampling import thin
+from skovo._problem.problem import Problem
+from skovo._problem.sampling import SHAPE_ROWS, SIZING_ROWS, thin
 from skovo._typing import Array
 
-# Limits need the range and the spacing of the data, not every row of it.
-LIMIT_ROWS = 5000
 # A search from a given start first stays within this factor of it.
 NEAR = 10.0
 # The residuals of an implicit model can shrink just because its shape grows, so only
@@ -115,11 +113,9 @@ class CurveProblem(Problem):
 
     def smoothest(self, theta: Array) -> Array:
         # The limits of a built-in wave leave no room for an alias.
-        return (
-            theta
-            if self.formula.traits.is_built_in
-            else smoothest(self.released(), theta)
-        )
+        if self.formula.traits.is_built_in:
+            return theta
+        return smoothest(self.released(), self.formula, theta, bool(self.given.all()))
 
     def free_params(self, thetas: Any) -> Array:
         """Convert each variable to the user's units by itself, so it may be infinite.
@@ -182,7 +178,7 @@ class CurveProblem(Problem):
     def within_limits(self, reach: float) -> "CurveProblem":
         if self.formula.traits.limits is None or self.positions is None:
             return self
-        rows = thin(np.arange(self.n_rows), LIMIT_ROWS)
+        rows = thin(np.arange(self.n_rows), SHAPE_ROWS)
         part = self if len(rows) == self.n_rows else self.subset(rows)
         rows = rows[~part.layout.is_sentinel]
         roots = 1.0 if self.root_weights is None else self.root_weights[rows]
@@ -195,13 +191,9 @@ class CurveProblem(Problem):
         return twin
 
     def near_start(self, *others: Array) -> "CurveProblem":
-        is_usable = (
-            np.count_nonzero(np.isfinite(self.predictions(self.starts[0])))
-            >= self.majority
-            if self.given.any()
-            else False
-        )
-        if self.formula.traits.is_built_in or not is_usable:
+        if self.formula.traits.is_built_in or not self.given.any():
+            return self
+        if np.isfinite(self.predictions(self.starts[0])).sum() < self.majority:
             return self
         thetas = np.array([self.starts[0], *others])
         # Linear variables are solved for, so they can't stray.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import blocks, qr_triangle, row_squares
-from skovo._numerics import EPS, ROUNDING
+from skovo._numerics import EPS, ROUNDING, SQUARABLE
 from skovo._problem.coordinates import Coordinates
 from skovo._problem.frame import Frame, origin_of, power_of_two, unit_of
 from skovo._problem.observations import Observations
@@ -25,8 +25,6 @@ SAMPLE_ROWS = 4000
 FAR_ROW = 30.0
 # An entry of this many scales is huge: squared, it leaves its neighbours six digits.
 HUGE = 1e5
-# A sentinel is as plain at this many scales, and its square still fits in a float.
-FARTHEST = 1e100
 # An entry of a null vector below this is rounding error.
 NULL_NOISE = 1e-9
 
@@ -105,7 +103,7 @@ class _Standardiser:
             part /= self.scales
         if part.max() > HUGE or part.min() < -HUGE:
             self.is_huge |= np.abs(part).max(axis=0) > HUGE
-            np.clip(part, -FARTHEST, FARTHEST, out=part)
+            np.clip(part, -SQUARABLE, SQUARABLE, out=part)
         return part
 
     def factor(self, rows: Array) -> Array:
@@ -226,7 +224,7 @@ def usual_alpha(data: Observations) -> float:
     rows = thin(np.arange(len(data.y)), SAMPLE_ROWS)
     sample = data.columns.subset(rows).X
     sample = sample - np.median(sample, axis=0)
-    limits = np.minimum(FAR_ROW * _typical_sizes(sample), FARTHEST)
+    limits = np.minimum(FAR_ROW * _typical_sizes(sample), SQUARABLE)
     if not limits.any():
         return 1.0
     sample = sample.clip(-limits, limits)[:, limits > 0]
@@ -236,7 +234,7 @@ def usual_alpha(data: Observations) -> float:
         else data.root_weights[rows] ** 2
     )
     sums = weights @ (sample - weights @ sample / weights.sum()) ** 2
-    return float(np.clip(np.median(sums) / 100, FARTHEST**-2, FARTHEST**2))
+    return float(np.clip(np.median(sums) / 100, SQUARABLE**-2, SQUARABLE**2))
 
 
 def _typical_sizes(deviations: Array) -> Array:

@@ -126,11 +126,9 @@ def formula_of(
     else:
         assert start is not None
         sizes = power_of_two(np.where(start == 0, 1.0, np.abs(start)))
-        scaling, fixed, units = (
-            Scaling(np.zeros(len(start)), sizes),
-            bounds[0],
-            sizes[free],
-        )
+        scaling = Scaling(np.zeros(len(start)), sizes)
+        fixed = bounds[0]
+        units = sizes[free]
         # Unequal values, lest a neutral start hide how the rows depend on each other.
         shares = 1 / (7.0 + np.add.outer(np.arange(PROBES), np.arange(len(start))))
         probes = np.clip(start + sizes * shares, *bounds)

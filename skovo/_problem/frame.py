@@ -10,13 +10,11 @@ import numpy as np
 
 from skovo._numerics import EPS
 from skovo._problem.coordinates import Coordinates
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import SHAPE_ROWS, thin
 from skovo._typing import Array, Box
 from skovo.models._guesses import bulk, positive, span_of
 from skovo.models._traits import LARGEST_EXPONENT, Anchor, Traits
 
-# Enough rows to place an origin and to size a unit.
-FRAME_ROWS = 5000
 # Values between the inverse of this and this keep their unit.
 EXTREME = 2.0**64
 
@@ -90,7 +88,7 @@ class Scaling(NamedTuple):
 
 def unit_of(values: Array) -> float:
     """Return 1, or a power of two near the size of values too extreme to square."""
-    sizes = np.abs(thin(values, FRAME_ROWS))
+    sizes = np.abs(thin(values, SHAPE_ROWS))
     size = np.clip(1.0, np.sort(sizes)[len(sizes) // 2], sizes.max())
     return (
         1.0 if not size or 1 / EXTREME < size < EXTREME else float(power_of_two(size))
@@ -104,7 +102,7 @@ def power_of_two(sizes: Array | float) -> Array:
 
 def origin_of(y: Array) -> float:
     """Return the value nearest 0 in the bulk of y, so small y keep their digits."""
-    return float(np.clip(0.0, *bulk(thin(y, FRAME_ROWS))))
+    return float(np.clip(0.0, *bulk(thin(y, SHAPE_ROWS))))
 
 
 def curve_frame(
@@ -119,7 +117,7 @@ def curve_frame(
         return frame
     if "y" in origins:
         frame = frame._replace(y_origin=origin_of(y))
-    levels, kinds = np.unique(thin(x, FRAME_ROWS)), {a.kind for a in traits.anchors}
+    levels, kinds = np.unique(thin(x, SHAPE_ROWS)), {a.kind for a in traits.anchors}
     anchors = (
         traits.anchors
         if may_move and all(_can_move(a, bounds) for a in traits.anchors)
@@ -141,7 +139,7 @@ def require_representable(traits: Traits, x: Array) -> None:
     """Refuse a decay so far from x = 0 that its amplitude there would overflow."""
     if not any(anchor.kind == "decay" for anchor in traits.anchors):
         return
-    levels = np.unique(thin(x, FRAME_ROWS))
+    levels = np.unique(thin(x, SHAPE_ROWS))
     span = span_of(levels)
     if abs(_first(levels, span)) > LARGEST_EXPONENT * span and len(levels) > 1:
         raise ValueError(

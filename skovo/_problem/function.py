@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from skovo._least_squares.algebra import take_rows
+from skovo._least_squares.algebra import BLOCK_ENTRIES, take_rows
 from skovo._typing import Array
 
-# Entries of one broadcast call: its temporaries then stay in the cache.
-BATCH_ENTRIES = 2**15
 # Checking a batch costs a single call, so a smaller one saves nothing.
 SMALLEST_BATCH = 4
 # SIMD loops may round differently from scalar ones; more is a different formula.
@@ -112,7 +110,7 @@ class BoundFunction:
 
     def many(self, table: Array) -> Array:
         """Evaluate at each row of ``table``."""
-        height = BATCH_ENTRIES // self.n_rows
+        height = BLOCK_ENTRIES // self.n_rows
         if self.is_trusted and len(table) <= height:
             return self.function(self.x, *table.T[:, :, None])
         if min(len(table), height) >= SMALLEST_BATCH and self._broadcasts:
@@ -152,7 +150,7 @@ class BoundFunction:
 
     def _broadcast(self, table: Array, checked: Iterable[int]) -> Array | None:
         """Pass each parameter as a column; return None unless that plainly works."""
-        parts, height = [], BATCH_ENTRIES // self.n_rows
+        parts, height = [], BLOCK_ENTRIES // self.n_rows
         for top in range(0, len(table), height):
             part = table[top : top + height]
             try:

@@ -20,9 +20,9 @@ from skovo._problem.frame import power_of_two
 from skovo._problem.layout import LinearLayout
 from skovo._problem.majorities import may_lack_rows, restore_majorities
 from skovo._problem.observations import Observations
-from skovo._problem.problem import SIZING_ROWS, Problem
+from skovo._problem.problem import Problem
 from skovo._problem.ranks import closest_rows
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import SIZING_ROWS, thin
 from skovo._solver.subproblem import PIVOTS_PER_COLUMN
 from skovo._typing import Array
 
@@ -98,7 +98,7 @@ class LinearProblem(Problem):
         twin, count = self.uncached_copy(), len(self.penalty)
         twin.matrix, twin.penalty = np.vstack([self.matrix, self._penalty_rows]), None
         twin.target = np.append(self.target, np.zeros(count))
-        # The penalty keeps its size beside a typical row.
+        # The penalty's rows get the geometric mean weight, so rescaling changes no fit.
         logs = np.log(np.where(weights > 0, weights, 1.0)).sum(axis=1)
         usual = np.exp(logs / np.maximum(np.count_nonzero(weights, axis=1), 1))
         return twin, np.hstack([weights, usual[:, None].repeat(count, axis=1)])

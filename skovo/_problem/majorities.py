@@ -25,7 +25,7 @@ SAMPLE_PER_PARAM = 200
 def may_lack_rows(problem: Problem, theta: Array, order: int) -> bool:
     """Say whether the ``order`` closest rows may leave a direction to fewer than two.
 
-    If those of a sample don't, they don't.
+    Only a sample is checked: what its rows decide, all rows decide.
     """
     size = SAMPLE_PER_PARAM * problem.n_free
     if order <= size:

@@ -15,18 +15,15 @@ from skovo._problem.coordinates import Coordinates
 from skovo._problem.frame import Frame, unit_of
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER, Layout
 from skovo._problem.observations import Columns, Observations
-from skovo._problem.sampling import lexical_order, thin
+from skovo._problem.sampling import PATTERN_ROWS, SIZING_ROWS, lexical_order, thin
 from skovo._typing import Array, Box
 
 # The user's own arithmetic, and storing its result, leave this relative error.
 STORED = 4 * EPS
-# Enough rows to tell the size of a typical one.
-SIZING_ROWS = 300
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 MANY_ROWS_PER_PARAM = 2000
-# A value of y is a floor, a cap or a code if over this share and number of the first so
-# many rows have it.
-TIED_SHARE, FEWEST_TIED, TIED_ROWS = 0.1, 4, 2000
+# A value of y is a floor, a cap or a code if over this share and count of rows have it.
+TIED_SHARE, FEWEST_TIED = 0.1, 4
 # A row stands alone at this leverage, if this many deviations beyond all other y.
 LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
@@ -107,6 +104,11 @@ class Problem(ABC):
         return is_table or self.positions is not None
 
     @property
+    def roots(self) -> Array | float:
+        """√w of each row, or 1 if there are no weights."""
+        return 1.0 if self.root_weights is None else self.root_weights
+
+    @property
     def n_columns(self) -> int:
         return self.columns.X.shape[1]
 
@@ -147,7 +149,7 @@ class Problem(ABC):
     @cached_property
     def is_censored(self) -> Array:
         """The mask of the rows at a value of y that stands for a range, or for none."""
-        values, counts = np.unique(thin(self.y, TIED_ROWS), return_counts=True)
+        values, counts = np.unique(thin(self.y, PATTERN_ROWS), return_counts=True)
         is_common = counts.max() > max(TIED_SHARE * counts.sum(), FEWEST_TIED)
         return (self.y == values[counts.argmax()]) & is_common
 
@@ -325,9 +327,9 @@ class Problem(ABC):
             self.root_weights = self.root_weights[rows]
 
     def _reweigh(self, factors: Array, shift: Array | float) -> None:
-        roots = 1.0 if self.root_weights is None else self.root_weights
-        self.y, self.target = self.y - shift / roots, (self.target - shift) * factors
-        self.root_weights = roots * factors
+        self.y = self.y - shift / self.roots
+        self.target = (self.target - shift) * factors
+        self.root_weights = self.roots * factors
 
     def polish(self, fit: Fit) -> Fit:
         """Return a rough fit at full accuracy."""

@@ -13,12 +13,15 @@ import numpy as np
 
 from skovo._typing import Array
 
+# How many rows `thin` must keep to show: the size of a typical row; a pattern among the
+# residuals; the range, spacing and shape of the data; and a narrow feature or a tail.
+SIZING_ROWS, PATTERN_ROWS, SHAPE_ROWS, DETAIL_ROWS = 300, 2000, 5000, 20_000
 GOLDEN = (np.sqrt(5) - 1) / 2
 # The first rows are shuffled among themselves too, so that no sample has a pattern.
 SHUFFLED_ROWS = 8192
 # y leans to one side if its mean is this share of its range from the middle.
 LEAN = 1e-6
-# Groups of this many bits leave a key room enough for most of a float.
+# Up to this many bits of a sort key go to earlier columns, and the rest to a float.
 FEW_BITS = 20
 
 

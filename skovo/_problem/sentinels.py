@@ -23,8 +23,8 @@ def ordinary_limits(ordered: Array, fewest: int, least_gap: float = LEAST_GAP) -
     lower = np.take_along_axis(ordered, places[:, None] - back, axis=0)
     with np.errstate(all="ignore"):
         is_gap = (back > 0) & (first / last > np.maximum(last / lower, least_gap))
-    # Entries below a gap are mere dust if they are fewer than those above it, or if
-    # they are all one value and those above are not.
+    # The large entries are the ordinary ones if they outnumber the small ones other
+    # than 0, or if they vary while the small ones are all one value.
     is_gap &= places[:, None] + 1 - zeros >= len(ordered) - 1 - places[:, None]
     least = np.where(ordered > 0, ordered, np.inf).min(axis=0)
     is_gap &= (last > least) | (first == ordered[-1])

@@ -39,9 +39,7 @@ class Stack(NamedTuple):
                 one.target,
                 [one.least_residual],
                 one.formula.function.x if len(problems) > 1 else (),
-                np.ones(one.n_rows)
-                * (1.0 if one.root_weights is None else one.root_weights)
-                * one.formula.gain,
+                np.ones(one.n_rows) * one.roots * one.formula.gain,
                 one.formula.fixed,
             )
             for one in problems

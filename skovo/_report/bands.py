@@ -13,26 +13,23 @@ from skovo._problem.ranks import evenly
 from skovo._report import prediction
 from skovo._report.intervals import region_of
 from skovo._report.record import Record
+from skovo._report.summary import CONFIDENCE
 from skovo._typing import Array
 
 # The extreme curves are found at this many of the x fitted, at these shares of each gap
 # between them, and at these multiples of their range beyond its ends.
-ANCHORS, SHARES, BEYOND = (
-    16,
-    np.array([0.08, 0.36, 0.64, 0.92]),
-    np.array([0.1, 0.5, 2]),
-)
+ANCHORS = 16
+SHARES = np.array([0.08, 0.36, 0.64, 0.92])
+BEYOND = np.array([0.1, 0.5, 2])
 # The band of the tangent is kept if it is right to this share, over the x fitted.
 AGREEMENT = 0.15
-# The level at which a band that is not symmetric stands in for a standard error.
-USUAL_CONFIDENCE = 0.95
 
 
 class Band:
     """The band at one level: from the tangent, or the range of the curves that fit."""
 
     def __init__(
-        self, record: Record, params: Array, confidence: float = USUAL_CONFIDENCE
+        self, record: Record, params: Array, confidence: float = CONFIDENCE
     ) -> None:
         self.record, self.params, self.t = record, params, record.t(confidence)
         self.extremes: Array | None = None

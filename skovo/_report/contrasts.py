@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.algebra import unit_rows
+from skovo._numerics import nan_last
 from skovo._report.derivation import Estimate
 from skovo._report.prediction import traits_of
 from skovo._report.record import Record
@@ -70,7 +71,7 @@ def contrast(
     ones, others = side.errors(in_logs), reference.errors(in_logs)[::-1]
     ways = unit_rows(np.array([first, second]))
     apart = np.sqrt(2 * max(1 - ways[0] @ ways[1], 0.0) * ones) * np.sqrt(others)
-    errors = np.fmin(np.hypot(ones - others, apart), np.inf)
+    errors = nan_last(np.hypot(ones - others, apart))
     facing, record = int(gap < 0), side.record
     if not is_pooled:
         record = record._replace(

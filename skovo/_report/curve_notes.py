@@ -6,11 +6,12 @@ from scipy.special import stdtrit
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._least_squares.fit import SIGNIFICANT
+from skovo._numerics import nan_last
 from skovo._outliers.shape import variances
 from skovo._problem.adequacy import flat_line, pattern
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import PATTERN_ROWS, thin
 from skovo._report.outcome import Parameters, noise_of
 from skovo._typing import Array
 from skovo.models._traits import CurveParts
@@ -21,8 +22,8 @@ SAME = 1e-3
 NEAR_PLATEAU = 0.3
 # An x is on a plateau if it is nearer than this share, and than this many deviations.
 ON_PLATEAU, ON_PLATEAU_NOISE = 0.05, 2.0
-# Rows and steps that tell whether the midpoint could be at an end of the range.
-MOST_ROWS, ITERATIONS = 2000, 6
+# The steps that tell whether the midpoint could be at an end of the range.
+ITERATIONS = 6
 # A second start has a slope this many times gentler.
 GENTLER = 3.0
 # In a test of response a flagged row counts as noise of this many deviations. Wrong
@@ -68,7 +69,7 @@ def curve_notes(task: Task, solution: Solution, estimate: Parameters) -> dict[st
         change = np.ptp(fitted) / np.ptp(progress)
         noise = noise_of(task, solution) / problem.y_unit
         margin = min(ON_PLATEAU, ON_PLATEAU_NOISE * noise / change)
-        # The top of a peak is no plateau.
+        # Only the baseline of a peak is a plateau: a row at its top shows its width.
         offsets = progress if parts.chances_per_x else np.fmin(progress, 1 - progress)
         if np.count_nonzero(offsets > margin) < parts.points_needed:
             notes["too_steep"] = (
@@ -96,7 +97,7 @@ def response_pvalue(task: Task, solution: Solution) -> float | None:
 
 
 def _beside_flat_line(task: Task, solution: Solution, chances: int) -> dict[str, str]:
-    """Say whom to blame if the fit is no better than a constant: itself or the data."""
+    """Return ``poor_fit`` or ``no_response``, if a constant fits as well."""
     problem, uncertainty = task.problem, solution.uncertainty
     if not (problem.has_local_minima or problem.is_bounded):
         return {}
@@ -131,7 +132,7 @@ def _may_lie_beyond(
     place = coordinates.to_params(solution.theta)[parts.place]
     if not len(x) or not x[0] < place < x[-1]:
         return True
-    rows = thin(np.flatnonzero(solution.inliers), MOST_ROWS)
+    rows = thin(np.flatnonzero(solution.inliers), PATTERN_ROWS)
     part, thetas = problem.subset(rows), np.tile(solution.theta, (5, 1))
     # How the place moves θ; it has a variable of its own.
     per_place = coordinates.inverse[:, parts.place]
@@ -147,7 +148,7 @@ def _may_lie_beyond(
     residuals = weighted_fits(
         part.with_linear(thetas), thetas, weights, ITERATIONS, held
     )[1]
-    sums = np.fmin(np.sum(weights * residuals**2, axis=1), np.inf)
+    sums = nan_last(np.sum(weights * residuals**2, axis=1))
     dof = max(len(rows) - problem.n_free, 1)
     rise = sums[1:].min(initial=np.inf, where=is_at_end) / sums[0] - 1
     return bool(rise * dof < stdtrit(dof, 0.975) ** 2)

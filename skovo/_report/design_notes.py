@@ -8,8 +8,8 @@ from skovo._problem.majorities import ALONE
 
 # From this many columns, they are nearly redundant if they inflate a variance so much.
 FEWEST_COLUMNS, MOST_INFLATION = 2, 1e8
-# From this many parameters, the fit's own error should stay under this much of the
-# noise's variance. With fewer, a large one comes from a far row and not from them.
+# From this many parameters, a penalty is needed if the variance of the fit exceeds this
+# share of that of the noise. With fewer, the usual cause is one row far out in X.
 MANY_PARAMS, MOST_ERROR = 8, 0.5
 # A penalty is too weak if it leaves this many parameters for each row.
 MOST_DECIDED = 0.8

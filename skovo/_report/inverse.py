@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
+from skovo._numerics import nan_last
 from skovo._typing import Array
 
 Curve = Callable[[Array], Array]
 
 # Points over the fitted range, and on each side of it out to this many ranges.
-INNER_POINTS, OUTER_POINTS, FARTHEST = 300, 200, 1e9
+INNER_POINTS, OUTER_POINTS, OUTER_RANGES = 300, 200, 1e9
 # A step back by this share of the curve's range is rounding error.
 WOBBLE = 1e-9
 
@@ -42,7 +43,7 @@ def invert(
 
     heights, (below, above) = sign * curve(grid), reach(grid)[:: int(sign)]
     x = crossing(0, np.maximum.accumulate(heights), np.nan)
-    upper_band = np.fmin(heights + above, np.inf)
+    upper_band = nan_last(heights + above)
     lower_band = np.fmax(heights - below, -np.inf)
     lower = crossing(1, np.minimum.accumulate(upper_band[::-1])[::-1], edges[0])
     upper = crossing(-1, np.maximum.accumulate(lower_band), edges[1])
@@ -55,11 +56,11 @@ def _monotone_stretch(
 ) -> tuple[Array, float, Array]:
     """Return a grid as far as the curve keeps its direction, the sign and the ends."""
     span = high - low or abs(high) or 1.0
-    outer = span * np.geomspace(1 / INNER_POINTS, FARTHEST, OUTER_POINTS)
+    outer = span * np.geomspace(1 / INNER_POINTS, OUTER_RANGES, OUTER_POINTS)
     parts = [np.linspace(low, high, INNER_POINTS), high + outer, low - outer]
     if low >= 0:
         # Doses are spread over decades, and many curves end at 0.
-        least = min(low or span, span) / FARTHEST**2
+        least = min(low or span, span) / OUTER_RANGES**2
         parts += [np.zeros(1), np.geomspace(least, high or span, 2 * INNER_POINTS)]
     grid = np.unique(np.concatenate(parts))
     first, last = np.searchsorted(grid, [low, high])

@@ -11,6 +11,7 @@ from skovo import _warnings
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._outliers.noise import COMMON
+from skovo._problem.adequacy import TEST_LEVEL
 from skovo._report.curve_notes import curve_notes
 from skovo._report.design_notes import against_redundancy, penalty_notes
 from skovo._report.outcome import Parameters
@@ -24,8 +25,8 @@ MOST_ROWS_NAMED = 100
 SUSPECT_SHARE, SUSPECT_COUNT = 0.25, 3
 # More flags than this share of the rows deserve a look at the plot.
 MANY = 0.2
-# Given errors are off if a test at this level finds the scatter beyond this factor.
-OFF_LEVEL, OFF_FACTOR = 0.01, 1.1
+# Given errors are off if the scatter differs from them clearly, and by this factor.
+OFF_FACTOR = 1.1
 # The notes that every caller is warned of, and those that cast doubt on the flags.
 ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit", "poor_fit")
 DOUBTFUL_FLAGS = ("many_outliers", "close_call", "run_flagged")
@@ -247,7 +248,9 @@ def _uneven_noise(solution: Solution) -> str:
             f"for that, but a weighted fit would be more precise. {weights}"
         )
     if found == "constant":
-        return (assumed != "constant") * (
+        if assumed == "constant":
+            return ""
+        return (
             "The noise may change size: these rows can't rule that out, so the error "
             "bars allow for it. Name the noise if you know it, as in noise='constant'."
         )
@@ -268,7 +271,7 @@ def _contradicts_weights(solution: Solution) -> bool:
     ratio = solution.reduced_chi2
     below = chdtr(solution.dof, solution.dof * ratio)
     is_near = 1 / OFF_FACTOR**2 < ratio < OFF_FACTOR**2
-    return bool(min(below, 1 - below) < OFF_LEVEL / 2 and not is_near)
+    return bool(min(below, 1 - below) < TEST_LEVEL / 2 and not is_near)
 
 
 def _failures(solution: Solution) -> list[str]:

@@ -13,7 +13,7 @@ from skovo.models._forms import Form, as_given
 
 
 class Parameters(NamedTuple):
-    """The parameters, their covariance, and those for which it means less."""
+    """The parameters, their covariance, and masks of those that need a remark."""
 
     params: Array
     # How the parameters were brought into their reported form.

@@ -4,15 +4,13 @@ import numpy as np
 from scipy.special import stdtr
 
 from skovo._fitting.stages import Solution
+from skovo._outliers.contamination import SMALLEST_GROUP
+from skovo._problem.adequacy import TEST_LEVEL
 from skovo._problem.majorities import ALONE
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._typing import Array
 
-# A run has at least this many rows, and scattered flags form one with this chance.
-SHORTEST_RUN, RUN_CHANCE = 3, 0.01
-# Enough rows to show any run that is a part of the curve.
-RUN_ROWS = 20_000
 # A row pulls if clean data have one so far out with this chance, and if its Cook's
 # distance, about the square of the standard errors by which it moves the fit, is this.
 PULL_CHANCE, LEAST_PULL = 0.1, 0.5
@@ -20,11 +18,11 @@ PULL_CHANCE, LEAST_PULL = 0.1, 0.5
 
 def longest_run(problem: Problem, solution: Solution) -> Array:
     """Return the longest run of flagged neighbours, if chance can't explain it."""
-    flags, axis = ~thin(solution.inliers, RUN_ROWS), solution.verdict.axis
+    flags, axis = ~thin(solution.inliers, DETAIL_ROWS), solution.verdict.axis
     count, total = np.count_nonzero(flags), len(flags)
-    if axis is None or count < SHORTEST_RUN:
+    if axis is None or count < SMALLEST_GROUP:
         return np.empty(0, dtype=int)
-    x = problem.columns.X[:, axis][thin(problem.columns.rows, RUN_ROWS)]
+    x = problem.columns.X[:, axis][thin(problem.columns.rows, DETAIL_ROWS)]
     order = np.argsort(x, kind="stable")
     edges = np.flatnonzero(np.diff(flags[order], prepend=False, append=False))
     first, last = edges.reshape(-1, 2)[np.diff(edges)[::2].argmax()]
@@ -32,9 +30,9 @@ def longest_run(problem: Problem, solution: Solution) -> Array:
     chance = problem.n_columns * total * np.prod((count - steps) / (total - steps))
     # Copies of one row are no run.
     distinct = np.unique(
-        thin(problem.y, RUN_ROWS)[order[first:last]] + 1j * x[order[first:last]]
+        thin(problem.y, DETAIL_ROWS)[order[first:last]] + 1j * x[order[first:last]]
     )
-    is_run = len(distinct) >= SHORTEST_RUN and chance < RUN_CHANCE
+    is_run = len(distinct) >= SMALLEST_GROUP and chance < TEST_LEVEL
     return order[first : last if is_run else first]
 
 

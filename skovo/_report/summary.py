@@ -12,6 +12,7 @@ from skovo._report.notes import list_rows
 from skovo._report.record import Record
 from skovo._typing import Array
 
+# The level of the intervals in summaries, tables and plots.
 CONFIDENCE = 0.95
 LINE_WIDTH = 88
 # Digits of an error, of a number that has none, and the most that a float holds.
@@ -192,7 +193,7 @@ def _numbers(value: float, stderr: float, low: float, high: float) -> tuple[str,
     # On its short side, a skewed interval is sharper than the standard error.
     sides = [side for side in (value - low, high - value) if side > 0]
     error = min([stderr, *sides])
-    # An end far out is no surer than its distance, nor is a positive one ever 0.
+    # A far end gets fewer digits, and a small one enough not to be written as 0.
     ends = (
         _rounded(end, min(max(error, abs(end - value) / 4), abs(end) * 4))
         for end in (low, high)

@@ -20,10 +20,11 @@ FIRST_ROUND, TASK_SIZE = 12, 32
 DRAWS_PER_DESCENT = 8
 FIRST_ITERATIONS, LATER_ITERATIONS = 16, 48
 # The tasks of a later round; the most rounds without a gain, and in all.
-TASKS_PER_ROUND, PATIENCE, MOST_ROUNDS = 2, 2, 8
+TASKS_PER_ROUND, PATIENCE, MOST_LATER_ROUNDS = 2, 2, 8
 # This many descents that tie for the lead make a fit convincing, if it leaves no runs.
 AGREEING = 4
-# A guess with this many starts is a grid: one round will do, and fewer ties end it.
+# A guess with this many starts covers the space. One round then does, and it ends once
+# this many descents tie.
 GRID, GRID_AGREEING = 12, 3
 # Points at which the curve is tried for linear parameters.
 PROBES = 3
@@ -104,7 +105,7 @@ def _add_rounds_until_agreed(
 ) -> tuple[Scored, bool]:
     """Return the fits of all rounds, and whether the last round found none better."""
     problem, idle = descent.problem, 0
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_LATER_ROUNDS):
         record, best = found.losses.min(), found.thetas[found.losses.argmin()]
         agreed = np.count_nonzero(found.losses < record + TIE) >= AGREEING
         if idle == PATIENCE or (

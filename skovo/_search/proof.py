@@ -16,7 +16,7 @@ from math import comb
 import numpy as np
 
 from skovo._least_squares.algebra import invert
-from skovo._numerics import magnitudes
+from skovo._numerics import SQUARABLE, magnitudes
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import order_statistic
 from skovo._search.sweep import band_intervals
@@ -34,8 +34,6 @@ BLOCK_WORK, TASK_WORK, MOST_WORK = 2**16, 2**24, 2 * 10**9
 CHOICE_WORK = 500
 # Points of a block that are checked against the true residuals at a time.
 MOST_TRIED = 64
-# A point further along a line than this is no point at all.
-FARTHEST = 1e100
 
 
 def work_of(problem: Problem) -> int:
@@ -124,10 +122,10 @@ def _search(matrix: Array, residuals: Array, order: int, held: Array) -> Array |
         hits = np.nonzero(starts < ends)
         if not len(hits[0]):
             continue
-        low, high = (side[hits].clip(-FARTHEST, FARTHEST) for side in (starts, ends))
+        low, high = (side[hits].clip(-SQUARABLE, SQUARABLE) for side in (starts, ends))
         # Prefer a finite end, since the stretch may be endless.
         steps = np.where(np.abs(low) < np.abs(high), low, high)
-        steps = np.where(np.abs(steps) < FARTHEST, steps, 0.0)
+        steps = np.where(np.abs(steps) < SQUARABLE, steps, 0.0)
         moves = (origins[hits[:2]] + steps[:, None] * directions[hits[0]])[low < high]
         for first in range(0, len(moves), MOST_TRIED):
             some = moves[first : first + MOST_TRIED]

@@ -23,7 +23,7 @@ RARE_ROWS = 40
 FEWEST_CHAINS, MOST_PARAMS_TO_WALK = 4, 20
 # The most chains at the default effort, and in one task.
 MOST_CHAINS = 56
-# Neighbouring orders on a path feed each other, so each needs this share of the chains.
+# On a path each chain can set a record at any order, so each order has this share.
 PATH_SHARE = 0.4
 
 

@@ -73,7 +73,8 @@ class LinearStrategy:
         thetas = np.vstack(workers.map(tasks))
         # The built starts lead each task's fits, and may be right without ranking high.
         own = thetas[: len(built)]
-        # Draws that only refine those would leave a close call to the seed.
+        # On many rows the test sees the random fits only if they are clearly better.
+        # Otherwise the seed would decide between sets that score alike.
         is_drawn = sample.n_rows <= FEW_ROWS or linear_search.beats(sample, thetas, own)
         tested = thetas if is_drawn else own
         halves = linear_search.fits_to_halves(sample, tested)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._numerics import running_median, zero_non_finite
+from skovo._numerics import nan_last, running_median, zero_non_finite
 from skovo._problem.curve import CurveProblem
 from skovo._problem.problem import Problem
 from skovo._problem.ranks import distinct_best, evenly
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._search.curve_draws import draw
 from skovo._search.robust_descent import TIE, RobustDescent, SquaresDescent
 from skovo._typing import Array
@@ -21,9 +21,10 @@ from skovo.models._traits import Term
 
 # A spike lies this many usual steps of y from the median of this many neighbours.
 SPIKE_STEPS, SPIKE_WINDOW = 4.0, 5
-# Features are looked for in this many rows, against the medians of this many stretches.
-SCANNED_ROWS, STRETCHES = 20_000, 25
-# A feature lies this many usual steps of y from those. The largest each lend some rows.
+# The baseline from which features stand out joins the medians of this many stretches.
+STRETCHES = 25
+# A feature lies this many usual steps of y from that baseline. This many of the widest
+# each add this many rows to the sample.
 FEATURE_STEPS, MOST_FEATURES, ROWS_PER_FEATURE = 2.0, 12, 24
 # The best starts of a part that descend, and their steps.
 DESCENTS, ITERATIONS = 4, 16
@@ -59,7 +60,7 @@ def is_sum(problem: Problem) -> bool:
 
 def feature_rows(problem: Problem) -> Array:
     """Return rows on and about the narrow features of y, which a sample would miss."""
-    part = problem.subset(thin(np.arange(problem.n_rows), SCANNED_ROWS))
+    part = problem.subset(thin(np.arange(problem.n_rows), DETAIL_ROWS))
     order = part.sequence
     smooth, steps = _smoothed(part)
     stretches = np.array_split(np.arange(len(order)), STRETCHES)
@@ -81,9 +82,7 @@ def feature_rows(problem: Problem) -> Array:
 def _smoothed(problem: Problem) -> tuple[Array, Array]:
     """Return, in order of x, a running median of y and the usual step of y."""
     order = problem.sequence
-    y, roots = problem.y[order], np.ones(len(order))
-    if problem.root_weights is not None:
-        roots = problem.root_weights[order]
+    y, roots = problem.y[order], np.broadcast_to(problem.roots, len(order))[order]
     steps = np.abs(np.diff(y, prepend=y[:2][-1])) * roots
     return running_median(y, SPIKE_WINDOW), np.median(steps) / roots
 
@@ -184,15 +183,15 @@ class _Builder:
         chosen = distinct_best(losses[: len(grid)], DESCENTS, 0.0)
         chosen = np.append(chosen, np.arange(len(grid), len(pool)))
         thetas, losses = descent.refine(thetas[chosen], ITERATIONS, None)
-        best = np.fmin(losses, np.inf).argmin()
+        best = nan_last(losses).argmin()
         return Placed(losses[best], thetas[best], terms)
 
     def _grid(self, theta: Array, term: Term) -> Array:
         """Return θ with each of a term's guesses at what θ leaves unexplained."""
         problem, own = self.problem, self._variables(term)
         assert problem.positions is not None
-        roots = 1.0 if problem.root_weights is None else problem.root_weights
-        left = zero_non_finite(-problem.residuals(theta) / roots) / self.formula.gain
+        left = zero_non_finite(-problem.residuals(theta) / problem.roots)
+        left /= self.formula.gain
         grid = self._with(theta, term, term.guess(problem.positions, left))
         grid = np.where(own & (problem.given | np.isnan(grid)), self.start, grid)
         if not term.is_built_in:

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from skovo._numerics import nan_last
 from skovo._solver.certificate import Certificate
 from skovo._solver.feasible import FeasibleSet
 from skovo._typing import Array, VectorFunction
@@ -133,7 +134,7 @@ class Step(ABC):
         """Return the point at x, where an f_i that is NaN ranks last."""
         self.nfev += 1
         output = self.objective.fun(x)
-        values = np.fmin(self.values(output), np.inf)
+        values = nan_last(self.values(output))
         position = self.objective.order - 1
         return Point(x, output, values, float(np.partition(values, position)[position]))
 

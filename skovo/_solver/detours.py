@@ -6,6 +6,7 @@ they don't depend on the units of f.
 
 import numpy as np
 
+from skovo._numerics import nan_last
 from skovo._solver.descent import Objective, Point, Schedule, Status, Trial, descend
 from skovo._solver.first_order import FirstOrderStep
 from skovo._solver.sampling import log_uniform
@@ -88,7 +89,7 @@ class _SmoothedStep(FirstOrderStep):
 
     def evaluate(self, x: Array) -> Point:
         self.latest = self.objective.fun(x)
-        mean = np.fmin(np.sort(self.latest)[self.ranks] @ self.weights, np.inf)
+        mean = nan_last(np.sort(self.latest)[self.ranks] @ self.weights)
         return Point(x, mean[None], mean[None], float(mean))
 
     def differentiate(self, point: Point, rows: Array) -> Array:

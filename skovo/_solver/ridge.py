@@ -1,5 +1,7 @@
 """The Gauss–Newton step for f_i = ½ r_i² + ½ ‖P x‖², with residuals linear in x."""
 
+from typing import Any
+
 import numpy as np
 
 from skovo._solver.descent import Point, Trial
@@ -10,8 +12,9 @@ from skovo._typing import Array
 class RidgeStep(GaussNewtonStep):
     """The penalty joins the quadratic term of the subproblem, so the model is exact."""
 
-    # P, which must be set before the descent.
-    penalty: Array
+    def __init__(self, penalty: Array, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.penalty = penalty
 
     def evaluate(self, x: Array) -> Point:
         point, shared = super().evaluate(x), self._squared_length(x) / 2

@@ -15,7 +15,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from skovo._numerics import zero_non_finite
+from skovo._numerics import SQUARABLE, zero_non_finite
 from skovo._solver.certificate import certify
 from skovo._solver.descent import Objective, Point, Schedule, Status, Step, Trial
 from skovo._solver.subproblem import highest_first
@@ -35,13 +35,11 @@ FEWEST_WORKING_ROWS = 40
 # One solve on this many times the rows costs less than the repeats that it spares.
 WHOLE_SET_FACTOR = 3
 # Enough rows to tell the size of a Jacobian column.
-SIZING_ROWS = 2000
+COLUMN_SAMPLE = 2000
 # Curvature below this share of the slopes is noise from differencing.
 CURVATURE_NOISE = 1e-7
 # Second-order corrections to try before σ is raised; each costs no new Jacobian.
 CORRECTIONS = 6
-# Curvature is not kept once a slope's decimal exponent passes this: it would overflow.
-SQUARABLE = 100
 
 
 class ScaledStep(Step):
@@ -99,7 +97,7 @@ class ScaledStep(Step):
 
     def linearise(self, point: Point) -> Status | None:
         kept = np.flatnonzero(point.values <= point.value + self.tie)
-        sample = kept[:: 1 + len(kept) // SIZING_ROWS]
+        sample = kept[:: 1 + len(kept) // COLUMN_SAMPLE]
         jacobian = self.differentiate(point, sample)
         if len(self.support):
             self._learn_curvature(point.x - self.point.x, jacobian)
@@ -232,7 +230,8 @@ class ScaledStep(Step):
 
     def _learn_curvature(self, move: Array, jacobian: Array) -> None:
         exponents = np.log10(self.largest_sizes[self.largest_sizes > 0])
-        if np.abs(exponents).max(initial=0) > SQUARABLE:
+        if np.abs(exponents).max(initial=0) > np.log10(SQUARABLE):
+            # The curvature has the size of a squared slope, and would overflow.
             self.curvature = np.zeros_like(self.curvature)
             return
         old = self.jacobian[self.support]

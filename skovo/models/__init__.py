@@ -5,6 +5,7 @@ one also has `_traits`, and stands whole in the file of its family, such as `_pe
 `_sums` makes one Model of several `_parts`.
 """
 
+from skovo.models import _builtin  # noqa: F401 (this enters the built-in curves)
 from skovo.models._model import Model
 
 __all__ = ["Model"]

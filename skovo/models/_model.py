@@ -1,18 +1,21 @@
-"""The public description of a curve."""
+"""The public description of a curve, and the names and sums that stand for one."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from skovo._typing import Array
 from skovo.models._signature import by_position
+from skovo.models._sums import Sum
 from skovo.models._traits import Traits
 
 # The derivative in each parameter.
 Slopes = list[Array | float]
+# Each built-in curve by its name. `built_in` enters them as their files are imported.
+NAMED: dict[Any, "Model"] = {}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,10 +81,10 @@ class Model:
 
     def __add__(self, other: Any) -> "Model":
         """Return the sum with a Model, a function or the name of a curve."""
-        return _sum_of([self, other]) if _is_curve(other) else NotImplemented
+        return sum_of([self, other]) if _is_curve(other) else NotImplemented
 
     def __radd__(self, other: Any) -> "Model":
-        return _sum_of([other, self]) if _is_curve(other) else NotImplemented
+        return sum_of([other, self]) if _is_curve(other) else NotImplemented
 
     def __getstate__(self) -> dict[str, Any]:
         # A sum is stored as its parts, so that a pickle names no private class.
@@ -90,7 +93,7 @@ class Model:
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(_sum_of(state["terms"])) if "terms" in state else state)
+        vars(self).update(vars(sum_of(state["terms"])) if "terms" in state else state)
 
     def __repr__(self) -> str:
         return f"Model({self.name})"
@@ -100,11 +103,51 @@ def _is_curve(value: Any) -> bool:
     return isinstance(value, str) or callable(value)
 
 
-def _sum_of(addends: list[Any]) -> Model:
-    # A sum is made of the built-in curves, which are made of this file.
-    from skovo.models._sums import sum_of
+def known_names() -> str:
+    """List the built-in curves, for an error."""
+    return ", ".join(map(repr, ["linear", *sorted(NAMED.keys() - {"linear"})]))
 
-    return sum_of(addends)
+
+@lru_cache(maxsize=64)
+def model_named(text: str) -> Model:
+    """Return the built-in curve, or the sum such as "gaussian + linear"."""
+    return sum_of([text])
+
+
+def sum_of(addends: list[Any]) -> Model:
+    """Return the sum of some names, functions and Models, which may be sums."""
+    terms = [term for addend in addends for term in _terms_of(addend)]
+    if len(terms) == 1 and terms[0] != "linear" and terms[0] in NAMED:
+        return NAMED[terms[0]]
+    total = Sum(terms, [NAMED.get(term, term) for term in terms])
+    has_jac = all(part.model.jac for part in total.parts)
+    model = Model(
+        total,
+        guess=total.guess,
+        jac=total.jacobian if has_jac else None,
+        bounds=total.bounds(),
+    )
+    object.__setattr__(model, "_traits", total.traits())
+    return model
+
+
+def _terms_of(addend: Any) -> list[str | Model]:
+    """Return the parts, with the built-in ones by name, as a pickle holds them."""
+    if isinstance(addend, str):
+        names = [name.strip() for name in addend.split("+")]
+        for name in names:
+            if name not in NAMED:
+                unknown = f" No curve is called {name!r}." if len(names) > 1 else ""
+                raise ValueError(
+                    f"model={addend!r} is not valid: use a function f(x, *params), one "
+                    f"of {known_names()}, or a sum such as "
+                    f"'gaussian + gaussian + linear'.{unknown}"
+                )
+        return [*names]
+    model = addend if isinstance(addend, Model) else Model(addend)
+    if isinstance(model.function, Sum):
+        return model.function.terms
+    return [str(model.name) if NAMED.get(model.name) is model else model]
 
 
 def built_in(
@@ -118,6 +161,7 @@ def built_in(
     bounds = dict.fromkeys(not_negative, (0.0, np.inf))
     model = Model(formula, guess=guess, jac=partial(_stacked, slopes), bounds=bounds)
     object.__setattr__(model, "_traits", traits)
+    NAMED[model.name] = model
     return model
 
 

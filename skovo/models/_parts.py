@@ -11,7 +11,6 @@ from skovo._arguments import check_named_box
 from skovo._typing import Array
 from skovo.models._forms import Form
 from skovo.models._limits import Pair
-from skovo.models._model import Model
 from skovo.models._signature import by_position, entries_of, keywords_of
 from skovo.models._traits import HEIGHT, LEVEL, Role
 
@@ -20,14 +19,14 @@ TRIED_X = np.linspace(0.6, 1.7, 5)
 
 
 class Part:
-    """A model whose constant term is held at 0, since the sum has its own.
+    """A `Model` whose constant term is held at 0, since the sum has its own.
 
     ``own`` are the positions of the other parameters in the model. Their values are
     what the methods take and return. A curve between two plateaus then rises from 0 by
     an ``amplitude``.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Any) -> None:
         self.model, self.traits = model, model._traits
         self.function = by_position(model.function)
         self.all_names = names = _names_of(model)
@@ -132,7 +131,7 @@ class Part:
         return None
 
 
-def _names_of(model: Model) -> list[str]:
+def _names_of(model: Any) -> list[str]:
     entries = entries_of(model.function)
     if any(entry.kind is entry.VAR_POSITIONAL for entry in entries):
         raise ValueError(

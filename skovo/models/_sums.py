@@ -1,74 +1,27 @@
-"""A sum of curves as one `Model`, and the names that stand for models."""
+"""The formula, guess, bounds and traits of a sum of curves."""
 
 import inspect
 from collections import Counter
-from functools import lru_cache
 from itertools import accumulate, count
 from typing import Any
 
 import numpy as np
 
 from skovo._typing import Array
-from skovo.models._builtin import BUILT_IN
 from skovo.models._forms import Form
 from skovo.models._limits import OPEN, PLATEAU_RANGES, Pair, around
-from skovo.models._lines import LINE
-from skovo.models._model import Model
 from skovo.models._parts import Part
 from skovo.models._traits import LEVEL, Anchor, CurveParts, Term, Traits
 
-NAMED = BUILT_IN | {"linear": LINE}
-KNOWN = ", ".join(map(repr, ["linear", *sorted(map(str, BUILT_IN))]))
-
-
-@lru_cache(maxsize=64)
-def model_named(text: str) -> Model:
-    """Return the built-in curve, or the sum such as "gaussian + linear"."""
-    return BUILT_IN[text] if text in BUILT_IN else sum_of([text])
-
-
-def sum_of(addends: list[Any]) -> Model:
-    """Return the sum of some names, functions and Models, which may be sums."""
-    terms = [term for addend in addends for term in _terms_of(addend)]
-    if len(terms) == 1 and terms[0] in BUILT_IN:
-        return BUILT_IN[terms[0]]
-    total = Sum(terms)
-    has_jac = all(part.model.jac for part in total.parts)
-    model = Model(
-        total,
-        guess=total.guess,
-        jac=total.jacobian if has_jac else None,
-        bounds=total.bounds(),
-    )
-    object.__setattr__(model, "_traits", total.traits())
-    return model
-
-
-def _terms_of(addend: Any) -> list[str | Model]:
-    """Return the parts, with the built-in ones by name, as a pickle holds them."""
-    if isinstance(addend, str):
-        names = [name.strip() for name in addend.split("+")]
-        for name in names:
-            if name not in NAMED:
-                raise ValueError(
-                    f"model={addend!r} is not valid: use a function f(x, *params), one "
-                    f"of {KNOWN}, or a sum such as 'gaussian + gaussian + linear'."
-                    + (len(names) > 1)
-                    * f" No curve is called {name!r}."
-                )
-        return [*names]
-    model = addend if isinstance(addend, Model) else Model(addend)
-    if isinstance(model.function, Sum):
-        return model.function.terms
-    return [str(model.name) if NAMED.get(model.name) is model else model]
-
 
 class Sum:
-    """The formula of a sum. Its parameters are those of each part, then any offset."""
+    """The formula of a sum. Its parameters are those of each part, then any offset.
 
-    def __init__(self, terms: list[str | Model]) -> None:
-        self.terms = terms
-        self.parts = [Part(NAMED[t] if isinstance(t, str) else t) for t in terms]
+    ``terms`` are the ``models``, but with a name in place of each built-in one.
+    """
+
+    def __init__(self, terms: list[Any], models: list[Any]) -> None:
+        self.terms, self.parts = terms, list(map(Part, models))
         self.has_offset = any(part.constant is not None for part in self.parts)
         ends = list(accumulate(len(part.own) for part in self.parts))
         self.places = list(map(slice, [0, *ends], ends))
@@ -186,7 +139,7 @@ class Sum:
         for part, place in self._pieces():
             matrix[place, place], shift[place] = part.form(params[place])
         turned = Form(matrix, shift).of(params)
-        for name in set(self.terms) & BUILT_IN.keys():
+        for name in {term for term in self.terms if isinstance(term, str)} - {"linear"}:
             pieces = zip(self.terms, self._pieces(), strict=True)
             alike = [piece for term, piece in pieces if term == name]
             ranked = sorted(alike, key=lambda one: one[0].rank(turned[one[1]]))
