@@ -253,4 +253,6 @@ def test_a_domain_error_of_the_math_module_means_undefined_here():
 
     x = np.linspace(0, 1, 30)
     y = np.random.default_rng(0).normal(arc(x, 1, 2), 0.02)
-    assert_allclose(curve_fit(arc, x, y, [0.5, 1])[0], [1, 2], rtol=0.01)
+    # The best `a` is at the edge of the domain, and `b` must still reach its own best.
+    expected = [1, np.linalg.lstsq(np.arcsin(x)[:, None], y, rcond=None)[0][0]]
+    assert_allclose(curve_fit(arc, x, y, [0.5, 1])[0], expected, rtol=1e-4)

@@ -6,7 +6,8 @@ depend on the units; its MINPACK method takes no bounds.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from skovo._least_squares.algebra import (
     qr_triangle,
     split_directions,
 )
-from skovo._least_squares.fit import Fit
+from skovo._least_squares.fit import SIGNIFICANT, Fit
 from skovo._numerics import EPS
 from skovo._typing import Array
 
@@ -40,8 +41,8 @@ RAISE, LOWER = 8.0, 5.0
 MOST_DAMPINGS = 100
 # A step is poor if it gains less than this share of what it promised.
 POOR_GAIN = 0.25
-# A fit is blocked if a step promises this many variances, yet this share of it fails.
-BLOCKED, SHORT_STEP = 4.0, 1e-3
+# A fit is blocked if even this share of a promising step leaves the domain of f.
+SHORT_STEP = 1e-3
 # A second-order correction longer than this share of its step is not to be trusted.
 LONGEST_CORRECTION = 0.75
 
@@ -71,6 +72,7 @@ def marquardt(
     rows = np.flatnonzero(mask)
     tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
     scales, damping, sums = np.zeros(len(theta)), 0.0, []
+    has_met_edge = False
     for iteration in range(limit + 1):
         if report is not None:
             report(theta, residuals[rows])
@@ -86,23 +88,32 @@ def marquardt(
         if converged or iteration == limit:
             break
         moved, damping = model.improve(damping)
+        has_met_edge |= model.has_met_edge
         if moved is None:
             converged = not model.is_hopeful(damping)
             break
         theta, residuals = moved
     lengths = column_lengths(model.factor)
     root, null = split_directions(model.factor, RANK_TOLERANCE, lengths)
-    return Fit(
-        theta,
-        mask,
-        residuals,
-        jacobian,
-        root,
-        null,
-        model.rss,
-        converged,
-        model.is_blocked(),
-    )
+    fit = Fit(theta, mask, residuals, jacobian, root, null, model.rss, converged)
+    if has_met_edge and (held := model.at_edge()).any():
+        # Every step would take those out of the domain, so the others go on alone. They
+        # are then fixed, and can't be at an edge again.
+        lower, upper = np.where(held, theta, [problem.lower, problem.upper])
+        inside = _Boxed(lower, upper, problem.residuals, problem.jacobian)
+        fit = marquardt(inside, theta, mask, rough, limit - iteration, report)
+    converged = converged and fit.converged
+    return fit._replace(converged=converged, is_blocked=model.is_blocked())
+
+
+@dataclass
+class _Boxed:
+    """The same residuals in another box."""
+
+    lower: Array
+    upper: Array
+    residuals: Any
+    jacobian: Any
 
 
 class _LocalModel:
@@ -118,6 +129,8 @@ class _LocalModel:
         scales: Array,
     ) -> None:
         self.problem, self.theta, self.rows = problem, theta, rows
+        # Whether a trial point has lain outside the function's domain.
+        self.has_met_edge = False
         self.errors, self.slopes = residuals[rows], jacobian[rows]
         self.slopes[~np.isfinite(self.slopes)] = 0.0
         self.rss = float(self.errors @ self.errors)
@@ -153,11 +166,19 @@ class _LocalModel:
 
     def is_blocked(self) -> bool:
         """Say whether a step that promises much would leave the function's domain."""
-        if not self.gain(0.0) > BLOCKED * self.rss / len(self.rows):
+        if not self.gain(0.0) > SIGNIFICANT * self.rss / len(self.rows):
             return False
         return not np.isfinite(
             self._visit(SHORT_STEP * self.gradient / self.squares)[2]
         )
+
+    def at_edge(self) -> Array:
+        """Return the variables whose own share of a short step leaves the domain."""
+        move = -SHORT_STEP * self.directions @ (self.gradient / self.squares)
+        points = self.theta + np.diag(move)
+        points = points.clip(self.problem.lower, self.problem.upper)
+        values = np.array([self.problem.residuals(one)[self.rows] for one in points])
+        return ~np.isfinite(values).all(axis=1) & (move != 0)
 
     def improve(self, damping: float) -> tuple[tuple[Array, Array] | None, float]:
         """Raise the damping until a step gains; return where it leads, and the next."""
@@ -176,6 +197,7 @@ class _LocalModel:
         """Return a better θ and its residuals, if this damping gives one."""
         step = self.gradient / (self.squares + damping)
         theta, residuals, rss = self._visit(step)
+        self.has_met_edge |= bool(np.isnan(rss))
         if rss > self.rss - self.gain(damping) / 2:
             # Bend the step by the curvature just seen, to follow a curved valley.
             expected = self.errors + self.slopes @ (theta - self.theta)
