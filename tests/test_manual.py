@@ -1,4 +1,7 @@
-"""Every snippet, docstring example and example file runs. Select with -m manual."""
+"""Every snippet and example runs, and prints what it says it does.
+
+Select these tests with -m manual.
+"""
 
 import doctest
 import re
@@ -52,7 +55,12 @@ def run(*arguments, folder):
 
 
 def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    """Return the code, with any text block that follows it as comments."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return [
+        code + "".join(f"#> {line}\n" for line in printed.splitlines())
+        for code, printed in re.findall(pattern, page.read_text("utf-8"), re.S | re.M)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -63,7 +71,9 @@ def test_snippets(page, tmp_path):
     stand_alone = page.name == "recipes.md"
     for code in snippets(page) if stand_alone else ["\n".join(snippets(page))]:
         script.write_text(code, "utf-8")
-        run(script, folder=tmp_path)
+        lines = iter(run(script, folder=tmp_path).splitlines())
+        for expected in re.findall(r"^ *(?:print\(.*\)  #|#>) ?(.*)$", code, re.M):
+            assert expected in lines, f"{expected!r} is not printed, or out of turn"
 
 
 @pytest.mark.parametrize("target", DOCUMENTED, ids=lambda target: target.__name__)

@@ -41,10 +41,6 @@ def huber(X, y):
     return HuberRegressor().fit(X, y)
 
 
-def lstsq(X, y):
-    return np.linalg.lstsq(np.column_stack([np.ones(len(y)), X]), y, rcond=None)
-
-
 def path(X, y):
     return outlier_path(OVORegressor(), X, y)
 
@@ -57,8 +53,6 @@ def path_on_a_tenth(X, y):
 CASES = [
     ("Spikes", auto, "Huber", huber, spiked_data, (100, 5), 50),
     ("Leverage data", auto, "RANSAC", ransac, leverage_data, (200, 5), 20),
-    ("Leverage data", auto, "RANSAC", ransac, leverage_data, (20_000, 10), 10),
-    ("Leverage data", auto, "`lstsq`", lstsq, leverage_data, (10**6, 10), 3),
     ("Spikes", auto, "RANSAC", ransac, spiked_data, (3000, 300), 3),
     (
         "Spikes, `n_outliers=0`",

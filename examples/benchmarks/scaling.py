@@ -47,31 +47,19 @@ def leverage_data(rows, features, seed):
 
 def linear(tiny):
     warnings.simplefilter("ignore")
-    table = []
+    table, names = [], [*PEERS, "ltsReg", "lstsq"]
     for rows, features, seeds in [(200, 2, 1)] if tiny else SIZES:
         runs = [
             _linear_run(*leverage_data(rows, features, seed)) for seed in range(seeds)
         ]
-        for name in runs[0]:
-            seconds, errors = np.transpose([run[name] for run in runs])
-            ratio = np.median([run["skovo"][0] for run in runs]) / np.median(seconds)
-            cells = [f"{np.median(seconds):.3f}", f"{ratio:.2f}"]
-            table.append(
-                [
-                    f"{rows:,} × {features}",
-                    name,
-                    *cells,
-                    f"{np.median(errors):.2f}, {errors.max():.2f}",
-                ]
-            )
-    header = [
-        "X",
-        "Fitter",
-        "Seconds",
-        "skovo's time / this",
-        "Error ratio: median, worst",
-    ]
-    show("Leverage data", header, table)
+        medians = {name: np.median([run[name] for run in runs], 0) for name in runs[0]}
+        seconds, error = medians.pop("skovo")
+        worst = max(run["skovo"][1] for run in runs)
+        cells = {n: f"{seconds / t:.3g}; {e:.4g}" for n, (t, e) in medians.items()}
+        own = [f"{rows:,} × {features}", f"{seconds:.2g}", f"{error:.2f}, {worst:.2f}"]
+        table.append(own + [cells.get(name, "-") for name in names])
+    header = ["X", "skovo: seconds", "Error ratio: median, worst", *names]
+    show("Leverage data (a peer: our time over its; its error)", header, table)
 
 
 def _linear_run(X, y):
