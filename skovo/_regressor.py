@@ -114,7 +114,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     params_ : ndarray of shape (n_params,)
         What `predict` uses. For the linear model the intercept comes first.
     param_names_ : list of str
-        The name of each parameter. A column called "intercept" gets "intercept_".
+        The name of each parameter. A column called "intercept" gets an underscore.
     coef_ : ndarray of shape (n_features,)
         The slopes; linear model only.
     intercept_ : float
