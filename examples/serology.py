@@ -3,6 +3,8 @@
 from skovo import OVORegressor
 from skovo.datasets import load_serology
 
+print("The share of people with antibodies, by age. Four ages have been spoiled.")
+print("a, b and c set the rate of infection; c is its level at great age.")
 for disease in ("measles", "mumps", "rubella"):
     ages, shares = load_serology(disease, contaminated=True, return_X_y=True)
     fit = OVORegressor("farrington").fit(ages, shares)

@@ -74,8 +74,8 @@ def fit_groups(
     y : array-like of shape (n_samples,)
         The observations.
     groups : array-like of shape (n_samples,), or DataFrame
-        The label of each row, of any type. Several columns, or a MultiIndex, give
-        tuples. A label, or a part of one, that is missing becomes None.
+        The label of each row, of any type. A table, a list of columns or a MultiIndex
+        gives tuples. A label, or a part of one, that is missing becomes None.
     shared : list of str, default=()
         The parameters that take one value in all groups. It is then one fit, of up to
         500 parameters: a count or a share of outliers applies to the whole table, and

@@ -122,8 +122,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     alpha_ : float
         The penalty that was used.
     outlier_mask_, inlier_mask_ : ndarray of bool, shape (n_samples,)
-        The rows flagged, and the others. With a count or a share, the flagged rows are
-        those that ``raw_params_`` fits worst.
+        The rows flagged, and all others, even those left out as missing. With a count
+        or a share, the flagged rows are those that ``raw_params_`` fits worst.
     n_outliers_ : int
         The number of rows flagged.
     raw_params_ : ndarray of shape (n_params,)

@@ -80,6 +80,17 @@ def test_a_log_axis_shows_what_matplotlib_would_of_a_dose_of_zero(kind):
     assert display.edge_points_[0].get_marker() == "<"
 
 
+def test_a_guide_line_twin_axes_and_a_small_legend():
+    doses, ax = np.geomspace(0.01, 100, 30)[:, None], plt.subplots(figsize=(3, 2))[1]
+    fit = OVORegressor("hill").fit(doses, Y)
+    ax.axhline(5, label="half")
+    first = FitDisplay.from_estimator(fit, doses, Y, ax=ax, name="A")
+    second = FitDisplay.from_estimator(fit, doses, Y, ax=ax.twinx(), name="B")
+    assert ax.get_xscale() == "log"
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["half", "A"]
+    assert first.line_.get_color() != second.line_.get_color()
+
+
 def test_the_curve_takes_the_colour_of_text():
     with plt.style.context("dark_background"):
         assert same_color(draw(FitDisplay).line_.get_color(), "white")

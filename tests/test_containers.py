@@ -71,6 +71,26 @@ def test_the_remedy_suits_the_text(text, rows, remedy, convert):
         OVORegressor().fit(convert(X), Y)
 
 
+def test_a_word_among_decimal_commas_is_named_and_coercion_is_not_advised():
+    y = [f"{value:.1f}".replace(".", ",") for value in Y]
+    y[7] = "n.d."
+    with pytest.raises(ValueError, match=r"\[7\].*decimal=.*na_values='n.d.'") as seen:
+        OVORegressor().fit(T[:, None], y)
+    assert "coerce" not in str(seen.value)
+
+
+def test_the_summary_counts_the_rows_left_out():
+    fit = OVORegressor(nan_policy="omit").fit(T[:, None], np.where(T > 9, np.nan, Y))
+    assert dict(fit.summary().facts)["Left out"].startswith("15, ")
+
+
+def test_groups_take_a_list_of_columns_and_a_table_of_one_y():
+    table = TABLE.assign(dose=DOSE, plate=1)
+    fits = fit_groups(OVORegressor(), T, table[["y"]], [table.dose, table.plate])
+    assert fits.labels == [(level, 1) for level in LEVELS]
+    assert not any("warning" in notes for notes in fits.notes.values())
+
+
 def test_a_function_may_read_a_column_of_words():
     table = TABLE.assign(site=["a", "b"] * 12)
     popt, _ = curve_fit(lambda d, a, b: a + b * d.t * (d.site != "c"), table, Y)

@@ -31,6 +31,8 @@ class LongTable:
         labels = list(parts[0] if len(parts) == 1 else zip(*parts, strict=True))
         if weights is not None and np.ndim(weights) == 0:
             weights = np.full(len(labels), weights)
+        if len(containers.column_labels(y) or ()) == 1:
+            y = containers.column_at(y, 0)
         rows = containers.as_rows(y), containers.as_rows(weights)
         self.whole = Part(containers.as_columns(X), *rows)
         check_consistent_length(*self.whole, labels)
@@ -63,6 +65,9 @@ def _label_columns(groups: Any) -> tuple[list[Any], list[Any]]:
             f"groups={groups!r} is not valid: give a label for each row, such as "
             "table['compound']."
         )
+    is_list = isinstance(groups, list) and len(groups) > 0
+    if is_list and all(len(getattr(one, "shape", ())) == 1 for one in groups):
+        return [getattr(one, "name", None) for one in groups], groups
     if hasattr(groups, "get_level_values") and groups.nlevels > 1:
         levels = range(groups.nlevels)
         return list(groups.names), [groups.get_level_values(j) for j in levels]

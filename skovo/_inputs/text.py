@@ -87,11 +87,17 @@ def _refuse_text(
     if not texts:
         return
     strays = [row for row, text in texts.items() if not _is_number(text)]
-    row = (strays or list(texts))[0]
+    words = [row for row in strays if not DECIMAL_COMMA.fullmatch(texts[row])]
+    row = (words or strays or list(texts))[0]
     shown = repr(texts[row][:SHOWN]) + "…" * (len(texts[row]) > SHOWN)
     present = sum(not containers.is_missing(cell) for cell in cells)
-    if DECIMAL_COMMA.fullmatch(texts[row]):
+    if len(words) < len(strays):
+        # Coercing would silently turn every number with a comma into NaN.
         remedy = "Read the file with decimal=',', or thousands=',', as in pd.read_csv."
+        if words:
+            remedy += (
+                f" That needs na_values={shown} too, or skiprows for a row of units."
+            )
     elif len(strays) == present:
         if allows_words:
             return

@@ -112,13 +112,19 @@ def summarise(
     tests = []
     # A fit that was stored before format 4 reports as it did then.
     if record.chi2 is not None:
-        facts[-1:-1] = _chi2(*record.chi2) + _correlations(record, names, numbers[:, 1])
+        facts[-1:-1] = _chi2(record) + _correlations(record, names, numbers[:, 1])
+        if left_out := len(flags) - record.n_rows:
+            facts.insert(1, ("Left out", f"{left_out}, as missing or of weight 0"))
         tests = _tests(record, numbers) if is_linear(record.model) else []
     return Summary(title, facts, table, list(notes.values()), numbers, tests)
 
 
-def _chi2(reduced: float, dof: int) -> list[tuple[str, str]]:
+def _chi2(record: Record) -> list[tuple[str, str]]:
+    assert record.chi2 is not None
+    reduced, dof = record.chi2
     text = f"{reduced * dof:.4g} on {dof} degrees of freedom; reduced {reduced:.3g}"
+    if not (record.is_weighted or record.is_absolute or record.noise[0] == "poisson"):
+        text += " (no errors were given)"
     return [("Chi-square", text)] if dof > 0 else []
 
 

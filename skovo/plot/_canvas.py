@@ -65,7 +65,8 @@ def annotate(
             for entry in entries
             if not entry[1].startswith(ROUTINE) or _is_named(*entry)
         ]
-        entries = [entry for entry in entries if _is_named(*entry)] or entries
+        if any(_is_named(*entry) for entry in entries):
+            entries = [entry for entry in entries if not _is_detail(*entry)]
         options |= {"fontsize": "x-small", "handlelength": 1, "borderpad": 0.3}
     options |= {} if legend is True else legend
     if options.keys() & {"handles", "labels"}:
@@ -81,3 +82,9 @@ def annotate(
 
 def _is_named(handle: Any, label: str) -> bool:
     return is_model(handle) and label not in ("fit", "observed = predicted")
+
+
+def _is_detail(handle: Any, label: str) -> bool:
+    """Say whether an entry of ours gives way to the names of several fits."""
+    is_ours = handle in _LITERAL or label.startswith(("off the scale", "largest drop"))
+    return is_ours and not is_model(handle)

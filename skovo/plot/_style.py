@@ -31,7 +31,9 @@ class Style:
         self.points = dict(scatter_kwargs or {})
         self.crosses = dict(flagged_kwargs or {})
         self.band = dict(band_kwargs or {})
-        earlier = sum(map(is_model, ax.lines))
+        # Twin axes lie on top of each other.
+        stacked = [one for one in ax.figure.axes if one.bbox.bounds == ax.bbox.bounds]
+        earlier = sum(is_model(line) for one in {ax, *stacked} for line in one.lines)
         self.gid = f"{MODEL_ID}-{earlier}"
         self.is_overlay = earlier > 0
         color = self.line.get("color")

@@ -87,10 +87,12 @@ def x_view_on(ax: Any, values: Array, flagged: Array) -> View:
 def is_untouched(ax: Any, name: str) -> bool:
     """Say whether the axis "x" or "y" is still linear, empty and without set limits."""
     sharing = getattr(ax, f"get_shared_{name}_axes")().get_siblings(ax)
+    # A guide line across the whole width, as from `axhline`, is no data along x.
+    extents = [getattr(other.dataLim, f"interval{name}") for other in sharing]
     return (
         getattr(ax, f"get_{name}scale")() == "linear"
         and getattr(ax, f"get_autoscale{name}_on")()
-        and not any(other.has_data() for other in sharing)
+        and not np.isfinite(extents).any()
     )
 
 
