@@ -227,15 +227,28 @@ def test_eight_decades_of_y(noise, seed):
     assert fit.n_outliers_ <= 1
 
 
-@SEEDS
-def test_no_spline_is_left_with_dust(seed):
+def skewed_splines(seed):
     rng = np.random.default_rng(seed)
     x = np.c_[
         rng.choice(7, 200, p=[0.3, 0.3, 0.2, 0.1, 0.04, 0.03, 0.03]) / 3.7,
         rng.lognormal(size=200),
     ]
-    X, y = SplineTransformer().fit_transform(x), x.sum(axis=1) + rng.standard_t(3, 200)
-    assert np.abs(OVORegressor().fit(X, y).predict(X) - x.sum(axis=1)).max() < np.ptp(y)
+    truth = x.sum(axis=1)
+    return SplineTransformer().fit_transform(x), truth + rng.standard_t(3, 200), truth
+
+
+@SEEDS
+def test_no_spline_is_left_with_dust(seed):
+    X, y, truth = skewed_splines(seed)
+    assert np.abs(OVORegressor().fit(X, y).predict(X) - truth).max() < np.ptp(y)
+
+
+# Without a penalty, these draws lose their farthest rows and predict them wildly.
+@pytest.mark.parametrize("seed", [65, 170, 184, 189])
+def test_a_penalty_holds_the_far_end_of_a_spline(seed):
+    X, y, truth = skewed_splines(seed)
+    fit = OVORegressor(alpha="auto").fit(X, y)
+    assert np.abs(fit.predict(X) - truth).max() < np.ptp(y)
 
 
 @SEEDS
