@@ -8,8 +8,7 @@ from itertools import product
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import expit, exprel
-from scipy.stats import t
+from scipy.special import expit, exprel, stdtr
 
 # Keeps a level finite if no row decides it.
 RIDGE = 1e-4 * np.eye(2)
@@ -23,9 +22,10 @@ class Peer:
     """
 
     def __init__(self, model, x, y):
-        self.model, self.x = model, x
+        self.model = model
         places = self.axis(x[x > 0] if model == "hill" else x)
         self.first, self.last = places.min(), places.max()
+        self.u = self.scaled(x)
         self.low, high = np.percentile(y, [5, 95])
         self.unit = high - self.low or 1.0
         self.y = (y - self.low) / self.unit
@@ -39,8 +39,10 @@ class Peer:
     def axis(self, x):
         return np.log(np.maximum(x, 1e-300)) if self.model == "hill" else x
 
-    def values(self, x, start, end, *shape):
-        u = (self.axis(x) - self.first) / (self.last - self.first)
+    def scaled(self, x):
+        return (self.axis(x) - self.first) / (self.last - self.first)
+
+    def values(self, u, start, end, *shape):
         if self.model == "exponential":
             share = u * exprel(-shape[0] * u) / exprel(-shape[0])
         else:
@@ -48,12 +50,12 @@ class Peer:
         return start + (end - start) * share
 
     def errors(self, params):
-        return self.values(self.x, *params) - self.y
+        return self.values(self.u, *params) - self.y
 
     def guess(self, power):
         """Return the point of a grid with the least sum of |error| to this power."""
         shapes = np.transpose(self.shapes)[:, :, None]
-        designs = np.stack([self.values(self.x, *e, *shapes) for e in np.eye(2)], -1)
+        designs = np.stack([self.values(self.u, *e, *shapes) for e in np.eye(2)], -1)
         roots, y = np.ones_like(designs[..., :1]), self.y[:, None]
         for _ in range(1 if power == 2 else 8):
             weighted = (designs * roots**2).swapaxes(1, 2)
@@ -83,7 +85,11 @@ class Peer:
     def result(self, params, flags=None):
         """Return the curve as a function of x, and the flags."""
         flags = np.zeros(len(self.y), dtype=bool) if flags is None else flags
-        return lambda x: self.low + self.unit * self.values(x, *params), flags
+
+        def curve(x):
+            return self.low + self.unit * self.values(self.scaled(x), *params)
+
+        return curve, flags
 
 
 def plain(model, x, y):
@@ -103,6 +109,6 @@ def rout(model, x, y):
     # Only the farthest 30% are tested. The nearest that fails takes the rest with it.
     tested = np.sort(distances)[int(0.7 * rows) :]
     levels = 0.01 * np.arange(len(tested), 0, -1) / rows
-    failed = tested[2 * t.sf(tested, rows - len(params)) < levels]
+    failed = tested[2 * stdtr(rows - len(params), -tested) < levels]
     flags = distances >= failed.min(initial=np.inf)
     return peer.result(peer.descend(params, ~flags), flags)
