@@ -69,7 +69,11 @@ def test_intervals_are_nested(seed, height):
     assert np.all((ends[0, :, 0] <= fit.params_) & (fit.params_ <= ends[0, :, 1]))
 
 
-@pytest.mark.parametrize(("seed", "height"), [(1, 0), (2, 0), (72, 100), (5, 40)])
+@pytest.mark.parametrize(
+    ("seed", "height"),
+    # In the last three, the farthest curve is a step with a dose part of the way up.
+    [(1, 0), (2, 0), (72, 100), (5, 40), (8, 20), (19, 40), (22, 40)],
+)
 def test_the_band_is_the_range_of_the_curves_that_fit(seed, height):
     fit, x = hill_fit(seed, height), np.geomspace(DOSES.min(), DOSES.max(), 24)
     band = fitting_curves(fit, (-1, 1) if "no_response" in fit.notes_ else (-1,))[2]

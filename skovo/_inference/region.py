@@ -29,6 +29,8 @@ TRIED_REACH, BEND, TRIED_ROWS = 2.0, 0.25, 8
 STEEPER = 5.0
 # This many times past the limit at which a fit would stop, a curve is a pure step.
 STEP_REACH = 3.0
+# A step beside an x is this share of the gap away, and this many times steeper still.
+BESIDE, SHARPER = 0.005, 25.0
 
 
 class Region:
@@ -166,16 +168,38 @@ class Region:
     def _has_width(self) -> bool:
         return self.problem.formula.traits.parts.has_width
 
-    def is_a_step(self, theta: Array) -> bool:
-        """Say whether a curve is steeper than the fit, and a pure step at the data."""
+    @cached_property
+    def _steepness_of_a_step(self) -> float | None:
+        """The rate or the width from which a curve is a pure step at the data."""
         traits, x = self.problem.formula.traits, self.problem.positions
         if not self.is_steepness.any() or traits.limits is None or x is None:
-            return False
+            return None
         limits = traits.limits(x, self.problem.y, STEP_REACH)[traits.parts.steepness]
+        return float(limits[0 if self._has_width else 1])
+
+    def is_a_step(self, theta: Array) -> bool:
+        """Say whether a curve is steeper than the fit, and a pure step at the data."""
+        if (limit := self._steepness_of_a_step) is None:
+            return False
         size, fitted = np.abs([theta, self.theta])[:, self.is_steepness.argmax()]
         if self._has_width:
-            return bool(size < min(limits[0], fitted))
-        return bool(size > max(limits[1], fitted))
+            return bool(size < min(limit, fitted))
+        return bool(size > max(limit, fitted))
+
+    def steps_beside(self, rows: Array) -> Array:
+        """Return abrupt curves that change just before and just after these rows."""
+        formula, x = self.problem.formula, self.problem.positions
+        is_place = formula.free == formula.traits.parts.place
+        limit = self._steepness_of_a_step
+        if limit is None or x is None or not is_place.any() or not np.ptp(x[rows]):
+            return np.empty((0, len(self.theta)))
+        step = np.where(self.is_steepness, np.copysign(limit, self.theta), self.theta)
+        levels = np.unique(x[rows])
+        places = levels[:-1, None] + np.diff(levels)[:, None] * [BESIDE, 1 - BESIDE]
+        steps = self.steepened(np.where(is_place, places.reshape(-1, 1), step), SHARPER)
+        # A step may fit only with the row part of the way up it.
+        held = np.broadcast_to(self.is_steepness, steps.shape)
+        return np.vstack([steps, self.nearest(steps, held)])
 
     def nearest(self, starts: Array, held: Array) -> Array:
         """Descend from each start towards the fitted curve, with ``held`` variables."""

@@ -19,7 +19,7 @@ from skovo._typing import Array
 # The extreme curves are found at this many of the x fitted, at these shares of each gap
 # between them, and at these multiples of their range beyond its ends.
 ANCHORS = 16
-SHARES = np.array([0.08, 0.36, 0.64, 0.92])
+SHARES = np.array([0.03, 0.15, 0.38, 0.62, 0.85, 0.97])
 BEYOND = np.array([0.1, 0.5, 2])
 # The band of the tangent is kept if it is right to this share, over the x fitted.
 AGREEMENT = 0.15
@@ -117,6 +117,8 @@ def _extreme_params(
 
     # Only a built-in curve knows where else to look.
     seeds = region.theta if len(region.seeds) else profile_ends(region, t)[1]
+    # Between two x, the curves that go farthest are often steps beside one of them.
+    seeds = np.vstack([seeds, region.steps_beside(rows)])
     found = Extremes(region.within_limits(t), t, heights, seeds)
     return to_params(np.unique(found.thetas, axis=0))
 
