@@ -45,10 +45,8 @@ class Extremes:
         self.members = np.zeros((1, len(region.theta)))
         self._add(np.vstack([region.theta, seeds, self._along_tangents()]))
         if len(region.seeds):
-            # A step fits only if it is placed with care.
             steep = np.vstack([region.seeds, region.steepened(region.seeds, STEEPER)])
-            held = np.broadcast_to(region.is_steepness, steep.shape)
-            self._add(np.vstack([steep, region.nearest(steep, held)]))
+            self._add(region.with_best_placed(steep))
         rng = np.random.default_rng(0)
         is_linear = len(region.problem.linear) == len(region.theta)
         for _ in range(0 if is_linear else GENERATIONS):

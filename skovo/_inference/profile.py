@@ -102,12 +102,10 @@ class _Traces:
         self.inner, self.outer = np.zeros((2, len(owners), size))
         # Their distances in deviations; NaN for an outer point not yet met.
         self.near, self.far = np.zeros(len(owners)), np.full(len(owners), np.nan)
-        problem = self.first.problem
-        self.is_linear = np.isin(np.arange(size), problem.linear)
+        self.is_linear = np.isin(np.arange(size), self.first.problem.linear)
         # After a longer step, the descents would start too far off. But the place of a
         # built-in curve is followed easily, and may have far to go.
-        is_place = problem.formula.free == problem.formula.traits.parts.place
-        self.longest = np.where(self.held @ is_place, np.inf, LONGEST_STEP)
+        self.longest = np.where(self.held @ self.first.is_place, np.inf, LONGEST_STEP)
 
         slopes = np.vstack([np.tile(_tangents(one), (2, 1)) for one in regions])
         self.headings = np.where(self.held, 1.0, slopes) * self.sides[:, None]

@@ -57,7 +57,8 @@ class Region:
         unit = np.where(has_wall, np.abs(theta - walls), unit)
         self.chart = Chart(theta, unit, has_wall, walls, sides, lower, upper)
         traits, free = problem.formula.traits, problem.formula.free
-        # The variable that says how abruptly a built-in curve changes, if it has one.
+        # The variables, if any, for where and how abruptly a built-in curve changes.
+        self.is_place = free == traits.parts.place
         self.is_steepness = free == traits.parts.steepness
 
     @cached_property
@@ -82,11 +83,10 @@ class Region:
     @cached_property
     def seeds(self) -> Array:
         """Curves all over the range of x, which may fit without being near."""
-        guesses, formula = self.problem.starts[1:], self.problem.formula
+        guesses = self.problem.starts[1:]
         if not len(guesses):
             return guesses
-        is_place = formula.free == formula.traits.parts.place
-        far_off = self.chart.to_theta(np.outer([-1, 1], is_place) * OPEN_END / 2)
+        far_off = self.chart.to_theta(np.outer([-1, 1], self.is_place) * OPEN_END / 2)
         steep = self.steepened(np.vstack([self.theta, guesses]), STEEPER)
         return np.vstack([guesses, far_off, steep])
 
@@ -188,18 +188,22 @@ class Region:
 
     def steps_beside(self, rows: Array) -> Array:
         """Return abrupt curves that change just before and just after these rows."""
-        formula, x = self.problem.formula, self.problem.positions
-        is_place = formula.free == formula.traits.parts.place
-        limit = self._steepness_of_a_step
-        if limit is None or x is None or not is_place.any() or not np.ptp(x[rows]):
+        limit, x = self._steepness_of_a_step, self.problem.positions
+        if limit is None or x is None or not self.is_place.any() or not np.ptp(x[rows]):
             return np.empty((0, len(self.theta)))
         step = np.where(self.is_steepness, np.copysign(limit, self.theta), self.theta)
         levels = np.unique(x[rows])
         places = levels[:-1, None] + np.diff(levels)[:, None] * [BESIDE, 1 - BESIDE]
-        steps = self.steepened(np.where(is_place, places.reshape(-1, 1), step), SHARPER)
-        # A step may fit only with the row part of the way up it.
-        held = np.broadcast_to(self.is_steepness, steps.shape)
-        return np.vstack([steps, self.nearest(steps, held)])
+        steps = np.where(self.is_place, places.reshape(-1, 1), step)
+        return self.with_best_placed(self.steepened(steps, SHARPER))
+
+    def with_best_placed(self, steep: Array) -> Array:
+        """Return the curves, then each moved to fit best at its own steepness.
+
+        A step may fit only with a row part of the way up it.
+        """
+        held = np.broadcast_to(self.is_steepness, steep.shape)
+        return np.vstack([steep, self.nearest(steep, held)])
 
     def nearest(self, starts: Array, held: Array) -> Array:
         """Descend from each start towards the fitted curve, with ``held`` variables."""
