@@ -14,8 +14,8 @@ from skovo._inputs.containers import as_columns
 from skovo._inputs.groups import Part
 from skovo._inputs.members import bounded_task
 from skovo._least_squares.fit import UNCHECKED, Fit
+from skovo._noise.variance import Constant, variances
 from skovo._numerics import nan_last
-from skovo._outliers.shape import Shape, variances
 from skovo._regressor import require_regressor
 from skovo._report.comparison import ModelComparison
 from skovo._report.intervals import EXACT
@@ -118,11 +118,11 @@ class _Rival:
         count = problem.n_free if problem.has_local_minima else fit.n_decided
         if fit.mask.sum() < kept.sum():
             return count, np.inf
-        shape = weighting.named_shape(problem, fit, self.robust.noise)
+        variance = weighting.named_variance(problem, fit, self.robust.noise)
         y, back = self.response.y[fit.mask], self.inner.backward
         step = STEP * (np.abs(y) + (np.abs(y).mean() or 1.0))
         stretch = np.abs(back(y + step) - back(y - step)) / (2 * step)
-        sizes = stretch**2 * variances(problem, fit.theta, shape)[fit.mask]
+        sizes = stretch**2 * variances(problem, fit.theta, variance)[fit.mask]
         # Exact fits differ only by rounding, and must tie.
         least = np.sum((EXACT * problem.target[fit.mask]) ** 2)
         unit = problem.unit**2 * np.exp(np.log(sizes).mean())
@@ -132,7 +132,7 @@ class _Rival:
         problem, noise = self.problem, self.robust.noise
         fit = problem.least_squares(problem.clip(self.start), kept[self.response.rows])
         if noise in weighting.NAMED:
-            return weighting.reweighted_fit(problem, fit, Shape(), noise)
+            return weighting.reweighted_fit(problem, fit, Constant(), noise)
         return fit
 
     def _marked(self, mask: Array) -> Array:

@@ -130,6 +130,9 @@ def real_folder(folder):
     pd.DataFrame(wells, columns=dose).to_csv(folder / "screen_made_up.csv")
     X, y, _ = plane()
     pd.DataFrame(X).assign(y=y).to_csv(folder / "tables" / "plane.csv", index=False)
+    (folder / "skewed").mkdir()
+    costs = pd.DataFrame(X).assign(y=np.random.default_rng(0).lognormal(size=len(X)))
+    costs.to_csv(folder / "skewed" / "costs.csv", index=False)
     return folder
 
 

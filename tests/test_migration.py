@@ -1,8 +1,8 @@
 """Estimators stored by earlier releases.
 
 `data/format_1.json` holds the state that commit a3020b0 pickled, and what it printed
-and predicted; `data/format_2.json` holds that of 2cf6c32. They are JSON so that they
-open under any NumPy and scikit-learn.
+and predicted; `data/format_2.json` holds that of 2cf6c32, and `data/format_6.json` that
+of a70942c. They are JSON so that they open under any NumPy and scikit-learn.
 """
 
 import json
@@ -94,6 +94,14 @@ def test_format_1_predicts_and_reports_as_it_did(stored, codes):
         plt.close(display.figure_)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("stored", load(6))
+def test_format_6_keeps_each_kind_of_uneven_noise(stored):
+    fit = pickle.loads(pickle.dumps(restore(stored["state"])))
+    assert_allclose(fit.predict_interval(stored["X"]), stored["interval"])
+    assert str(fit.summary()) == stored["summary"]
+
+
 def test_a_state_with_coded_notes_and_uneven_noise_keeps_them():
     state = dict(LINE["state"], notes_={"uneven_noise": "Uneven."})
     state["_report"] = {key: state["_report"][key] for key in ("facts", "table")}
@@ -133,7 +141,7 @@ def test_a_record_without_sums_of_x_knows_its_training_data_by_y():
     X = np.arange(20.0)[:, None]
     y = np.random.default_rng(0).normal(X[:, 0])
     state = OVORegressor(n_outliers=3).fit(X, y).__getstate__().copy()
-    state["_record"] = state["_record"] | {"version": 5}
+    state["_record"] = state["_record"] | {"version": 2}
     del state["_record"]["x_sums"]
     assert diagnose(restore(state), X, y).flagged.sum() == 3
 

@@ -95,6 +95,7 @@ LAYERS = [
     ["_least_squares"],
     ["_solver", "models", "datasets"],
     ["_problem"],
+    ["_noise"],
     ["_search", "_outliers"],
     ["_inference"],
     ["_fitting"],

@@ -1,4 +1,4 @@
-"""What holds for every fit under "auto", and the kinds of data that once broke it."""
+"""The rows that "auto" flags, on the kinds of data that make it hard."""
 
 import pickle
 from types import SimpleNamespace
@@ -48,7 +48,10 @@ def test_most_rows_of_each_category_are_kept_and_flags_are_far(
         + LAWS[law](rng, rows) * rng.choice([1, 5], size)[level]
     )
     y += (rng.random(rows) < share) * rng.normal(0, 30, rows)
+    wild = np.argmax(level == np.bincount(level).argmax())
+    y[wild] += 100 * np.ptp(y)
     fit = OVORegressor().fit(X, y)
+    assert fit.outlier_mask_[wild]
     assert 2 * fit.inlier_mask_.sum() > rows
     assert np.all(2 * np.bincount(level, fit.inlier_mask_) >= np.bincount(level))
     assert np.isfinite(fit.stderr_).all()
@@ -63,7 +66,9 @@ def test_a_flagged_row_lies_outside_the_band_of_a_curve_that_misfits(seed, rows,
     y = 100 * expit(x) ** rng.uniform(1, 4)
     y += rng.normal(size=rows) * (rng.uniform(0.01, 2) + rng.uniform(0, 0.05) * y)
     y += (rng.random(rows) < share) * rng.normal(0, 30, rows)
+    y[rows // 4] += 1000
     fit = OVORegressor("logistic").fit(x[:, None], y)
+    assert fit.outlier_mask_[rows // 4]
     lower, upper = fit.predict_interval(x[:, None], confidence=0.9)
     assert 2 * fit.inlier_mask_.sum() > rows
     assert not np.any(fit.outlier_mask_ & (lower < y) & (y < upper))
@@ -158,8 +163,8 @@ def test_a_long_stretch_of_exact_zeros_hides_no_outlier(seed):
     assert np.flatnonzero(fit.outlier_mask_).tolist() == [8, 40]
 
 
-@pytest.mark.parametrize(("share", "flagged"), [(0.55, 0), (0.7, 0), (0.95, 10)])
-def test_a_value_on_most_rows_is_data_and_on_nearly_all_is_the_signal(share, flagged):
+@pytest.mark.parametrize(("share", "flagged"), [(0.55, 0), (0.95, 0), (0.985, 3)])
+def test_a_value_on_most_rows_is_a_floor_unless_only_a_few_differ(share, flagged):
     rng, is_tied = np.random.default_rng(0), np.arange(200) < 200 * share
     y = np.where(is_tied, 5, rng.normal(100, 10, 200))
     assert OVORegressor().fit(rng.normal(size=(200, 1)), y).n_outliers_ == flagged
@@ -202,17 +207,6 @@ def test_a_noisier_series_is_kept(seed):
     X = np.c_[np.tile(np.linspace(0, 5, 100), 2), np.repeat([0, 1], 100)]
     y = np.random.default_rng(seed).normal(decays(X, 0.8, 1, 1), 0.01 + 0.09 * X[:, 1])
     assert OVORegressor(decays, p0=[1, 1, 1]).fit(X, y).n_outliers_ == 0
-
-
-@pytest.mark.parametrize("law", ["exponential", "lognormal"])
-def test_skewed_noise_loses_only_its_far_tail(law):
-    shares = []
-    for seed in range(8):
-        rng = np.random.default_rng(seed)
-        X = rng.normal(size=(200, 3))
-        y = X.sum(axis=1) + getattr(rng, law)(size=200)
-        shares.append(OVORegressor().fit(X, y).outlier_mask_.mean())
-    assert np.mean(shares) < 0.1
 
 
 @pytest.mark.parametrize("noise", ["auto", "proportional"])

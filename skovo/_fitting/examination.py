@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._fitting import limits, weighting
-from skovo._fitting.band import without_flags_in_band
 from skovo._fitting.order_value import solve_path
+from skovo._fitting.readmission import readmitted
 from skovo._fitting.settings import Settings
 from skovo._outliers.verdict import Verdict, judge
+from skovo._problem.copies import original_rows
 from skovo._problem.finiteness import require_squares
 from skovo._problem.problem import Problem
 from skovo._search import search
@@ -43,12 +44,13 @@ def examine(problem: Problem, settings: Settings) -> Findings:
         found, verdict = _search_and_test(limited, settings, fit.theta)
         if not limited.is_near_start:
             break
-    verdict = without_flags_in_band(
-        limited, verdict, settings.level, settings.noise_shape
-    )
     weighted = limited
     if settings.noise in weighting.NAMED:
-        weighted = weighting.evened(limited, verdict.fit.theta, verdict.shape)
+        fit, is_stray = verdict.fit, weighting.stray_rows(problem.y, settings.noise)
+        if (is_stray & fit.mask).any():
+            fit = limited.least_squares(fit.theta, fit.mask & ~is_stray, rough=True)
+            verdict = verdict._replace(fit=fit)
+        weighted = weighting.evened(limited, verdict.fit.theta, verdict.noise.variance)
         found = search.robust_fits(weighted, settings.n_starts, settings.workers)
     return Findings(limited.released(), weighted, found, verdict)
 
@@ -59,17 +61,24 @@ def _search_and_test(
     """Test from new fits and ``earlier`` ones; search again if the flags cast doubt."""
     found = search.robust_fits(problem, settings.n_starts, settings.workers)
     found = found._replace(test_starts=np.vstack([*earlier, found.test_starts]))
+    originals, places = original_rows(problem)
+    if len(originals) < problem.n_rows:
+        verdict = _search_and_test(problem.subset(originals), settings, *earlier)[1]
+        fit = problem.least_squares(verdict.fit.theta, verdict.fit.mask[places], True)
+        doubtful = np.flatnonzero(np.isin(places, verdict.doubtful))
+        return found, verdict._replace(fit=fit, doubtful=doubtful)
     verdicts = [_test(problem, found, settings)]
     if settings.n_starts != 1:
         flags, workers = ~verdicts[0].fit.mask, settings.workers
         more = further_searches(problem, found, flags, settings.n_starts, workers)
         verdicts += [_test(problem, again, settings) for again in more]
-    return found, min(verdicts, key=lambda verdict: verdict.cost)
+    best = min(verdicts, key=lambda verdict: verdict.cost)
+    return found, readmitted(problem, best, settings.level, settings.variance_kind)
 
 
 def _test(problem: Problem, found: search.SearchResult, settings: Settings) -> Verdict:
     sample, starts = found.sample, found.test_starts
     require_squares(sample, starts[0], sample.majority)
-    how = settings.noise_shape, settings.level, settings.keeps_all
+    how = settings.variance_kind, settings.level, settings.keeps_all
     verdict = judge(sample, problem, starts, solve_path, *how)
     return verdict._replace(is_settled=verdict.is_settled and found.is_settled)

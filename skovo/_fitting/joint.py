@@ -9,8 +9,9 @@ from skovo._fitting import stages, weighting
 from skovo._fitting.settings import Settings
 from skovo._inference.covariance import Uncertainty
 from skovo._least_squares.fit import Fit
+from skovo._noise.model import NoiseModel
+from skovo._noise.variance import Constant, OfFit
 from skovo._numerics import MOST_ROUNDS
-from skovo._outliers.shape import TRENDS, Shape
 from skovo._outliers.verdict import Verdict
 from skovo._problem.ranks import closest_rows
 from skovo._problem.shared import SharedProblem
@@ -53,7 +54,7 @@ def levelled_fit(
         weighted = problem.reweighted(1 / levels[problem.groups])
         fit = weighted.least_squares(theta, kept, rough=True)
         if noise in weighting.NAMED:
-            fit = weighting.reweighted_fit(weighted, fit, Shape(), noise)
+            fit = weighting.reweighted_fit(weighted, fit, Constant(), noise)
         if noise == "constant" or settings.is_absolute or fit.dof < 1:
             return Levelled(weighted, fit, levels, None)
         found, dof = _levels(weighted, fit, levels)
@@ -101,8 +102,8 @@ def finished(
         passed = levelled_fit(problem, theta, np.ones_like(kept), settings)
     weighted = passed.problem
     if count:
-        shape = weighting.named_shape(weighted, passed.fit, settings.noise)
-        ranked, order = weighting.evened(weighted, theta, shape), len(kept) - count
+        variance = weighting.named_variance(weighted, passed.fit, settings.noise)
+        ranked, order = weighting.evened(weighted, theta, variance), len(kept) - count
         result = settings.solver.solve(ranked, theta, order)
         fit = weighted.least_squares(
             theta, closest_rows(ranked.residuals(result.x), order)
@@ -110,9 +111,9 @@ def finished(
         is_solved = result.status not in (Status.MAX_ITER, Status.NOT_FINITE)
     else:
         fit = weighted.polish(passed.fit)
-    trends = [one.shape for one in verdicts if one.shape.trend in TRENDS]
-    shape = next((one for one in trends if one.trend != "constant"), Shape())
-    verdict = verdicts[0]._replace(fit=passed.fit, shape=shape, misfit=0.0)
+    uneven = (one.noise for one in verdicts if isinstance(one.noise.variance, OfFit))
+    noise = next(uneven, NoiseModel())
+    verdict = verdicts[0]._replace(fit=passed.fit, noise=noise, misfit=0.0)
     _, fit = stages.finish(weighted, weighted, fit, verdict, settings)
     found = stages.uncertainty_of(weighted, fit.theta, fit, verdict, count, settings)
     found = found._replace(dof=min(found.dof, passed.dof or found.dof))

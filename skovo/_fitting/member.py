@@ -10,7 +10,7 @@ from skovo._fitting.examination import examine
 from skovo._fitting.joint import Joint
 from skovo._fitting.settings import Settings
 from skovo._least_squares.fit import Fit
-from skovo._outliers.shape import variances
+from skovo._noise.variance import in_units, variances
 from skovo._outliers.verdict import Verdict
 from skovo._problem.problem import Problem
 from skovo._typing import Array
@@ -37,7 +37,7 @@ def tested(problem: Problem, settings: Settings) -> Tested:
 def agreement(alone: Tested, held: Problem, theta: Array, rows: Array) -> float:
     """Return the p-value, on these rows, of the shared values that ``held`` fixes."""
     start = alone.verdict.fit.theta
-    factors = variances(alone.limited, start, alone.verdict.shape) ** -0.5
+    factors = variances(alone.limited, start, alone.verdict.noise.variance) ** -0.5
     problem, held = alone.limited.reweighted(factors), held.reweighted(factors)
     bound = held.least_squares(held.clip(theta), rows, rough=True)
     near = problem.coordinates.from_params(held.coordinates.to_params(bound.theta))
@@ -82,7 +82,7 @@ def solution_of(
         root=errors.root[places] / ratio,
         gap=errors.gap[places],
         is_open=errors.is_open[places],
-        shape=errors.shape.in_units(whole.y_unit / problem.y_unit),
+        variance=in_units(errors.variance, whole.y_unit / problem.y_unit),
         reference=own.uncertainty.reference,
         root_weights=own.uncertainty.root_weights,
     )

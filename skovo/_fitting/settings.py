@@ -24,6 +24,6 @@ class Settings:
     keeps_all: bool = False
 
     @property
-    def noise_shape(self) -> str:
+    def variance_kind(self) -> str:
         """The kind of noise for the outlier test, which allows for tails anyway."""
         return "constant" if self.noise == "student" else self.noise

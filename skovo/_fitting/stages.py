@@ -19,9 +19,12 @@ from skovo._inference.covariance import (
 )
 from skovo._inference.noise import noise_about
 from skovo._least_squares.fit import SIGNIFICANT, Fit
-from skovo._outliers.shape import variances
+from skovo._noise.model import NoiseModel
+from skovo._noise.variance import variances
 from skovo._outliers.verdict import Verdict
+from skovo._problem.adequacy import has_trend_left
 from skovo._problem.problem import Problem
+from skovo._problem.sampling import PATTERN_ROWS, thin
 from skovo._search import search
 from skovo._typing import Array
 
@@ -53,6 +56,11 @@ class Solution(NamedTuple):
     # Σ w r² over the kept rows, for each of their degrees of freedom.
     reduced_chi2: float
     dof: int
+    noise: NoiseModel
+    # Whether the residuals show that the formula misses some of the shape.
+    has_misfit: bool
+    # Whether the fit is least squares on all the rows that pass, whatever their tail.
+    is_of_mean: bool
     # Whether the refit would be plainly more precise under Student's law.
     has_heavy_tails: bool
 
@@ -120,11 +128,9 @@ def concluded(
     reduced_chi2 = _reduced_chi2(limited, theta, final, settings.noise)
     floor, lone = limited.floor_of(final), limited.lone_rows(final)
     is_exact = final.rss <= final.dof * floor * floor
-    has_heavy_tails = (
-        settings.noise not in weighting.WEIGHING
-        and not is_exact
-        and student.would_help(limited, uncertainty.reference, uncertainty.shape)
-    )
+    noise, has_heavy_tails = verdict.noise, False
+    if settings.noise not in weighting.NAMED and not is_exact:
+        noise, has_heavy_tails = _distributed(limited, noise, uncertainty)
     return Solution(
         theta,
         final.mask,
@@ -142,8 +148,28 @@ def concluded(
         is_proved=False,
         reduced_chi2=reduced_chi2,
         dof=final.dof,
-        has_heavy_tails=has_heavy_tails,
+        noise=noise,
+        has_misfit=bool(verdict.misfit)
+        or (not is_exact and has_trend_left(limited, final)),
+        is_of_mean=not count and settings.refit and settings.noise != "student",
+        has_heavy_tails=has_heavy_tails and settings.noise != "student",
     )
+
+
+def _distributed(
+    problem: Problem, noise: NoiseModel, uncertainty: Uncertainty
+) -> tuple[NoiseModel, bool]:
+    """Return the noise behind the error bars, and whether Student's t would help."""
+    fit, variance = uncertainty.reference, uncertainty.variance
+    rows = thin(np.flatnonzero(fit.mask), PATTERN_ROWS)
+    if (dof := len(rows) - fit.n_decided) < 2:
+        return noise, False
+    sds = np.sqrt(variances(problem.subset(rows), fit.theta, variance))
+    errors = -fit.residuals[rows] / sds
+    noise = noise._replace(variance=variance).with_distribution_of(
+        errors, problem.y[rows]
+    )
+    return noise, not noise.is_skewed and student.would_help(errors, dof)
 
 
 def finish(
@@ -157,7 +183,9 @@ def finish(
         if usual.rss <= fit.rss * (1 + SIGNIFICANT / max(fit.dof, 1)):
             fit = usual
     if settings.noise in weighting.NAMED:
-        fit = weighting.reweighted_fit(limited, fit, verdict.shape, settings.noise)
+        fit = weighting.reweighted_fit(
+            limited, fit, verdict.noise.variance, settings.noise
+        )
         return limited, fit
     limited, fit = limits.widened(problem, limited, fit)
     if settings.noise == "student":
@@ -179,25 +207,29 @@ def uncertainty_of(
         reference = problem.least_squares(final.theta, final.mask | verdict.fit.mask)
         if noise in weighting.NAMED:
             reference = weighting.reweighted_fit(
-                problem, reference, verdict.shape, noise
+                problem, reference, verdict.noise.variance, noise
             )
         elif noise == "student":
             reference = weighting.student_fit(problem, reference)
     if noise == "student" and not settings.is_absolute:
         return of_student_fit(problem, theta, reference)
     if noise == "auto" and count != 0 and not settings.is_absolute:
-        found = noise_about(problem, reference, verdict.shape, verdict.is_plain, noise)
+        found = noise_about(
+            problem, reference, verdict.noise.variance, verdict.is_plain, noise
+        )
         return adapted(problem, theta, reference, found)
-    shape = weighting.named_shape(problem, reference, noise)
-    return assess(problem, theta, reference, shape, settings.is_absolute)
+    variance = weighting.named_variance(problem, reference, noise)
+    return assess(problem, theta, reference, variance, settings.is_absolute)
 
 
 def _reduced_chi2(problem: Problem, theta: Array, final: Fit, noise: str) -> float:
     """Return Σ w r² over the kept rows, per degree of freedom, in the user's units."""
-    shape, rss = weighting.named_shape(problem, final, noise), final.rss
+    variance, rss = weighting.named_variance(problem, final, noise), final.rss
     if theta is not final.theta:
-        squares = problem.residuals(theta) ** 2 / variances(problem, final.theta, shape)
+        squares = problem.residuals(theta) ** 2 / variances(
+            problem, final.theta, variance
+        )
         rss = squares[final.mask].sum()
     if final.dof < 1:
         return np.nan
-    return float(np.square(np.sqrt(rss / final.dof) / face_value(problem, shape)))
+    return float(np.square(np.sqrt(rss / final.dof) / face_value(problem, variance)))

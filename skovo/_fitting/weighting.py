@@ -4,13 +4,21 @@ import numpy as np
 
 from skovo._inference.student import likeliest_law
 from skovo._least_squares.fit import Fit
-from skovo._outliers.shape import Shape, variances
+from skovo._noise.variance import (
+    NAMED_POWERS,
+    Constant,
+    VarianceFunction,
+    power_of_size,
+    variances,
+)
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # The kinds of noise whose size follows the fit, and all that weigh the refit.
-NAMED = ("proportional", "poisson")
+NAMED = tuple(NAMED_POWERS)
 WEIGHING = (*NAMED, "student")
+# With more than this fraction of the other sign, y has had a background subtracted.
+STRAYS = 0.1
 # Keeps a weight finite where the curve touches zero.
 FLOOR = 1e-6
 MOST_REWEIGHTINGS = 100
@@ -22,32 +30,34 @@ STUDENT_TOLERANCE, MOST_STUDENT_ROUNDS = 1e-4, 500
 LEARNING_ROUNDS = 6
 
 
-def named_shape(problem: Problem, fit: Fit, noise: str) -> Shape:
-    """Return the shape of this kind of noise over the range of a fit."""
+def named_variance(problem: Problem, fit: Fit, noise: str) -> VarianceFunction:
+    """Return the variance function of this kind of noise over the range of a fit."""
     if noise not in NAMED:
-        return Shape()
+        return Constant()
     fitted = problem.fitted(problem.residuals(fit.theta))[fit.mask]
-    return Shape(noise, FLOOR, float(fitted.min()), float(fitted.max()))
+    return power_of_size(NAMED_POWERS[noise], FLOOR, np.abs(fitted).max())
 
 
-def evened(problem: Problem, theta: Array, shape: Shape) -> Problem:
-    """Return the problem with the weights that make this shape of noise even."""
-    spread = variances(problem, theta, shape)
+def evened(problem: Problem, theta: Array, variance: VarianceFunction) -> Problem:
+    """Return the problem with the weights that make noise of this variance even."""
+    spread = variances(problem, theta, variance)
     return problem.reweighted(np.sqrt(np.median(spread) / spread))
 
 
-def reweighted_fit(problem: Problem, fit: Fit, shape: Shape, noise: str) -> Fit:
-    """Refit until the weights are those of the fit, starting from those of ``shape``.
+def reweighted_fit(
+    problem: Problem, fit: Fit, variance: VarianceFunction, noise: str
+) -> Fit:
+    """Refit until the weights are those of the fit, starting from ``variance``.
 
     The fixed point solves the quasi-likelihood equations, which for Poisson noise are
     those of maximum likelihood. The result's residuals and Jacobian are weighted.
     """
     _require_sizes(problem.y[fit.mask] * problem.y_unit, noise)
-    used, share, last = variances(problem, fit.theta, shape), 1.0, np.inf
+    used, share, last = variances(problem, fit.theta, variance), 1.0, np.inf
     for _ in range(MOST_REWEIGHTINGS):
         before, weighted = fit.theta, problem.reweighted(used**-0.5)
         fit = weighted.least_squares(before, fit.mask)
-        wanted = variances(problem, fit.theta, named_shape(problem, fit, noise))
+        wanted = variances(problem, fit.theta, named_variance(problem, fit, noise))
         kept = fit.mask
         errors = fit.residuals[kept] * (used / wanted - 1)[kept]
         step_in_errors = errors @ np.nan_to_num(fit.jacobian[kept]) @ fit.root
@@ -87,10 +97,24 @@ def student_fit(problem: Problem, fit: Fit) -> Fit:
     return fit._replace(theta=theta, residuals=residuals, rss=rss, converged=converged)
 
 
+def stray_rows(y: Array, noise: str) -> Array:
+    """Mark the rows whose sign this noise rules out, if they are few: outliers."""
+    is_wrong = _has_wrong_sign(y, noise)
+    return is_wrong & _are_few(is_wrong)
+
+
+def _has_wrong_sign(y: Array, noise: str) -> Array:
+    is_negative = noise == "proportional" and np.sign(y).sum() < 0
+    return y > 0 if is_negative else y < 0
+
+
+def _are_few(mask: Array) -> bool:
+    return bool(mask.sum() <= max(STRAYS * len(mask), 1))
+
+
 def _require_sizes(y: Array, noise: str) -> None:
     """Refuse inliers whose size can't set that of their noise."""
-    is_mixed = y.min() < 0 and (noise == "poisson" or y.max() > 0)
-    if is_mixed or not y.any():
+    if not y.any() or not _are_few(_has_wrong_sign(y, noise)):
         need = "counts, which are 0 or more" if noise == "poisson" else "y of one sign"
         raise ValueError(
             f"noise={noise!r} needs {need} and not all 0, but the inliers run from "

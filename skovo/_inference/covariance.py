@@ -17,20 +17,24 @@ from skovo._inference.noise import Noise
 from skovo._inference.student import likeliest_law
 from skovo._least_squares.algebra import column_lengths, qr_triangle
 from skovo._least_squares.fit import Fit
-from skovo._outliers.shape import Shape, variances
+from skovo._noise.variance import (
+    AlongColumn,
+    Constant,
+    OfFit,
+    VarianceFunction,
+    variances,
+)
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
 # A parameter is open if it makes up this share of a direction that no row decides.
 OPEN_SHARE = 1e-4
-# The variance that each named noise has at face value, as a power of the fit.
-POWERS = {"proportional": 2, "poisson": 1}
 
 
 class Uncertainty(NamedTuple):
     """The covariance in the parameters is ``scale**2 * root @ root.T + gap gapᵀ``.
 
-    ``scale`` is the noise of a typical row, at which ``shape`` has the variance
+    ``scale`` is the noise of a typical row, at which the function ``variance`` is
     ``typical``.
     """
 
@@ -39,14 +43,14 @@ class Uncertainty(NamedTuple):
     root: Array
     gap: Array
     is_open: Array
-    shape: Shape
+    variance: VarianceFunction
     typical: float
     # The fit behind the errors, and its √w.
     reference: Fit
     root_weights: Array
     # Whether the weights, and not the scatter, gave the scale.
     is_absolute: bool = False
-    # What the errors allow for beyond the shape: "", "uneven" or "correlated" noise.
+    # What the errors also allow for: "", "uneven" or "correlated" noise.
     allowance: str = ""
 
     @property
@@ -59,18 +63,18 @@ def assess(
     problem: Problem,
     theta: Array,
     reference: Fit,
-    shape: Shape,
+    variance: VarianceFunction,
     is_absolute: bool = False,
 ) -> Uncertainty:
-    """Return the uncertainty of θ, given a ``reference`` weighted by ``shape``."""
+    """Return the uncertainty of θ, given a ``reference`` weighted by ``variance``."""
     typical, dof = 1.0, reference.dof
     roots = np.atleast_1d(problem.roots)
-    if shape.trend != "constant":
-        spread = variances(problem, reference.theta, shape)
+    if not isinstance(variance, Constant):
+        spread = variances(problem, reference.theta, variance)
         typical, roots = np.median(spread[reference.mask]), roots / np.sqrt(spread)
     scale = np.sqrt(typical * reference.rss / dof) if dof > 0 else np.nan
     if is_absolute:
-        scale = np.sqrt(typical) * face_value(problem, shape)
+        scale = np.sqrt(typical) * face_value(problem, variance)
     matrix = problem.coordinates.matrix_at(theta)
     root = matrix @ reference.root / np.sqrt(typical)
     return Uncertainty(
@@ -79,7 +83,7 @@ def assess(
         root if problem.unseen is None else np.hstack([root, problem.unseen]),
         matrix @ (theta - reference.theta),
         _open_params(problem, reference),
-        shape,
+        variance,
         float(typical),
         reference,
         roots,
@@ -87,10 +91,11 @@ def assess(
     )
 
 
-def face_value(problem: Problem, shape: Shape) -> float:
+def face_value(problem: Problem, variance: VarianceFunction) -> float:
     """Return the deviation where a named noise is largest, if weights are 1 / σ²."""
-    largest = max(abs(shape.low), abs(shape.high)) * problem.y_unit
-    return largest ** (POWERS.get(shape.trend, 0) / 2) / problem.unit
+    if not isinstance(variance, OfFit):
+        return 1 / problem.unit
+    return (variance.end * problem.y_unit) ** (variance.named_power / 2) / problem.unit
 
 
 def adapted(
@@ -100,17 +105,17 @@ def adapted(
 
     The errors are the textbook ones unless that is uneven, or the residuals reject it.
     """
-    plain = assess(problem, theta, reference, Shape())
+    plain = assess(problem, theta, reference, Constant())
     is_exact = reference.rss <= plain.dof * problem.floor_of(reference) ** 2
     if plain.dof < 2 or is_exact or not reference.root.size:
         return plain
-    is_even, spread = noise.shape.trend == "constant", noise.variances
+    is_even, spread = noise.model.is_even, noise.variances
     allowance, column = "", serial.correlated_column(problem, reference)
     if column is not None:
         allowance = "correlated"
         filling = serial.filling(problem, reference, spread, column)
-    # A step is the rough stand-in for any noise that changes along X.
-    elif noise.shape.trend == "step" or sandwich.is_underrated(
+    # One column only stands in for whatever the noise follows in X.
+    elif isinstance(noise.model.variance, AlongColumn) or sandwich.is_underrated(
         problem, reference, spread
     ):
         allowance, filling = "uneven", sandwich.filling(reference, spread, True)
@@ -128,8 +133,8 @@ def adapted(
         # The quiet rows tell little of the noise among the others, and the reverse.
         dof=plain.dof if is_even and column is not None else plain.dof // 2,
         root=np.hstack([root @ filling.T / usual**0.5, unseen]),
-        shape=noise.shape,
-        typical=usual / noise.level,
+        variance=noise.model.variance,
+        typical=usual / noise.model.scale**2,
         allowance=allowance,
     )
 
@@ -139,7 +144,7 @@ def of_student_fit(problem: Problem, theta: Array, reference: Fit) -> Uncertaint
 
     The scale stays the standard deviation, which is what new rows will show.
     """
-    plain = assess(problem, theta, reference, Shape())
+    plain = assess(problem, theta, reference, Constant())
     if plain.dof < 2 or plain.scale <= problem.floor_of(reference):
         return plain
     errors = reference.residuals[reference.mask]

@@ -7,10 +7,11 @@ import numpy as np
 from skovo._inference.sandwich import orthonormal_rows
 from skovo._least_squares.algebra import row_squares
 from skovo._least_squares.fit import Fit
+from skovo._noise.model import NoiseModel
+from skovo._noise.variance import OfFit, VarianceFunction, variances
+from skovo._noise.variance_fit import GROWTH_COST_SHARE, size_costs
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.evidence import Evidence
-from skovo._outliers.noise import TREND_COST_SHARE, size_costs
-from skovo._outliers.shape import Shape, variances
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import SHAPE_ROWS, thin
 from skovo._typing import Array
@@ -23,21 +24,19 @@ SUSPICION_COST, PER_WIDENING, LEAST_COST = 2.5, 1.7, -0.8
 
 
 class Noise(NamedTuple):
-    """The variance of each weighted residual, and the shape that they follow."""
+    """A model of the noise, and the variance that it gives each weighted residual."""
 
-    shape: Shape
-    # The variance where that of the shape is 1.
-    level: float
+    model: NoiseModel
     variances: Array
 
 
 def noise_about(
-    problem: Problem, fit: Fit, guess: Shape, is_plain: bool, kind: str
+    problem: Problem, fit: Fit, guess: VarianceFunction, is_plain: bool, kind: str
 ) -> Noise:
     """Return the noise about an unweighted fit, with any misfit as a part of it.
 
-    ``guess`` is the shape that the outlier test found. It ``is_plain`` if that was
-    even noise and no misfit.
+    ``guess`` is the variance function that the outlier test found. It ``is_plain`` if
+    that was even noise and no misfit.
     """
     found = None
     if fit.dof >= 2 and not is_plain:
@@ -46,15 +45,18 @@ def noise_about(
         found = _suspected(problem, fit)
     if found is None:
         level = fit.rss / max(fit.dof, 1)
-        return Noise(Shape(), level, np.broadcast_to(level, problem.n_rows))
-    shape, theta, level = found
-    return Noise(shape, level, level * variances(problem, theta, shape))
+        return Noise(
+            NoiseModel(scale=level**0.5), np.broadcast_to(level, problem.n_rows)
+        )
+    function, theta, level = found
+    spread = level * variances(problem, theta, function)
+    return Noise(NoiseModel(function, level**0.5), spread)
 
 
 def _learned(
-    problem: Problem, fit: Fit, guess: Shape, kind: str
-) -> tuple[Shape, Array, float] | None:
-    """Return the likeliest shape unless it is even, the θ it follows, and its level."""
+    problem: Problem, fit: Fit, guess: VarianceFunction, kind: str
+) -> tuple[VarianceFunction, Array, float] | None:
+    """Return the likeliest function if it is uneven, its θ and its level."""
     part, kept = problem, fit.mask
     if problem.n_rows > SHAPE_ROWS:
         part = problem.subset(thin(np.flatnonzero(kept), SHAPE_ROWS))
@@ -62,13 +64,19 @@ def _learned(
     evidence = Evidence(part, fit.theta, kind, NEUTRAL_LEVEL, for_errors=True)
     start = variances(part, fit.theta, guess)
     (found,) = evidence.assess(fit.theta[None], kept[None], start[None])
-    if found.shape.trend == "constant":
+    if found.noise.is_even:
         return None
     squares = (part.residuals(found.theta) ** 2 / found.variance)[kept]
-    return found.shape, found.theta, squares.sum() / (len(squares) - fit.n_decided)
+    return (
+        found.noise.variance,
+        found.theta,
+        squares.sum() / (len(squares) - fit.n_decided),
+    )
 
 
-def _suspected(problem: Problem, fit: Fit) -> tuple[Shape, Array, float] | None:
+def _suspected(
+    problem: Problem, fit: Fit
+) -> tuple[VarianceFunction, Array, float] | None:
     """Return growing noise likewise, if it is plausible and would matter.
 
     The first rows of a decay are fitted almost exactly. They hide their noise, and yet
@@ -79,8 +87,10 @@ def _suspected(problem: Problem, fit: Fit) -> tuple[Shape, Array, float] | None:
         return None
     errors, roots = fit.residuals[rows], problem.root_weights
     fitted = problem.y[rows] + (errors if roots is None else errors / roots[rows])
-    shape = Shape("growing", SUSPECTED_FLOOR, float(fitted.min()), float(fitted.max()))
-    spread = shape.variance(fitted, problem.columns.column)
+    floor, rise = SUSPECTED_FLOOR, 1 - SUSPECTED_FLOOR
+    terms = floor**2, 2 * floor * rise, rise**2
+    function = OfFit(float(fitted.min()), float(fitted.max()), terms)
+    spread = function(fitted, problem.columns.column)
     if not np.isfinite(spread).all():
         return None
     basis = np.linalg.qr(orthonormal_rows(fit, rows))[0]
@@ -94,7 +104,7 @@ def _suspected(problem: Problem, fit: Fit) -> tuple[Shape, Array, float] | None:
     widening /= (1 - row_squares(basis)) @ spread / dof
     cost = max(SUSPICION_COST - PER_WIDENING * np.log(widening), LEAST_COST)
     usual_root = 1.0 if roots is None else np.median(roots[rows])
-    cost += TREND_COST_SHARE * size_costs(rss / dof, np.ptp(fitted) * usual_root)
+    cost += GROWTH_COST_SHARE * size_costs(rss / dof, np.ptp(fitted) * usual_root)
     if not gain > cost:
         return None
-    return shape, fit.theta, rss / dof
+    return function, fit.theta, rss / dof

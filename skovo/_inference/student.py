@@ -5,9 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from skovo._least_squares.fit import Fit
-from skovo._outliers.shape import Shape, variances
-from skovo._problem.problem import Problem
 from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._typing import Array
 
@@ -18,8 +15,6 @@ SCALE_ROUNDS = 8
 # Error bars lose half of their degrees of freedom under this law, and keep this many.
 # Simulated intervals then cover down to Cauchy's law.
 HALVING_DOF, LEAST_DOF = 16.0, 4
-# Enough rows to see that the law is far from Gaussian.
-TESTED_ROWS = 1000
 # Tails are plainly heavy at this gain in log-likelihood over the Gaussian, and worth a
 # note if weights would take the variance of the fit down to this share.
 CLEAR_GAIN, WORTHWHILE = 2.0, 0.9
@@ -81,13 +76,8 @@ def _spreads(squares: Array, dofs: Array) -> Array:
     return spreads
 
 
-def would_help(problem: Problem, fit: Fit, shape: Shape) -> bool:
-    """Say whether the tails are heavy beyond what the shape of the noise explains."""
-    rows = thin(np.flatnonzero(fit.mask), TESTED_ROWS)
-    errors = fit.residuals[rows]
-    if shape.trend != "constant":
-        errors = errors / np.sqrt(variances(problem, fit.theta, shape)[rows])
-    dof = len(rows) - fit.n_decided
-    if dof < 2 or not (law := likeliest_law(errors, dof)).gain > CLEAR_GAIN:
+def would_help(errors: Array, dof: int) -> bool:
+    """Say whether errors of equal variance have plainly heavy tails."""
+    if not (law := likeliest_law(errors, dof)).gain > CLEAR_GAIN:
         return False
     return law.error_variance(errors, dof) < WORTHWHILE * (errors @ errors) / dof

@@ -1,6 +1,6 @@
 """Which rows are outliers: one model of the data, and one score.
 
-A good row is the curve, plus a smooth `misfit`, plus `noise` of one of some `laws`. A
+A good row is the curve, plus a smooth `misfit`, plus noise as a `NoiseModel` has it. A
 bad row lies far from that (`contamination`, `distances`). A hypothesis says which rows
 are good, and its cost is minus the log of its probability under this model (`evidence`,
 `regression`).

@@ -23,7 +23,7 @@ SMALLEST_GROUP = 3
 # The prior cost of rows far out in X whose x is wrong.
 WRONG_X_COST = 3.0
 # The prior cost of each x at which the flagged replicates outnumber the kept ones.
-OUTVOTED_COST = 3.0
+OUTVOTED_COST = 4.0
 # The level of the test that leaves the prior odds of outliers as they are.
 NEUTRAL_LEVEL = 0.01
 
@@ -69,6 +69,13 @@ class Contamination:
 
         ``gaps`` are the residuals less the misfit, and ``noise`` their deviations.
         """
+        # A clipped row agrees with any fit that passes it, as well as a good row would.
+        is_passed = flags & (self.data.clipping * gaps > 0)
+        clipped = (
+            np.sum(np.log(2 * np.pi * np.e * noise**2), axis=1, where=is_passed) / 2
+        )
+        clipped += RUN_COST * is_passed.any(axis=1)
+        flags = flags & ~is_passed
         # A flag costs more where the fit extrapolates, since the fit may be what is
         # off.
         extra = np.log(
@@ -103,7 +110,7 @@ class Contamination:
         if (flags & ~self.is_near).any():
             wrong_x = self._with_wrong_x(flags, rows, capped, noise)
             costs = -np.logaddexp(-costs, -wrong_x)
-        return costs + extra + level_costs(counts, level)
+        return costs + clipped + extra + level_costs(counts, level)
 
     def _with_wrong_x(
         self, flags: Array, rows: Array, gaps: Array, noise: Array

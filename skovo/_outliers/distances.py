@@ -1,6 +1,7 @@
 """How far outliers lie from the curve: scattered about one distance, or shifted."""
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import betaln, ndtri
 
 from skovo._numerics import nan_last
@@ -8,6 +9,8 @@ from skovo._typing import Array
 
 # The typical outlier lies this many times as far out as a test of one row would ask.
 LEAST_TYPICAL = 2.5
+# Below that, the prior of its log falls off as a Gaussian of this standard deviation.
+NEARER = 0.12
 # The logs of the outliers' distances spread by one of these about a typical value, ...
 WIDTHS = np.array([0.03, 0.1, 0.25, 0.6, 1.5])
 # ... but for this share, which may lie anywhere.
@@ -16,7 +19,7 @@ DIFFUSE_SHARE = 0.1
 SENTINEL = 10.0
 # The shift of a row is forecast from this many rows before it, and the forecast fails
 # at this share of the rows.
-SHIFT_WINDOWS, JUMP_SHARE = np.array([1, 4, 2**30, 2**30]), 0.01
+SHIFT_WINDOWS, JUMP_SHARE = np.array([1, 5, 2**30, 2**30]), 0.01
 # For each window, the scatter about that forecast over the noise. The last suits rows
 # that are nearly copies of each other.
 SHIFT_NOISES = np.array([1.0, 1.0, 1.0, 0.15])
@@ -30,14 +33,18 @@ def shift_costs(
     """Return minus the log density of outliers that are good rows but for a shift.
 
     The rows come in order. The shift is clear of the noise everywhere, and it may
-    drift: each row is expected at the mean of the last one, few or all before it.
+    drift: each row is expected where the last one, few or all before it lie.
     Rows that agree to the ``grain`` of rounding are no closer than that.
     """
     gaps, noise, flags = _packed(gaps, noise, flags)
     places = np.arange(flags.shape[1])
     window = np.minimum(places, SHIFT_WINDOWS[:, None])
-    sums = np.cumsum(gaps, axis=1) - gaps
-    means = (sums[:, None] - sums[:, places - window]) / window
+    before, few = np.roll(gaps, 1, axis=1), SHIFT_WINDOWS[1]
+    before[:, 0] = gaps[:, 0]
+    # A median, so that an outlier within the run spoils no forecast.
+    recent = median_filter(before, few, mode="nearest", origin=few // 2, axes=1)
+    overall = (np.cumsum(gaps, axis=1) - gaps) / places
+    means = np.stack([before, recent, overall, overall], axis=1)
     least = _least_typical(level) * noise[:, None]
     means = np.copysign(np.maximum(np.abs(means), least), means)
     spreads = np.maximum(noise[:, None] * SHIFT_NOISES[:, None], grain)
@@ -80,7 +87,9 @@ def distance_costs(
 
     # The axes are the units, the widths and the outliers.
     logs = log_sizes - np.array([sets.spread(usual), log_noise])
-    offsets = logs - sets.spread(np.maximum(sets.midmeans(logs, shares), least))
+    typical = sets.midmeans(logs, shares)
+    shortfall = np.maximum(least - typical, 0.0)
+    offsets = logs - sets.spread(typical)
     # Single precision is ample for a cost, and halves the time of these large arrays.
     offsets, relative_noise = offsets.astype("f4"), (noise / sizes).astype("f4")
     precisions = 1 / ((WIDTHS[:, None] ** 2).astype("f4") + relative_noise**2)
@@ -92,6 +101,7 @@ def distance_costs(
     by_width = -sets.sums(np.log(densities, out=densities) * counts)
     precision = sets.sums(precisions * ordinary)
     by_width += np.maximum(np.log(log_range * np.sqrt(precision / (2 * np.pi))), 0.0)
+    by_width += shortfall[:, None] ** 2 / (2 * (NEARER**2 + 1 / precision))
     mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-by_width, axis=(0, 1))
     signs = beta_costs(sets.sums(counts * (gaps > 0)), sets.sums(counts), 0.5, 0.5)
     costs[sets.labels] = mixed + signs + sets.sums(counts * log_sizes)

@@ -2,15 +2,15 @@
 
 For kept rows K, flagged rows F, k parameters and relative variances v of the noise,
 
-    cost = regression(K, v) + shape(v) + law(K) + contamination(F).
+    cost = regression(K, v) + variance(v) + tails(K) + contamination(F).
 
 regression = −log ∫ p(y_K | θ, σ, misfit) dP(θ, σ, misfit)
     Gaussian noise, by Laplace's method. With even noise and no misfit it is about
     ½ (|K| − k) log RSS + ½ log det JᵀJ. Its priors are in `regression` and `misfit`.
-shape = −log P(v)
-    0 for even noise. The prior cost of each other shape is in `noise`.
-law = −log Σ P(law) p(residuals | law) / p(residuals | Gaussian)
-    About 0 unless heavy tails, skew or Poisson's law suit the kept rows; see `laws`.
+variance = −log P(v)
+    0 for a constant. The prior of each other variance function is in `variance_fit`.
+tails = −log Σ P(distribution) p(residuals | it) / p(residuals | Gaussian)
+    About 0 unless moderately heavy tails or Poisson's distribution suit the kept rows.
 contamination = −log P(F) − log p(y_F | F, fit)
     Which rows are bad (`contamination`), and how far off they lie (`distances`).
 
@@ -21,12 +21,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._noise.distribution import poisson_costs, tail_costs
+from skovo._noise.model import NoiseModel
+from skovo._noise.variance_fit import VarianceFitter
 from skovo._numerics import magnitudes, nan_last
 from skovo._outliers.contamination import Contamination
 from skovo._outliers.data_scales import DataScales
-from skovo._outliers.laws import poisson_costs, skew_costs, tail_costs
 from skovo._outliers.misfit import Misfit
-from skovo._outliers.noise import Shapes
 from skovo._outliers.regression import (
     RIDGE,
     Fits,
@@ -34,12 +35,11 @@ from skovo._outliers.regression import (
     regress,
     scale_jacobians,
 )
-from skovo._outliers.shape import Shape
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
-# Rounds of fitting the curve and then the shape of the noise, and steps in each fit.
+# Rounds of fitting the curve and then the variance function, and steps in each fit.
 PASSES, ITERATIONS = 4, 15
 # A fit ends at a step that gains this much log-likelihood, too little to tip a choice.
 SETTLED = 0.2
@@ -49,6 +49,8 @@ PRUNING_MARGIN = 10.0
 MOST_GAIN_PER_ROW = 0.25
 # Hypotheses × rows × columns in one batch.
 BATCH_ENTRIES = 2**21
+# The variance functions that are tried at once count as this many columns.
+VARIANCE_FORMS = 20
 
 
 class Hypothesis(NamedTuple):
@@ -57,12 +59,11 @@ class Hypothesis(NamedTuple):
     cost: float
     theta: Array
     kept: Array
-    shape: Shape
-    # The variance of each weighted residual is scale² × variance.
+    noise: NoiseModel
+    # Its variance function at each row.
     variance: Array
-    scale: float
     # How many deviations each row lies from what the other kept rows predict.
-    studentised: Array
+    errors: Array
     # The size of the misfit over the noise's, and its values at the knots.
     misfit: float
     heights: Array
@@ -74,9 +75,13 @@ class Hypothesis(NamedTuple):
     doubt: float
 
     @property
+    def studentised(self) -> Array:
+        return magnitudes(self.errors)
+
+    @property
     def is_plain(self) -> bool:
         """Whether its fit is plain least squares: even noise, and no misfit."""
-        return self.shape.trend == "constant" and not self.misfit
+        return self.noise.is_even and not self.misfit
 
 
 class Evidence:
@@ -97,7 +102,9 @@ class Evidence:
         self.problem, self.level = problem, level
         self.data = data = DataScales(problem, guide)
         self.misfit = Misfit(problem, data, not for_errors)
-        self.shapes = Shapes(problem, data, noise, for_errors)
+        self.variances = VarianceFitter(
+            problem, noise, data.span, data.usual_root, ~data.is_remote, for_errors
+        )
         self.contamination = (
             None if for_errors else Contamination(problem, data, self.misfit, level)
         )
@@ -111,7 +118,7 @@ class Evidence:
 
     def assess(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
         """Score each set of ``kept`` rows, starting from its θ and its variances."""
-        width = self.problem.n_free + len(self.shapes.options) + len(self.misfit.knots)
+        width = self.problem.n_free + VARIANCE_FORMS + len(self.misfit.knots)
         size = max(BATCH_ENTRIES // (self.problem.n_rows * width), 1)
         batches = (slice(top, top + size) for top in range(0, len(thetas), size))
         return [
@@ -121,7 +128,7 @@ class Evidence:
         ]
 
     def _settle(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
-        """Fit the curve and the shape of the noise in turn, and keep the best."""
+        """Fit the curve and the variance function in turn, and keep the best."""
         best = dict[int, Hypothesis]()
         moving, record = np.arange(len(thetas)), np.full(len(thetas), np.inf)
         most_gain = max(MOST_GAIN_PER_ROW * self.problem.n_rows, 3 * PRUNING_MARGIN)
@@ -143,7 +150,7 @@ class Evidence:
         return list(best.values())
 
     def _pass(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
-        """Refit with these variances, then choose the shape that suits the fit."""
+        """Refit with these variances, then estimate the variance function again."""
         problem, weights = self.problem, kept / variances
         thetas, residuals, jacobians = weighted_fits(
             problem, thetas, weights, ITERATIONS, settled=SETTLED
@@ -157,7 +164,7 @@ class Evidence:
         # Each kept row's share of the residual degrees of freedom.
         shares = kept * np.maximum(1 - fits.leverages, RIDGE)
         fitted = problem.fitted(fits.gaps)
-        shapes, chosen, priors = self.shapes.choose(fitted, fits.squares, shares)
+        functions, chosen, priors = self.variances.fit(fitted, fits.squares, shares)
 
         # The cost is moved to the chosen variances without a refit, which the next pass
         # makes.
@@ -177,17 +184,15 @@ class Evidence:
         doubts = np.fmax.reduce(
             errors, axis=1, where=~kept & self.data.is_attached, initial=0.0
         )
-        studentised = magnitudes(fits.gaps / deviations)
         are_weighted = (variances != variances[:, :1]).any(axis=1)
         return [
             Hypothesis(
                 cost=cost,
                 theta=thetas[j],
                 kept=kept[j],
-                shape=shapes[j],
+                noise=NoiseModel(functions[j], scales[j], self.data.rounding),
                 variance=chosen[j],
-                scale=scales[j],
-                studentised=studentised[j],
+                errors=fits.gaps[j] / deviations[j],
                 misfit=fits.estimate.sizes[j],
                 heights=fits.estimate.heights[j],
                 is_poisson=are_poisson[j],
@@ -198,14 +203,13 @@ class Evidence:
         ]
 
     def _tails(self, fits: Fits, noise: Array, kept: Array) -> tuple[Array, Array]:
-        """Return what other laws add to the Gaussian cost, and where Poisson's wins."""
+        """Return what other distributions add to the cost, and where Poisson's wins."""
         squares, counted = fits.squares / noise**2, np.full(len(kept), np.inf)
         if self.has_counts:
             exact = poisson_costs(self.problem.y, self.problem.fitted(fits.gaps))
             gaussian = np.log(2 * np.pi * (noise / self.data.roots) ** 2) + squares
             counted = nan_last(np.sum(exact - gaussian / 2, axis=1, where=kept))
-        grain = np.sqrt(np.mean(self.data.floors / noise**2, axis=1))
-        skewed = skew_costs(fits.gaps / noise, kept, grain)
-        heavy = -np.logaddexp(-tail_costs(squares, 1.0 * kept), -skewed)
+        z = fits.gaps / noise
+        heavy = tail_costs(z, 1.0 * kept, np.where(kept, squares - z * z, 0.0))
         costs = -np.logaddexp(-heavy, -counted) * fits.dof / kept.sum(axis=1)
         return costs, counted < heavy

@@ -4,19 +4,22 @@ import numpy as np
 from scipy.special import ndtr
 
 from skovo._least_squares.fit import Fit
-from skovo._numerics import MOST_ROUNDS, nan_last
+from skovo._noise.distribution import poisson_costs, tail_costs
+from skovo._numerics import MOST_ROUNDS, magnitudes, nan_last
 from skovo._outliers.contamination import level_costs, scatter_costs
 from skovo._outliers.distances import distance_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
-from skovo._outliers.laws import poisson_costs, tail_costs
 from skovo._problem.categories import levels_of, with_majorities
 from skovo._problem.problem import Problem
+from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._typing import Array
 
 # Standardised residuals z are counted in bins this wide in log(1 + |z|), up to this z.
 BIN_WIDTH, LAST_BIN = 1 / 32, 1e12
 # The cuts on offer: every bin's edge from the first to the second, then fewer.
 CLOSEST_CUT, LAST_FINE_CUT, COARSE_STRIDE = 2.5, 20.0, 16
+# The fraction flagged may exceed that in the sample by this much.
+SAMPLING_ERROR = 0.05
 # Refits end when only this share of the rows cross the cut, each by a slight move.
 FEW_CHANGES, SLIGHT_MOVE = 1e-3, 0.5
 # A flagged row of more leverage is a sentinel in X, and the fit's error is no excuse.
@@ -26,7 +29,7 @@ MOST_LEVERAGE = 1e6
 def extend(
     evidence: Evidence, found: Hypothesis, problem: Problem, start: Array
 ) -> tuple[Fit, float, bool]:
-    """Hold the noise's shape and the misfit as the sample has them; cut all rows.
+    """Hold the variance function and the misfit as the sample has them; cut all rows.
 
     Returns least squares on the rows that pass, from ``start``, the cost, and whether
     the cut came to rest.
@@ -39,12 +42,18 @@ def extend(
         theta = evened.least_squares(found.theta, found.kept, rough=True).theta
         even, cost = _evened(evidence, found, problem, theta)
     span = evidence.data.weighted_span / np.sqrt(np.median(found.variance))
-    scale, residuals = found.scale, even.residuals(theta)
+    scale, residuals = found.noise.scale, even.residuals(theta)
     floor = np.median(evidence.data.floors / found.variance) / scale**2
 
     # Only the sample's flags were checked against the order values, so the cut of all
-    # rows may be no closer to the fit than the sample's.
-    closest = max(np.quantile(found.studentised[found.kept], 0.998), CLOSEST_CUT)
+    # rows may be no closer to the fit than the sample's, nor flag many more.
+    sizes = np.fmin(found.studentised, LAST_BIN)
+    ends = (
+        np.quantile(sizes[found.kept], 0.998),
+        np.quantile(np.r_[sizes[~found.kept], LAST_BIN], 0.05),
+    )
+    closest = max(min(ends), CLOSEST_CUT)
+    fewest = max(found.kept.mean() - SAMPLING_ERROR, 0.0)
 
     categories = [
         levels_of(factor, problem.columns.column)
@@ -53,7 +62,9 @@ def extend(
     ]
 
     def cut(residuals: Array) -> tuple[Array, float]:
-        kept, cost = _cut(residuals, scale, floor, span, evidence.level, closest)
+        sizes = magnitudes(thin(residuals, DETAIL_ROWS)) / scale
+        least = max(closest, np.quantile(np.fmin(sizes, LAST_BIN), fewest))
+        kept, cost = _cut(residuals, scale, floor, span, evidence.level, least)
         if found.is_poisson:
             # Low counts are too skewed for any cut in deviations.
             rows, errors = ~kept, residuals / even.roots
@@ -93,7 +104,7 @@ def _evened(
     shift: Array | float = 0.0
     # The noise follows the curve with its misfit, whose size follows the noise.
     for _ in range(3 if found.misfit else 1):
-        variance = found.shape.variance(
+        variance = found.noise.variance(
             problem.fitted(residuals + shift), problem.columns.column
         )
         shift = _shift(evidence, found, problem, variance)
@@ -149,8 +160,8 @@ def _cut(
     squares = np.broadcast_to(sizes**2 + floor, inside.shape)
     variance = np.sum(inside * squares, axis=1) / total
     costs = total * np.log(2 * np.pi * np.e * variance) / 2
-    costs += tail_costs(squares, inside)
     gaps = np.broadcast_to(np.where(used % 2, sizes, -sizes), inside.shape)
+    costs += tail_costs(gaps, inside, np.array(floor))
     noise = np.broadcast_to(np.sqrt(variance)[:, None], inside.shape)
     costs += distance_costs(gaps, noise, outside, span / scale, level)
     costs += scatter_costs(len(bins) - total, len(bins))

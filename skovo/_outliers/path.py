@@ -16,6 +16,7 @@ that lies at one distance beyond it doesn't count at all.
 import numpy as np
 
 from skovo._least_squares.batched import WORST_MISS
+from skovo._noise.ties import clipping
 from skovo._numerics import magnitudes
 from skovo._problem.problem import Problem
 from skovo._typing import Array
@@ -29,7 +30,7 @@ MARGIN = 1.4
 SMALL_DROP = 1.5
 # Rows within this factor of the first beyond a drop lie at one distance, if they are
 # this share of all: the few rows on a narrow peak may do so by chance.
-TOGETHER, GROUP_SHARE = 2.0, 0.12
+TOGETHER, GROUP_SHARE, STRAYS = 2.0, 0.12, 0.02
 # Gaussian noise seldom goes beyond this many times the band that holds half of it.
 NOISE_REACH = 5.5
 
@@ -37,15 +38,19 @@ NOISE_REACH = 5.5
 class Path:
     """The least order values met so far. ``grain`` is the rounding error of a row.
 
-    Rows far out in X have no say, since a fit can reach them at little cost to others.
+    Only the mask ``rows`` counts. Nor do rows far out in X, since a fit can reach them
+    at little cost to others.
     """
 
-    def __init__(self, problem: Problem, grain: float) -> None:
+    def __init__(
+        self, problem: Problem, grain: float, rows: Array | bool = True
+    ) -> None:
         layout, self.problem = problem.layout, problem
         is_counted = ~layout.is_sentinel & ~layout.remote
         if np.count_nonzero(is_counted) <= problem.n_decided + 1:
             is_counted = ~layout.is_sentinel
-        self.rows = np.flatnonzero(is_counted)
+        is_counted &= rows
+        self.rows, self.clipping = np.flatnonzero(is_counted), clipping(problem.y)
         total = len(self.rows)
         # The least order at which the good rows may end, if all the far rows are good.
         self.majority = max(
@@ -63,7 +68,10 @@ class Path:
         steps[:, 1:] = sizes[:, 1:] / sizes[:, :-1]
         drops = np.fmax.accumulate(np.fmax(steps / SMALL_DROP, 1.0), axis=1)
         is_largest_yet = np.diff(drops, prepend=1.0) > 0
-        nearest = np.maximum.accumulate(np.where(is_largest_yet, sizes, 0.0), axis=1)
+        # A few strays in the gap don't set the group's distance.
+        ahead = np.arange(sizes.shape[1]) + int(STRAYS * len(self.rows))
+        firsts = sizes.take(ahead, axis=1, mode="clip")
+        nearest = np.maximum.accumulate(np.where(is_largest_yet, firsts, 0.0), axis=1)
         is_together = sizes < TOGETHER * nearest
         is_together &= is_together.sum(axis=1)[:, None] > GROUP_SHARE * len(self.rows)
         heights = np.where(
@@ -100,7 +108,10 @@ class Path:
 
     def _lower(self, thetas: Array) -> Array:
         """Lower the path to these fits, and return their s(p)."""
-        sizes = np.sort(magnitudes(self.problem.residuals(thetas)[:, self.rows]))
+        residuals = self.problem.residuals(thetas)
+        # A fit that passes a clipped row doesn't miss it.
+        residuals[self.clipping * residuals > 0] = 0.0
+        sizes = np.sort(magnitudes(residuals[:, self.rows]))
         sizes = np.hypot(sizes[:, self.majority - 1 :], self.tolerance)
         self.least = np.minimum(self.least, sizes.min(axis=0))
         return sizes

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
+from skovo._noise.variance_fit import FLAT
 from skovo._numerics import magnitudes, zero_non_finite
 from skovo._outliers.contamination import scatter_costs
 from skovo._outliers.evidence import Evidence, Hypothesis
-from skovo._outliers.noise import FLAT
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -30,6 +30,8 @@ PLAINLY_NOISE = 3.0
 CLEAR_JUMP = 4.0
 # The jump must also show in the medians of this share of the rows on each side of it.
 LASTING = 0.03
+# Fewer rows are too few to show a second band that is not far off anyway.
+FEWEST_IN_BAND = 10
 
 # What tells proposals apart: the kept rows, and whether the noise is even.
 Key = tuple[bytes, bool]
@@ -88,13 +90,13 @@ def _sizes(evidence: Evidence, residuals: Array) -> Array:
 
 def _growing_noise(evidence: Evidence, residuals: Array, sizes: Array) -> Array | None:
     """Return variances that follow each fit, if such noise is on offer."""
-    problem, trends = evidence.problem, evidence.shapes.trends
+    problem, fitter = evidence.problem, evidence.variances
+    if not fitter.follows_fit or fitter.kind == "poisson":
+        return None
     fitted = problem.fitted(residuals)
-    if "proportional" in trends:
+    if fitter.kind == "proportional":
         heights = np.fmin(np.abs(fitted), np.abs(problem.y).max())
         return np.fmax(heights / heights.max(axis=1, keepdims=True), 0.0) ** 2 + 1e-3
-    if "growing" not in trends:
-        return None
     heights = np.fmax(np.fmin(fitted, problem.y.max()), problem.y.min())
     heights -= heights.min(axis=1, keepdims=True)
     heights /= np.maximum(heights.max(axis=1, keepdims=True), FLAT * evidence.data.span)
@@ -142,8 +144,10 @@ def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposa
     Single rows are moved only if the flags are final, rather than those of a sample.
     """
     problem, studentised, kept = evidence.problem, found.studentised, found.kept
-    sets = [kept[None], *_between_jumps(evidence, found)]
+    sets = [kept[None], _larger_band(found), *_between_jumps(evidence, found)]
     sets += [kept & ~group for group in problem.layout.clusters]
+    if evidence.data.clipping.any():
+        sets.append(evidence.data.clipping == 0)
     if not (found.is_plain and kept.all() and studentised.max() < PLAINLY_NOISE):
         sets += [studentised < CUTS[:, None], _before_gap(problem, studentised[None])]
         sets += _one_row_moved(found) if is_final else ()
@@ -151,6 +155,20 @@ def neighbours(evidence: Evidence, found: Hypothesis, is_final: bool) -> Proposa
     masks &= kept | np.isfinite(studentised)
     thetas = np.tile(found.theta, (len(masks), 1))
     return Proposals(thetas, masks, np.tile(found.variance, (len(masks), 1)))
+
+
+def _larger_band(found: Hypothesis) -> Array:
+    """Return the kept rows less a second band, split off by Otsu's (1979) method.
+
+    A band of over a third of the rows is as much the data as the other.
+    """
+    ordered = np.sort(found.errors[found.kept])
+    below = np.arange(1, len(ordered) + 1)
+    between = np.cumsum(ordered - ordered.mean()) ** 2 / (below * below[::-1])
+    place = between.argmax()
+    if not FEWEST_IN_BAND <= min(place, len(ordered) - place) < len(ordered) / 3:
+        return found.kept
+    return found.kept & ((found.errors > ordered[place]) == (2 * place < len(ordered)))
 
 
 def _one_row_moved(found: Hypothesis) -> tuple[Array, Array]:

@@ -2,8 +2,8 @@
 
 The parameters, the size of the noise and the misfit are integrated out by Laplace's
 method. The prior of the parameters is on the fitted values, so it serves any function:
-at every row, flagged or not, the curve is known to about the range of y. A ridge
-penalty is a further prior.
+at every row, flagged or not, the curve is known to about the range of y, in the
+units of the weighted residuals. A ridge penalty is a further prior.
 """
 
 from typing import NamedTuple
@@ -70,7 +70,10 @@ def regress(
 
     # The posterior precision of the parameters, and from it Laplace's approximation.
     gram, identity = grams(slopes, weights), np.eye(size)
-    ridged = gram + RIDGE * (weights @ data.roots**2)[:, None, None] * identity
+    ridged = (
+        gram
+        + RIDGE * (weights.sum(axis=1) * data.usual_root**2)[:, None, None] * identity
+    )
     joint = zero_non_finite(ridged + prior)
     # A row far out in X would otherwise leave it singular to rounding error.
     joint *= 1 + ROUNDING * size * identity
@@ -117,7 +120,7 @@ def scale_jacobians(
     # In a column of tiny values, a row that looks like a sentinel may be all that shows
     # its size. So in a linear model such rows count, unless they are far out in X.
     rows = data.ordinary | (~data.is_remote & (jacobians.ndim == 2))
-    weights = rows / data.roots**2 / np.count_nonzero(rows)
+    weights = rows / data.usual_root**2 / np.count_nonzero(rows)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
     shrinkage: Array | float = 0.0
     if problem.penalty is not None:
@@ -129,5 +132,5 @@ def scale_jacobians(
     mean = ((transposed * weights) @ slopes + ridge).reshape(-1, size, size)
     # Weighing rows by their leverage makes the prior as wide at one as at another.
     leverages = weights * np.sum(slopes @ invert(mean) * slopes, axis=2)
-    prior = (transposed * (leverages / data.roots**2)[:, None]) @ slopes + ridge
+    prior = (transposed * (leverages / data.usual_root**2)[:, None]) @ slopes + ridge
     return ScaledJacobians(slopes, prior, shrinkage, problem.n_decided)

@@ -29,6 +29,11 @@ ALIKE = 0.015
 CLOSE = 0.5
 # A set is ineligible if, at a flagged row, its fit is unsure by this many ranges of y.
 UNDECIDED = 0.25
+# A rival's order value at the majority is at most this many times the leader's. It
+# reaches a row if it lies this many times nearer.
+AS_CLOSE, REACHED = 1.2, 3.0
+# A narrow feature has under this fraction of the rows.
+NARROW = 0.05
 
 
 class Choice(NamedTuple):
@@ -74,6 +79,7 @@ def choose(
         leaders = pool.new_leaders() if has_choice else []
         if not (parts := [neighbours(evidence, one, is_final) for one in leaders]):
             break
+        parts += pool.rivals
     ranked = pool.ranked
     best = ranked[0].found
     close = [entry for entry in ranked if entry.found.cost <= best.cost + CLOSE]
@@ -89,6 +95,7 @@ class _Pool:
         self.entries: list[_Entry] = []
         # The best eligible hypothesis for each set of rows, best first.
         self.ranked: list[_Entry] = []
+        self.rivals: list[Proposals] = []
         self.followed: set[bytes] = set()
 
     def _eligible(self) -> list[_Entry]:
@@ -98,12 +105,38 @@ class _Pool:
         kept = np.array([entry.found.kept for entry in entries])
         costs = np.array([entry.found.cost for entry in entries])
         is_eligible = self.path.is_eligible(heights, kept, costs)
+        leader = entries[np.flatnonzero(is_eligible)[costs[is_eligible].argmin()]]
+        if (rival := self._rival(leader)) is not None:
+            self.rivals = [rival]
+            # The rows that both flag take the highest orders, and would hide the loss.
+            path = Path(self.evidence.problem, self.evidence.data.grain, rival.kept[0])
+            heights = path.add(np.array([entry.theta for entry in entries]))
+            both = is_eligible & path.is_eligible(heights, kept, costs)
+            is_eligible = both if both.any() else is_eligible
         best = dict[bytes, _Entry]()
         for entry in sorted(
             compress(entries, is_eligible), key=lambda entry: entry.found.cost
         ):
             best.setdefault(entry.found.kept.tobytes(), entry)
         return list(best.values())
+
+    def _rival(self, leader: _Entry) -> Proposals | None:
+        """Return a curve that reaches some of the leader's flagged rows, but not all.
+
+        Those may be a narrow feature among the outliers.
+        """
+        problem, found = self.evidence.problem, leader.found
+        if found.kept.all() or problem.positions is None:
+            return None
+        most = AS_CLOSE * leader.heights[0]
+        thetas = np.array([one.theta for one in self.entries if one.heights[0] <= most])
+        sizes = np.abs(problem.residuals(thetas))
+        is_reached = REACHED * sizes < np.abs(problem.residuals(leader.theta))
+        kept = found.kept | is_reached.any(axis=0)
+        if kept.all() or not 0 < np.mean(kept & ~found.kept) < NARROW:
+            return None
+        closest = sizes[:, kept].max(axis=1).argmin()
+        return Proposals(thetas[[closest]], kept[None], found.variance[None])
 
     def new_leaders(self) -> list[Hypothesis]:
         """Return those of the best few that haven't been returned before."""

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._least_squares.fit import SIGNIFICANT, Fit
+from skovo._noise.model import NoiseModel
 from skovo._numerics import nan_last
 from skovo._outliers import selection
 from skovo._outliers.evidence import ITERATIONS, Evidence, Hypothesis
 from skovo._outliers.extension import extend
 from skovo._outliers.path import Path
-from skovo._outliers.shape import Shape
 from skovo._problem.batch import weighted_fits
-from skovo._problem.copies import original_rows
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -26,7 +25,7 @@ class Verdict(NamedTuple):
 
     fit: Fit
     cost: float
-    shape: Shape
+    noise: NoiseModel
     # The size of the formula's misfit over that of the noise.
     misfit: float
     # The positions of the rows that passed only on a close call.
@@ -40,7 +39,12 @@ class Verdict(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        return self.shape.trend == "constant" and not self.misfit
+        return self.noise.is_even and not self.misfit
+
+    @property
+    def is_mostly_misfit(self) -> bool:
+        """Whether the residuals show the formula's faults, more than the noise."""
+        return self.misfit > 2
 
 
 def judge(
@@ -57,27 +61,25 @@ def judge(
     ``keeps_all`` says that no row will be trimmed. If some fit also has every row
     within its noise, no flags are then tried, and only the noise is learned.
     """
-    originals, copies = original_rows(sample)
-    part = sample if len(originals) == sample.n_rows else sample.subset(originals)
-    evidence = Evidence(part, thetas[0], noise, level)
-    path = Path(part, evidence.data.grain)
+    evidence = Evidence(sample, thetas[0], noise, level)
+    path = Path(sample, evidence.data.grain)
     solved = solve(path, thetas)
     found, doubtful, theta, is_settled = selection.choose(
         evidence, path, thetas, solved, sample is problem, keeps_all and not solved
     )
-    start = _plain_start(part, found._replace(theta=theta), thetas)
+    start = _plain_start(sample, found._replace(theta=theta), thetas)
     if sample is problem:
-        fit = problem.least_squares(start, found.kept[copies], rough=True)
-        cost, doubtful = found.cost, np.flatnonzero(doubtful[copies])
+        fit = problem.least_squares(start, found.kept, rough=True)
+        cost, doubtful = found.cost, np.flatnonzero(doubtful)
     else:
         fit, cost, is_at_rest = extend(evidence, found, problem, start)
-        doubtful, is_settled = originals[:0], is_settled and is_at_rest
+        doubtful, is_settled = np.arange(0), is_settled and is_at_rest
     # The score found its misfit about a rough fit. If the full fit leaves no more than
     # the noise, that misfit was only the roughness.
-    noise_alone = fit.dof * found.scale**2 * found.variance[found.kept].mean()
+    noise_alone = fit.dof * found.noise.scale**2 * found.variance[found.kept].mean()
     misfit = found.misfit if fit.rss > noise_alone else 0.0
     axis = evidence.misfit.column if problem.has_axes else None
-    return Verdict(fit, cost, found.shape, misfit, doubtful, axis, is_settled, solved)
+    return Verdict(fit, cost, found.noise, misfit, doubtful, axis, is_settled, solved)
 
 
 def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
@@ -95,6 +97,6 @@ def _plain_start(problem: Problem, found: Hypothesis, thetas: Array) -> Array:
     reached, residuals, _ = weighted_fits(problem, starts, weights, 2 * ITERATIONS)
     sums = nan_last(np.sum(residuals[:, found.kept] ** 2, axis=1))
     # Exact fits differ only by rounding error, which the scale allows for.
-    sums = np.maximum(sums, found.scale**2 * found.is_plain)
+    sums = np.maximum(sums, found.noise.scale**2 * found.is_plain)
     variances = sums * np.count_nonzero(found.kept) / sums.min()
     return reached[np.argmax(variances <= variances.min() + SIGNIFICANT)]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import betainc, fdtrc
 
 from skovo._least_squares.fit import Fit
 from skovo._problem.problem import Problem
@@ -16,6 +16,8 @@ RUNS_LIMIT = 2.5
 TEST_LEVEL = 0.01
 # A fit is poor if neighbouring residuals share this much of the variance of y.
 POOR_SHARE = 0.01
+# On more rows than this, the outlier test finds any clear misfit by itself.
+FEW_ROWS = 30
 
 
 class FlatLine(NamedTuple):
@@ -68,6 +70,26 @@ def pattern(problem: Problem, fit: Fit) -> float:
     residuals = fit.residuals[rows][problem.subset(rows).sequence]
     shared = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
     return float(fit.rss * shared) if shared > RUNS_LIMIT / np.sqrt(len(rows)) else 0.0
+
+
+def has_trend_left(problem: Problem, fit: Fit) -> bool:
+    """Say whether a curve's residuals are too smooth for noise (Durbin and Watson).
+
+    The test is that of a beta distribution with the statistic's exact moments, so it
+    serves on the few rows where no model of the discrepancy can be fitted.
+    """
+    rows = np.flatnonzero(fit.mask)
+    if problem.positions is None or len(rows) > FEW_ROWS or fit.dof < 3:
+        return False
+    rows = rows[np.argsort(problem.positions[rows], kind="stable")]
+    basis = np.nan_to_num(fit.jacobian[rows] @ fit.root)
+    steps = np.diff(np.eye(len(rows)) - basis @ basis.T, axis=0) / 2
+    errors, form = fit.residuals[rows], steps @ steps.T
+    mean = np.trace(form) / fit.dof
+    variance = 2 * (np.sum(form**2) / fit.dof - mean**2) / (fit.dof + 2)
+    size = mean * (1 - mean) / variance - 1
+    roughness = np.sum(np.diff(errors) ** 2) / (4 * errors @ errors)
+    return bool(betainc(mean * size, (1 - mean) * size, roughness) < TEST_LEVEL)
 
 
 def is_poor(problem: Problem, fit: Fit) -> bool:

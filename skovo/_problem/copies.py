@@ -4,25 +4,38 @@ import numpy as np
 
 from skovo._least_squares.algebra import column_lengths
 from skovo._problem.problem import Problem
+from skovo._problem.sampling import SHAPE_ROWS
 from skovo._typing import Array
+
+# y is continuous if it has this many values for each distinct row.
+CONTINUOUS = 0.95
 
 
 def original_rows(problem: Problem) -> tuple[Array, Array]:
     """Return the rows that count, and the place among them of every row.
 
-    If y never differs where X is the same, as in a bootstrap sample, then those rows
-    are copies. They say nothing of the noise, so each counts once.
+    Equal rows are copies, as in a bootstrap sample, if y is continuous or never differs
+    where X is the same. They say nothing of the noise, so each counts once.
     """
     every = np.arange(problem.n_rows)
+    # Copies too rare to show in a sample can't sway a test on one.
+    sample = problem.subset(every[:SHAPE_ROWS]) if len(every) > SHAPE_ROWS else None
+    if sample is not None and len(original_rows(sample)[0]) == SHAPE_ROWS:
+        return every, every
+    values, y_codes = np.unique(problem.target, return_inverse=True)
+    if len(values) == problem.n_rows:
+        return every, every
     # Rows that differ do so along almost any direction.
     moves = problem.inputs - problem.inputs[0]
     keys = np.sum(
         moves / column_lengths(moves) * np.cos(np.arange(problem.n_columns)), axis=1
     )
-    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-    is_copied = np.array_equal(problem.target[firsts][places], problem.target)
-    can_be_judged = problem.n_free < len(firsts) or problem.penalty is not None
-    if is_copied and can_be_judged and len(firsts) < problem.n_rows:
+    levels, x_codes = np.unique(keys, return_inverse=True)
+    pairs = x_codes * len(values) + y_codes
+    _, firsts, places = np.unique(pairs, return_index=True, return_inverse=True)
+    is_copied = len(firsts) == len(levels) or len(values) >= CONTINUOUS * len(firsts)
+    can_be_judged = problem.n_free < len(levels) or problem.penalty is not None
+    if is_copied and can_be_judged:
         rows = np.sort(firsts)
         return rows, np.searchsorted(rows, firsts[places])
     return every, every

@@ -15,15 +15,13 @@ from skovo._problem.coordinates import Coordinates
 from skovo._problem.frame import Frame, unit_of
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER, Layout
 from skovo._problem.observations import Columns, Observations
-from skovo._problem.sampling import PATTERN_ROWS, SIZING_ROWS, lexical_order, thin
+from skovo._problem.sampling import SIZING_ROWS, lexical_order, thin
 from skovo._typing import Array, Box
 
 # The user's own arithmetic, and storing its result, leave this relative error.
 STORED = 4 * EPS
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 MANY_ROWS_PER_PARAM = 2000
-# A value of y is a floor, a cap or a code if over this share and count of rows have it.
-TIED_SHARE, FEWEST_TIED = 0.1, 4
 # A row stands alone at this leverage, if this many deviations beyond all other y.
 LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
@@ -145,13 +143,6 @@ class Problem(ABC):
         """The rounding error of a typical row, before any fit, and never 0."""
         usual = np.median(np.abs(thin(self.target, SIZING_ROWS)))
         return float(ROUNDING * usual + np.finfo(float).tiny ** 0.5)
-
-    @cached_property
-    def is_censored(self) -> Array:
-        """The mask of the rows at a value of y that stands for a range, or for none."""
-        values, counts = np.unique(thin(self.y, PATTERN_ROWS), return_counts=True)
-        is_common = counts.max() > max(TIED_SHARE * counts.sum(), FEWEST_TIED)
-        return (self.y == values[counts.argmax()]) & is_common
 
     @property
     def has_many_rows(self) -> bool:

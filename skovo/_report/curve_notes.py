@@ -6,8 +6,8 @@ from scipy.special import stdtrit
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._least_squares.fit import SIGNIFICANT
+from skovo._noise.variance import variances
 from skovo._numerics import nan_last
-from skovo._outliers.shape import variances
 from skovo._problem.adequacy import flat_line, pattern
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
@@ -143,7 +143,7 @@ def _may_lie_beyond(
     held = np.outer(np.arange(5) > 0, per_place != 0)
     is_at_end = ((part.clip(thetas) == thetas) | ~held).all(axis=1)[1:]
     thetas = part.clip(thetas)
-    weights = np.tile(1 / variances(part, solution.theta, uncertainty.shape), (5, 1))
+    weights = np.tile(1 / variances(part, solution.theta, uncertainty.variance), (5, 1))
     # A plateau must move far when the place does, which few steps would manage.
     residuals = weighted_fits(
         part.with_linear(thetas), thetas, weights, ITERATIONS, held

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skovo._outliers.shape import Shape
+from skovo._noise import variance
 from skovo._report.record import VERSION, Record
 
 # Format 1 stored its notes without codes. Each began in one of these ways.
@@ -30,13 +30,15 @@ def current(state: dict[str, Any]) -> dict[str, Any]:
     if "_form" in state:
         _from_format_1(state)
         state["proved_optimal_"] = False
-    elif state.get("_record", {}).get("version", VERSION) > VERSION:
+    version = state.get("_record", {}).get("version", VERSION)
+    if version > VERSION:
         raise ValueError(
             "This estimator was stored by a later release of skovo. Upgrade skovo."
         )
-    elif "_record" in state:
-        # What formats 2 to 5 lack has a default in a `Shape` or a `Record`.
-        state["_record"] = state["_record"] | {"version": VERSION}
+    if version < VERSION:
+        # What these formats lack has a default in a `Record`.
+        noise = variance.to_builtins(_variance_function(*state["_record"]["noise"]))
+        state["_record"] = state["_record"] | {"noise": noise, "version": VERSION}
     if "covariance_" in state:
         # Before format 4, a fixed parameter had NaN here.
         is_fixed = np.equal(*state["_record"]["box"])
@@ -53,10 +55,42 @@ def _from_format_1(state: dict[str, Any]) -> None:
         codes = (code for words, code in FIRST_WORDS.items() if note.startswith(words))
         code = next(codes, "not_converged")
         notes[code] = f"{notes[code]} {note}" if code in notes else note
-    even_noise = {"noise": tuple(Shape()), "typical_variance": 1.0}
+    even_noise = {"noise": ("constant",), "typical_variance": 1.0}
     state["_record"] = Record(
         **even_noise | state.pop("_form"),
         covariance_factor=state.pop("_covariance_factor"),
         dof=state.pop("_dof"),
         printed=printed,
+        version=1,
     )._asdict()
+
+
+def _variance_function(
+    trend: str,
+    floor: float = 1.0,
+    low: float = 0.0,
+    high: float = 0.0,
+    column: int = 0,
+    levels: tuple[Any, ...] = (),
+) -> variance.VarianceFunction:
+    """Up to format 6, a variance function was one of a list of named trends."""
+    if trend == "constant":
+        return variance.Constant()
+    if trend == "levels":
+        return variance.ByCategory(levels[:-1], levels[-1])
+    if trend == "step":
+        edges = low, float(np.nextafter(low, np.inf))
+        return variance.AlongColumn(column, edges, (0.0, float(2 * np.log(floor))))
+    if trend in variance.NAMED_POWERS:
+        largest = max(abs(low), abs(high))
+        return variance.power_of_size(variance.NAMED_POWERS[trend], floor, largest)
+    least, rise = floor**2, 1 - floor**2
+    squared = least, 2 * floor * (1 - floor), (1 - floor) ** 2
+    return {
+        "growing": variance.OfFit(low, high, squared),
+        "shrinking": variance.OfFit(high, low, squared),
+        "growing variance": variance.OfFit(low, high, (least, rise, 0.0)),
+        "binomial": variance.OfFit(low, high, (least, 4 * rise, -4 * rise), (0.0, 1.0)),
+        "rising": variance.OfFit(low, high, (least, 0.0, rise), (0.0, 1.0)),
+        "falling": variance.OfFit(high, low, (least, 0.0, rise), (0.0, 1.0)),
+    }[trend]

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skovo import _warnings
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
-from skovo._outliers.noise import COMMON
+from skovo._noise.variance import Constant, OfFit
 from skovo._problem.adequacy import TEST_LEVEL
 from skovo._report.curve_notes import curve_notes
 from skovo._report.design_notes import against_redundancy, penalty_notes
@@ -31,7 +31,14 @@ OFF_FACTOR = 1.1
 ALWAYS_WARNED = ("undefined", "too_few_rows", "exact_fit", "poor_fit")
 DOUBTFUL_FLAGS = ("many_outliers", "close_call", "run_flagged")
 # The notes that rest on the rows being independent observations.
-ON_ROWS = ("outliers_left", "rests_on_one_row", "uneven_noise", "misfit", "heavy_tails")
+ON_ROWS = (
+    "outliers_left",
+    "rests_on_one_row",
+    "uneven_noise",
+    "misfit",
+    "heavy_tails",
+    "long_tail",
+)
 # Those that name parameters.
 ON_PARAMETERS = ("fixed", "at_bound", "not_identified", "differs_from_shared")
 UNSETTLED = (
@@ -100,7 +107,7 @@ def collect(
     elif not solution.result.success:
         notes["not_converged"] = solution.result.message
     notes |= _on_residuals(solution)
-    if task.sharing is not None and solution.verdict.shape.trend == "constant":
+    if task.sharing is not None and solution.verdict.noise.is_even:
         # What the whole table shows is no reason to doubt this group.
         notes.pop("uneven_noise", None)
     return notes
@@ -212,10 +219,12 @@ def _on_residuals(solution: Solution) -> dict[str, str]:
         notes["uneven_noise"] = text
     if solution.has_heavy_tails:
         notes["heavy_tails"] = (
-            "The noise of the kept rows has heavy tails or is skewed, so least squares "
-            "is less precise than it could be. Set noise='student', or transform y."
+            "The noise of the kept rows has heavy tails, so least squares is less "
+            "precise than it could be. Set noise='student'."
         )
-    if solution.verdict.misfit:
+    if solution.noise.is_skewed and not solution.verdict.is_mostly_misfit:
+        notes["long_tail"] = _long_tail(solution)
+    if solution.has_misfit:
         notes["misfit"] = (
             "Neighbouring residuals follow each other: the model misses some of the "
             "shape, or the noise is correlated. "
@@ -237,32 +246,51 @@ def _on_residuals(solution: Solution) -> dict[str, str]:
     return notes
 
 
+def _long_tail(solution: Solution) -> str:
+    """Say what a fit to skewed noise estimates, and what would suit such a y."""
+    seen, better = "The noise has a long tail on one side", "log y"
+    if solution.noise.has_mass:
+        seen = "Many rows lie at one end of y, such as 0"
+        better = "a two-part (hurdle) model"
+    fitted = (
+        "This fit discounts the far rows, so it is not of the mean, and its "
+        "predictions miss part of the total."
+        if not solution.is_of_mean
+        else "The far rows are kept, so the fit is of the mean, not of a typical row."
+    )
+    return (
+        f"{seen}. {fitted} For costs or counts, noise='poisson', a Tweedie regression "
+        f"or {better} may suit better."
+    )
+
+
 def _uneven_noise(solution: Solution) -> str:
     """Say how the noise varies, by the outlier test or by the error bars."""
-    found, uncertainty = solution.verdict.shape.trend, solution.uncertainty
-    assumed = uncertainty.shape.trend
+    found, uncertainty = solution.verdict.noise, solution.uncertainty
+    is_assumed_even = isinstance(uncertainty.variance, Constant)
     weights = "Give weights, if you know the noise of each row."
-    if found == "constant" and uncertainty.allowance == "uneven":
+    if found.is_even and uncertainty.allowance == "uneven":
         return (
             "The noise is larger at the rows that decide the fit. The error bars allow "
             f"for that, but a weighted fit would be more precise. {weights}"
         )
-    if found == "constant":
-        if assumed == "constant":
+    if found.is_even:
+        if is_assumed_even:
             return ""
         return (
             "The noise may change size: these rows can't rule that out, so the error "
             "bars allow for it. Name the noise if you know it, as in noise='constant'."
         )
-    where = "along X" if found in ("step", "levels") else "with the fitted value"
+    of_fit = found.variance if isinstance(found.variance, OfFit) else None
+    where = "with the fitted value" if of_fit else "along X"
     effect = (
         "The flags and the error bars allow for that, but a weighted fit would be more "
         "precise."
-        if assumed != "constant" or uncertainty.allowance == "uneven"
+        if not is_assumed_even or uncertainty.allowance == "uneven"
         else "These error bars take it as even, and are unreliable."
     )
     named = "Set noise='proportional' or noise='poisson', or give weights."
-    remedy = named if found in COMMON else weights
+    remedy = named if of_fit and of_fit.is_growing else weights
     return f"The noise changes size {where}. {effect} {remedy}"
 
 

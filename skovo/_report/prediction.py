@@ -9,8 +9,8 @@ from skovo._inputs.curves import bind_to_columns
 from skovo._inputs.parameters import as_model, is_linear
 from skovo._least_squares.algebra import blocks
 from skovo._least_squares.differences import Differences
+from skovo._noise.variance import from_builtins
 from skovo._numerics import zero_non_finite
-from skovo._outliers.shape import Shape
 from skovo._problem.frame import unit_of
 from skovo._problem.function import BoundFunction
 from skovo._report.record import Record
@@ -97,7 +97,7 @@ def relative_noise(record: Record, X: Any, fitted: Array) -> Array:
         return X[:, [j]].toarray()[:, 0] if issparse(X) else X[:, j]
 
     with np.errstate(all="ignore"):
-        variances = Shape(*record.noise).variance(fitted, column)
+        variances = from_builtins(record.noise)(fitted, column)
         return np.sqrt(variances / record.typical_variance)
 
 

@@ -13,13 +13,14 @@ from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._least_squares.accurate import RANK_TOLERANCE
 from skovo._least_squares.algebra import column_lengths, split_directions
+from skovo._noise.variance import in_units, to_builtins
 from skovo._problem.problem import Problem
 from skovo._report.curve_notes import response_pvalue
 from skovo._report.notes import MOST_ROWS_NAMED
 from skovo._report.outcome import Parameters
 from skovo._typing import Array
 
-VERSION = 6
+VERSION = 7
 
 
 class Record(NamedTuple):
@@ -32,7 +33,7 @@ class Record(NamedTuple):
     # √w of a typical row, and the length and checksum of y.
     root_weight: float
     fingerprint: tuple[int, int]
-    # The fields of the noise's `Shape`, and its variance at a typical row.
+    # The variance function of the noise, and its value at a typical row.
     noise: tuple[Any, ...]
     typical_variance: float
     # With large offsets in X, the covariance itself has too few digits for bands.
@@ -114,7 +115,7 @@ def record_of(
         box=task.given_bounds,
         root_weight=response.median_root_weight(),
         fingerprint=response.fingerprint,
-        noise=tuple(uncertainty.shape.in_units(problem.y_unit)),
+        noise=to_builtins(in_units(uncertainty.variance, problem.y_unit)),
         typical_variance=uncertainty.typical,
         covariance_factor=estimate.factor,
         dof=uncertainty.dof,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skovo._inputs.parameters import as_model, is_linear
+from skovo._noise.variance import OfFit, from_builtins
 from skovo._report.notes import list_rows
 from skovo._report.record import Record
 from skovo._typing import Array
@@ -123,7 +124,9 @@ def _chi2(record: Record) -> list[tuple[str, str]]:
     assert record.chi2 is not None
     reduced, dof = record.chi2
     text = f"{reduced * dof:.4g} on {dof} degrees of freedom; reduced {reduced:.3g}"
-    if not (record.is_weighted or record.is_absolute or record.noise[0] == "poisson"):
+    variance = from_builtins(record.noise)
+    is_poisson = isinstance(variance, OfFit) and variance.named_power == 1
+    if not (record.is_weighted or record.is_absolute or is_poisson):
         text += " (no errors were given)"
     return [("Chi-square", text)] if dof > 0 else []
 
