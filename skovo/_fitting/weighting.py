@@ -98,23 +98,17 @@ def student_fit(problem: Problem, fit: Fit) -> Fit:
 
 
 def stray_rows(y: Array, noise: str) -> Array:
-    """Mark the rows whose sign this noise rules out, if they are few: outliers."""
-    is_wrong = _has_wrong_sign(y, noise)
-    return is_wrong & _are_few(is_wrong)
-
-
-def _has_wrong_sign(y: Array, noise: str) -> Array:
-    is_negative = noise == "proportional" and np.sign(y).sum() < 0
-    return y > 0 if is_negative else y < 0
-
-
-def _are_few(mask: Array) -> bool:
-    return bool(mask.sum() <= max(STRAYS * len(mask), 1))
+    """Mark the few rows, if any, whose sign proportional noise rules out."""
+    is_other = y > 0 if np.sign(y).sum() < 0 else y < 0
+    are_few = is_other.sum() <= max(STRAYS * len(y), 1)
+    return is_other & (noise == "proportional" and are_few)
 
 
 def _require_sizes(y: Array, noise: str) -> None:
     """Refuse inliers whose size can't set that of their noise."""
-    if not y.any() or not _are_few(_has_wrong_sign(y, noise)):
+    y = y[~stray_rows(y, noise)]
+    is_mixed = y.min() < 0 and (noise == "poisson" or y.max() > 0)
+    if is_mixed or not y.any():
         need = "counts, which are 0 or more" if noise == "poisson" else "y of one sign"
         raise ValueError(
             f"noise={noise!r} needs {need} and not all 0, but the inliers run from "

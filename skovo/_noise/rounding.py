@@ -22,9 +22,8 @@ def rounding_step(y: Array, misses: Array, resolution: float) -> float:
     """
     error = (STORED + 2 * resolution) * np.abs(y).max()
     values, counts = np.unique(y, return_counts=True)
-    if counts[counts > 1].sum() - counts.max() > max(
-        np.count_nonzero(counts == 1) - 1, 0
-    ):
+    recurring = counts[counts > 1].sum() - counts.max()
+    if recurring >= max(np.count_nonzero(counts == 1), 1):
         # Values that recur are plain evidence, however few they are. The commonest is
         # none, since it may be a floor.
         return _common_step(values[counts > 1], error, 1)

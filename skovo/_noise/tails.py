@@ -30,8 +30,6 @@ PRIOR_ROWS = 6
 # Each row of a mode also costs this much for each unit of the mode's width. Otherwise
 # a broad hump in a real tail, as of hospital stays among medical costs, would be one.
 BREADTH_COST = 0.4
-# The last rows of a long tail hold much of the total, so a wider end wins within this.
-BENEFIT = 3.0
 
 
 class Tails(NamedTuple):
@@ -72,9 +70,7 @@ def tails_of(
     best = nan_last(costs).argmin()
     location, width, mean, sd = fields[best].tolist()
     distribution = Johnson(middle + unit * location, unit * width, mean, sd)
-    is_close = costs <= costs[best] + BENEFIT * abs(distribution.long_side)
-    widest = np.argmax(inside.sum(axis=1) * is_close)
-    ends = middle + unit * low.item(widest), middle + unit * high.item(widest)
+    ends = middle + unit * low.item(best), middle + unit * high.item(best)
     return Tails(*ends, distribution)
 
 

@@ -71,10 +71,10 @@ class Contamination:
         """
         # A clipped row agrees with any fit that passes it, as well as a good row would.
         is_passed = flags & (self.data.clipping * gaps > 0)
-        clipped = (
-            np.sum(np.log(2 * np.pi * np.e * noise**2), axis=1, where=is_passed) / 2
+        as_good = np.log(2 * np.pi * np.e * noise**2) / 2
+        clipped = as_good.sum(axis=1, where=is_passed) + RUN_COST * is_passed.any(
+            axis=1
         )
-        clipped += RUN_COST * is_passed.any(axis=1)
         flags = flags & ~is_passed
         # A flag costs more where the fit extrapolates, since the fit may be what is
         # off.

@@ -64,6 +64,7 @@ class DataScales:
             # A mass of rows at one value is no sign of little noise.
             error = self._error_beside(problem, is_tied)
             self.floors = np.maximum(self.floors, is_tied * error**2)
+        # That error with the allowance for ties.
         self.grain = float(np.sqrt(np.median(self.floors)))
         self.clipping = clipping(problem.y)
 
