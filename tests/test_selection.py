@@ -155,6 +155,16 @@ def test_equal_replicates_are_no_group_of_outliers():
 
 
 @SEEDS
+def test_exact_replicates_outvote_their_outliers(seed):
+    rng, x = np.random.default_rng(seed), np.repeat(np.linspace(0, 4, 10), 6)
+    bad = np.isin(np.arange(60) % 6, [0, 1]) & (rng.random(60) < 0.8)
+    y = 5 * np.exp(-x) + bad * rng.uniform(3, 10, 60)
+    assert_array_equal(
+        OVORegressor("exponential").fit(x[:, None], y).outlier_mask_, bad
+    )
+
+
+@SEEDS
 def test_a_long_stretch_of_exact_zeros_hides_no_outlier(seed):
     rng, cycle = np.random.default_rng(seed), np.arange(45.0)
     y = rng.normal(expit((cycle - 33) / 1.5), 0.005) * (cycle > 22)

@@ -9,6 +9,8 @@ from skovo._typing import Array
 
 # y is continuous if it has this many values for each distinct row.
 CONTINUOUS = 0.95
+# Replicates that differ by this fraction of the range of y do so by more than noise.
+GROSS = 0.2
 
 
 def original_rows(problem: Problem) -> tuple[Array, Array]:
@@ -35,7 +37,24 @@ def original_rows(problem: Problem) -> tuple[Array, Array]:
     _, firsts, places = np.unique(pairs, return_index=True, return_inverse=True)
     is_copied = len(firsts) == len(levels) or len(values) >= CONTINUOUS * len(firsts)
     can_be_judged = problem.n_free < len(levels) or problem.penalty is not None
-    if is_copied and can_be_judged:
+    x_codes, y = x_codes[firsts], problem.target[firsts]
+    if is_copied and can_be_judged and not _agree(x_codes, y, np.bincount(places)):
         rows = np.sort(firsts)
         return rows, np.searchsorted(rows, firsts[places])
     return every, every
+
+
+def _agree(x_codes: Array, y: Array, counts: Array) -> bool:
+    """Say whether the distinct rows are replicates that agree, but for gross outliers.
+
+    Merging them would leave those outliers too large a part of the rows.
+    """
+    is_repeated = counts > 1
+    levels = x_codes[is_repeated]
+    if 3 * counts[is_repeated].sum() < counts.sum() or np.bincount(levels).max() > 1:
+        return False
+    usual = np.full(x_codes.max() + 1, np.nan)
+    usual[levels] = y[is_repeated]
+    misses = np.abs(y - usual[x_codes])
+    misses = misses[misses > 0]
+    return bool(len(misses) and np.median(misses) > GROSS * np.ptp(y[is_repeated]))
