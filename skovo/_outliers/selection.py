@@ -32,7 +32,7 @@ UNDECIDED = 0.25
 # A rival's order value at the majority is at most this many times the leader's. It
 # reaches a row if it lies this many times nearer.
 AS_CLOSE, REACHED = 1.2, 3.0
-# A narrow feature has under this fraction of the rows.
+# A narrow feature has more than one row, and under this fraction of them.
 NARROW = 0.05
 
 
@@ -133,7 +133,8 @@ class _Pool:
         sizes = np.abs(problem.residuals(thetas))
         is_reached = REACHED * sizes < np.abs(problem.residuals(leader.theta))
         kept = found.kept | is_reached.any(axis=0)
-        if kept.all() or not 0 < np.mean(kept & ~found.kept) < NARROW:
+        count = np.count_nonzero(kept & ~found.kept)
+        if kept.all() or not 1 < count < NARROW * len(kept):
             return None
         closest = sizes[:, kept].max(axis=1).argmin()
         return Proposals(thetas[[closest]], kept[None], found.variance[None])
