@@ -4,6 +4,7 @@ import argparse
 import shutil
 import subprocess
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,13 @@ def options(description, *folders):
     for name in folders:
         parser.add_argument(f"--{name}", type=Path, help=f"folder of the {name} data")
     return parser.parse_args()
+
+
+def quietly(estimator, X, y):
+    """Fit the estimator without its warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return estimator.fit(X, y)
 
 
 def timed(function, *args, **kwargs):

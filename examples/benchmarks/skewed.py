@@ -1,10 +1,8 @@
 """Costs, counts and demand: whether the default keeps the total and finds the codes."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
-from common import options, show
+from common import options, quietly, show
 from joblib import Parallel, delayed
 from sklearn.linear_model import HuberRegressor
 from sklearn.pipeline import make_pipeline
@@ -18,12 +16,6 @@ NOISES = {
     "Lognormal": lambda rng, n: rng.lognormal(size=n) - np.exp(0.5),
     "Chi-square, 1 degree": lambda rng, n: rng.chisquare(1, n) - 1,
 }
-
-
-def quietly(estimator, X, y):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return estimator.fit(X, y)
 
 
 def table_row(path):

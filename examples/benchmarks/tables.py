@@ -1,10 +1,8 @@
 """The count that a grid search picks on real tables, and fits under heavy tails."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
-from common import options, r_vector, run_r, show
+from common import options, quietly, r_vector, run_r, show
 from curves import MODELS
 from joblib import Parallel, delayed
 from reports import CURVES, layout
@@ -21,12 +19,6 @@ NOISES = {
     "Laplace": lambda rng, n: rng.laplace(size=n),
     "A tenth at +4": lambda rng, n: rng.normal(4.0 * (rng.permutation(n) < n / 10)),
 }
-
-
-def quietly(estimator, X, y):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return estimator.fit(X, y)
 
 
 def picked_shares(path, is_moved):
