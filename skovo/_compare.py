@@ -1,8 +1,10 @@
 """The choice between models, judged on the same rows."""
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
+import joblib
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
@@ -10,19 +12,26 @@ from sklearn.base import clone
 from skovo._arguments import require
 from skovo._fitting import weighting
 from skovo._inputs import wrappers
-from skovo._inputs.containers import as_columns
+from skovo._inputs.containers import as_columns, as_floats
+from skovo._inputs.data import Response
 from skovo._inputs.groups import Part
 from skovo._inputs.members import bounded_task
+from skovo._inputs.parameters import is_linear
 from skovo._least_squares.fit import UNCHECKED, Fit
-from skovo._noise.variance import Constant, variances
+from skovo._noise.correlation import generalised_rss
+from skovo._noise.variance import Constant, in_units, variances
 from skovo._numerics import nan_last
+from skovo._problem.problem import Problem
 from skovo._regressor import require_regressor
-from skovo._report.comparison import ModelComparison
+from skovo._report.comparison import ModelComparison, Score
 from skovo._report.intervals import EXACT
 from skovo._typing import Array
 
 # The step, as a share of y, that gives the slope of a transformation of y.
 STEP = 1e-6
+# A learned variance function counts as this many parameters, and so does a correlation.
+NOISE_PARAMS = 2
+FOLDS = 10
 
 
 def compare_models(
@@ -38,6 +47,9 @@ def compare_models(
     the others by least squares, so none wins by flagging what it can't fit. Nor does
     one win by spending a part on a spike: a row that it would fit whatever its y counts
     as flagged, if another model flags it.
+
+    The likelihood allows for noise that was found to be uneven or correlated. A model
+    behind a transformer that learns from y is scored by cross-validation.
 
     Parameters
     ----------
@@ -78,59 +90,153 @@ def compare_models(
         name: wrappers.fit_copy(estimator, X, y, sample_weight)
         for name, estimator in estimators.items()
     }
-    rivals = [_Rival(fit, X, y, sample_weight) for fit in fits.values()]
+    rivals = [_Rival(fit, Part(X, y, sample_weight)) for fit in fits.values()]
     flagged = np.array([rival.robust.outlier_mask_ for rival in rivals])
     with np.errstate(all="ignore"):
         # A part to spare can settle on a spike, which says nothing for that model.
         doubted = flagged | [rival.unchecked_rows() for rival in rivals]
         left_out = flagged.any(axis=0) & doubted.all(axis=0)
         kept = ~left_out & np.all([rival.counted for rival in rivals], axis=0)
-        counts, sums = zip(*(rival.score(kept) for rival in rivals), strict=True)
-    scores = np.array(counts), np.array(sums), flagged.sum(axis=1)
-    return ModelComparison(fits, left_out, int(kept.sum()), *scores)
+        scores = _scores(rivals, kept)
+    return ModelComparison(fits, left_out, int(kept.sum()), scores, flagged.sum(axis=1))
+
+
+def _scores(rivals: list["_Rival"], kept: Array) -> list[Score]:
+    """Score the rivals. Those that learn the noise of the same y share one estimate.
+
+    Each one's own would excuse its lack of fit, as correlated or uneven noise. So it is
+    that of the rival with the least BIC under even, independent noise.
+    """
+    plain, total = [rival.score(kept) for rival in rivals], np.count_nonzero(kept)
+    bic = [total * np.log(one.rss) + one.n_params * np.log(total) for one in plain]
+    sources: dict[Any, _Rival] = {}
+    for j in np.argsort(bic, kind="stable"):
+        sources.setdefault(rivals[j].noise_key, rivals[j])
+    return [
+        rival.score(kept, source)
+        if (source := sources[rival.noise_key]).has_learned
+        else score
+        for rival, score in zip(rivals, plain, strict=True)
+    ]
 
 
 class _Rival:
     """A robust fit, which least squares continues on any rows."""
 
-    def __init__(self, fitted: Any, X: Any, y: Any, weights: Any) -> None:
-        self.inner = inner = wrappers.unwrap(fitted, X)
+    def __init__(self, fitted: Any, data: Part) -> None:
+        self.inner = inner = wrappers.unwrap(fitted, data.X)
+        self.fitted, self.data = wrappers.best_of(fitted), data
         self.robust = robust = inner.estimator
-        again = clone(robust).set_params(p0=robust.params_, alpha=robust.alpha_)
-        task = bounded_task(again, Part(inner.X, inner.forward(y), weights))
-        self.problem, self.response = task.problem.within_limits(1.0), task.response
+        self.target = inner.forward(data.y)
+        self.problem, self.response = self._task(inner.X, robust.params_)
         self.start = self.problem.coordinates.from_params(robust.params_)
         self.counted = self._marked(np.ones(self.problem.n_rows, dtype=bool))
+        record = robust._fitted()
+        self.noise = record.noise_model(robust.scale_)
+        self.has_learned = robust.noise == "auto" and not self.noise.is_plain
+        self.noise_key = robust.noise, record.fingerprint
 
     def unchecked_rows(self) -> Array:
         """Return the rows that it would fit whatever their y."""
-        fit = self._fit(self.robust.inlier_mask_)
+        fit = self._fit(self.problem, self.start, self.robust.inlier_mask_[self.rows])
         return self._marked(fit.mask & (fit.leverages() > UNCHECKED))
 
-    def score(self, kept: Array) -> tuple[int, float]:
-        """Return the count of parameters, and the least sum of squares on these rows.
+    def score(self, kept: Array, source: "_Rival | None" = None) -> Score:
+        """Fit these rows, under the noise that any ``source`` has learned.
 
-        Under a named noise or a transformed y, the residuals are scaled so that the
-        logarithm of the sum remains the likelihood of the user's y (Box and Cox, 1964).
+        The residuals are scaled so that the logarithm of their sum of squares remains
+        the likelihood of the user's y (Box and Cox, 1964).
         """
-        problem, fit = self.problem, self._fit(kept)
+        problem, mask = self.problem, kept[self.rows]
+        sds, correlation, columns, parts = np.ones(len(kept)), None, problem.columns, 0
+        if source is not None:
+            sds, correlation = source._relative_sds(), source.noise.correlation
+            places = np.zeros(len(kept), dtype=int)
+            places[source.rows] = np.arange(len(source.rows))
+            columns = source.problem.columns.of(places[self.rows])
+            parts = (not source.noise.is_even) + (correlation is not None)
+            problem = problem.reweighted(1 / sds[self.rows])
+        fit = self._fit(problem, self.start, mask)
         # Redundant or penalised columns of a table cost less than a parameter each.
         count = problem.n_free if problem.has_local_minima else fit.n_decided
-        if fit.mask.sum() < kept.sum():
-            return count, np.inf
+        if (total := fit.mask.sum()) < kept.sum():
+            return Score(count, NOISE_PARAMS * parts, np.inf)
+        (rows,) = np.nonzero(mask)
+        errors, basis, columns = fit.residuals[rows], fit.basis(rows), columns.of(rows)
+        penalty = max(fit.rss - errors @ errors, 0.0)
+        if self._learns_from_y:
+            # Held-out errors exceed a fit's own by this factor, which the count pays.
+            errors = self._held_out(kept, sds)[rows] * (1 - count / total)
+        if self._learns_from_y or problem.penalty is not None:
+            basis = basis[:, :0]
+        rss = generalised_rss(correlation, columns, errors, basis) + penalty
+
         variance = weighting.named_variance(problem, fit, self.robust.noise)
-        y, back = self.response.y[fit.mask], self.inner.backward
+        y, back = self.response.y[mask], self.inner.backward
         step = STEP * (np.abs(y) + (np.abs(y).mean() or 1.0))
         stretch = np.abs(back(y + step) - back(y - step)) / (2 * step)
-        sizes = stretch**2 * variances(problem, fit.theta, variance)[fit.mask]
+        sizes = (stretch * sds[self.rows][mask]) ** 2
+        logs = np.log(sizes * variances(problem, fit.theta, variance)[mask]).sum()
+        logs += correlation.log_determinant(columns) if correlation else 0.0
         # Exact fits differ only by rounding, and must tie.
-        least = np.sum((EXACT * problem.target[fit.mask]) ** 2)
-        unit = problem.unit**2 * np.exp(np.log(sizes).mean())
-        return count, float(nan_last(max(fit.rss, least) * unit))
+        rss = max(rss, np.sum((EXACT * problem.target[mask]) ** 2))
+        rss *= problem.unit**2 * np.exp(logs / total)
+        return Score(count, NOISE_PARAMS * parts, float(nan_last(rss)))
 
-    def _fit(self, kept: Array) -> Fit:
-        problem, noise = self.problem, self.robust.noise
-        fit = problem.least_squares(problem.clip(self.start), kept[self.response.rows])
+    @property
+    def rows(self) -> Array:
+        """The place among the rows given of each of the problem's."""
+        return self.response.rows
+
+    def _relative_sds(self) -> Array:
+        """Return the noise at each row given, over that of a typical one."""
+        problem, sds = self.problem, np.ones(len(self.counted))
+        variance = in_units(self.noise.variance, 1 / problem.y_unit)
+        noise = self.noise._replace(variance=variance)
+        sds[self.rows] = np.nan_to_num(noise.relative_sds(problem, self.start), nan=1.0)
+        return sds
+
+    @cached_property
+    def _learns_from_y(self) -> bool:
+        """Whether X, as it reaches the regressor, changes with the order of y."""
+        if self.fitted is self.robust:
+            return False
+        y = as_floats(self.data.y).ravel()
+        shuffled = y.copy()
+        shuffled[self.rows] = np.roll(y[self.rows], 1)
+        return joblib.hash(self._inputs(y)) != joblib.hash(self._inputs(shuffled))
+
+    def _held_out(self, kept: Array, sds: Array) -> Array:
+        """Return each row's residual from wrappers and a fit that never saw its y.
+
+        That y is hidden and its row stays, since an encoder may refuse new categories.
+        """
+        y, errors = as_floats(self.data.y).ravel(), np.zeros(len(kept))
+        folds = np.full(len(kept), -1)
+        folds[self.rows] = np.arange(len(self.rows)) % FOLDS
+        for fold in range(FOLDS):
+            is_held, is_seen = folds == fold, kept & (folds != fold)
+            hidden = np.where(is_held, np.quantile(y[is_seen], 0.5, method="lower"), y)
+            start = None if is_linear(self.robust.model) else self.robust.params_
+            problem, response = self._task(self._inputs(hidden), start)
+            problem, rows = problem.reweighted(1 / sds[response.rows]), response.rows
+            theta = np.zeros(problem.n_free) if start is None else problem.starts[0]
+            fit = self._fit(problem, theta, is_seen[rows])
+            errors[rows[is_held[rows]]] = fit.residuals[is_held[rows]]
+        return errors[self.rows]
+
+    def _inputs(self, y: Array) -> Any:
+        """Return X as it reaches the regressor, from wrappers fitted to this y."""
+        X, _, weights = self.data
+        return wrappers.fit_wrappers(self.fitted, X, y, weights)[1].data_[0]
+
+    def _task(self, X: Any, start: Array | None) -> tuple[Problem, Response]:
+        again = clone(self.robust).set_params(p0=start, alpha=self.robust.alpha_)
+        task = bounded_task(again, Part(X, self.target, self.data.weights))
+        return task.problem.within_limits(1.0), task.response
+
+    def _fit(self, problem: Problem, start: Array, mask: Array) -> Fit:
+        fit, noise = problem.least_squares(problem.clip(start), mask), self.robust.noise
         if noise in weighting.NAMED:
             return weighting.reweighted_fit(problem, fit, Constant(), noise)
         return fit

@@ -1,7 +1,7 @@
 """Rank the rows of a table by how badly they fit, and say what kind each is."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,6 @@ from skovo._inputs.text import refuse_text_and_dates
 from skovo._numerics import magnitudes
 from skovo._regressor import OVORegressor
 from skovo._report import prediction
-from skovo._report.bands import Band
 from skovo._report.summary import import_pandas
 from skovo._typing import Array
 
@@ -31,9 +30,15 @@ KINDS = np.array(
     ["regular", "vertical outlier", "good leverage", "bad leverage", "left out"],
     dtype=object,
 )
-COLUMNS = ("residual", "standardized", "distance", "pvalue", "flagged", "kind")
-# A kept row's residual has at least this share of the variance of its noise.
-LEAST_SPARE = 1e-6
+COLUMNS: tuple[str, ...] = (
+    "residual",
+    "standardized",
+    "distance",
+    "pvalue",
+    "flagged",
+    "kind",
+)
+COLUMNS += ("observed", "predicted")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,8 @@ class Diagnosis:
         Observed minus predicted, in the units of y.
     standardized : ndarray
         The residual over its own deviation, which allows for the row's weight, for
-        uneven noise and for the error of the fit.
+        uneven noise and for the error of the fit. Under skewed or heavy-tailed noise,
+        the Gaussian deviate with the same tail area.
     distance : ndarray
         How far the row is from the bulk of X, as the regressor sees X.
     pvalue : ndarray
@@ -64,6 +70,8 @@ class Diagnosis:
         The limits on ``abs(standardized)`` and on ``distance``.
     index : pandas.Index or None
         The labels of the rows, if X or y had any.
+    observed, predicted : ndarray
+        y, and the fit at each row in the same units.
     """
 
     residual: Array
@@ -74,7 +82,9 @@ class Diagnosis:
     kind: Array
     residual_cutoff: float
     distance_cutoff: float
-    index: Any = None
+    index: Any
+    observed: Array
+    predicted: Array
 
     @property
     def ranking(self) -> Array:
@@ -82,7 +92,7 @@ class Diagnosis:
         return np.argsort(-np.abs(self.standardized), kind="stable")
 
     def to_frame(self) -> Any:
-        """Return the six arrays as a table.
+        """Return the arrays as a table.
 
         Returns
         -------
@@ -132,43 +142,71 @@ def diagnose(
     >>> diagnose(OVORegressor().fit(X, y), X, y).kind[:4].tolist()
     ['good leverage', 'bad leverage', 'vertical outlier', 'regular']
     """
-    inner, table, is_training = seen_rows(estimator, X, y, sample_weight)
-    regressor, record = inner.estimator, inner.estimator._fitted()
+    rows = scored_rows(estimator, X, y, sample_weight)
+    regressor, table = rows.inner.estimator, rows.table
     counted, among = table.counted, table.counted[table.has_x]
-    is_fitted = regressor.inlier_mask_ if is_training else np.zeros_like(counted)
-    weights = None if table.weights is None else table.weights[table.has_x]
-    fitted = prediction.values(record, table.X, regressor.params_)
-    errors = table.y[table.has_x] - fitted
     with np.errstate(all="ignore"):
-        sizes = _standardised(
-            regressor, table.X, fitted, errors, weights, is_fitted[table.has_x]
-        )
         used = table.X if among.all() else table.X[among]
-        distance, dimensions = _distances(regressor, used, is_training)
-    standardized = with_gaps(sizes[among], counted)
-    distance = with_gaps(distance, counted)
-
-    level = 1 - NEW_ROW_CONFIDENCE
-    if is_training:
-        level = min(level, FALSE_ALARM / np.count_nonzero(counted))
-    limit, farthest = record.t(1 - level), remoteness.cutoff(dimensions)
-    is_beyond = counted & (magnitudes(standardized) > limit)
-    flagged = regressor.outlier_mask_ & counted if is_training else is_beyond
-    kinds = np.where(counted, (flagged | is_beyond) + 2 * (distance > farthest), -1)
+        distance, farthest = _distances(regressor, used, rows.is_training)
+    standardized, distance = (
+        with_gaps(rows.scores, counted),
+        with_gaps(distance, counted),
+    )
+    flagged = with_gaps(rows.flagged, counted) == 1
+    is_bad = flagged | (magnitudes(standardized) > rows.cutoff)
+    kinds = np.where(counted, is_bad + 2 * (distance > farthest), -1)
+    observed = np.where(counted, as_floats(y).ravel(), np.nan)
+    predicted = with_gaps(rows.inner.backward(rows.fitted), counted)
     return Diagnosis(
-        as_floats(y).ravel() - with_gaps(inner.backward(fitted[among]), counted),
+        observed - predicted,
         standardized,
         distance,
-        record.pvalues(standardized),
+        regressor._fitted().pvalues(standardized),
         flagged,
         KINDS[kinds],
-        limit,
+        rows.cutoff,
         farthest,
         row_labels(X, y),
+        observed,
+        predicted,
     )
 
 
-def seen_rows(
+class ScoredRows(NamedTuple):
+    """A table as the regressor sees it. The arrays have the rows that count."""
+
+    inner: wrappers.Inner
+    table: Table
+    is_training: bool
+    fitted: Array
+    # The standard deviation of the noise, for a row of median weight.
+    sds: Array
+    scores: Array
+    cutoff: float
+    flagged: Array
+
+
+def scored_rows(estimator: Any, X: Any, y: Any, weights: Any) -> ScoredRows:
+    """Score the rows. Those of training keep their flags, and others are tested."""
+    inner, table, is_training = _seen_rows(estimator, X, y, weights)
+    regressor, record = inner.estimator, inner.estimator._fitted()
+    band, has_x, among = regressor._band(), table.has_x, table.counted[table.has_x]
+    weights = None if table.weights is None else table.weights[has_x]
+    is_fitted = is_training and regressor.inlier_mask_[has_x]
+    scores = band.scores(table.X, table.y[has_x], weights, is_fitted)[among]
+    level = 1 - NEW_ROW_CONFIDENCE
+    cutoff = record.t(1 - min(level, FALSE_ALARM / len(scores) if is_training else 1))
+    flagged = magnitudes(scores) > cutoff
+    if is_training:
+        flagged = regressor.outlier_mask_[table.counted]
+    fitted = prediction.values(record, table.X, regressor.params_)
+    sds = band.sds(table.X, fitted)[among]
+    return ScoredRows(
+        inner, table, is_training, fitted[among], sds, scores, cutoff, flagged
+    )
+
+
+def _seen_rows(
     estimator: Any, X: Any, y: Any, weights: Any
 ) -> tuple[wrappers.Inner, Table, bool]:
     """Return the regressor, the rows as it sees them, and if it was fitted to those."""
@@ -199,43 +237,24 @@ def unwrap(estimator: Any, X: Any) -> wrappers.Inner:
     return inner
 
 
-def _standardised(
-    regressor: OVORegressor,
-    X: Any,
-    fitted: Array,
-    errors: Array,
-    weights: Array | None,
-    is_fitted: Array,
-) -> Array:
-    """Return the errors in deviations. The fit leans towards its own rows."""
-    record, params = regressor._fitted(), regressor.params_
-    band = Band(record, params)
-    sizes = band.deviations(X, fitted + errors, regressor.scale_, weights)
-    sizes = np.copysign(sizes, errors)
-    if is_fitted.any():
-        noise = band.noise(X, fitted, regressor.scale_, weights)
-        spare = 1 - np.square(prediction.stderr(record, X, params) / noise)
-        own = errors / (noise * np.sqrt(np.fmax(spare, LEAST_SPARE)))
-        # Errors that were widened, as for correlated noise, can exceed the noise
-        # itself.
-        own = np.where(spare > LEAST_SPARE, own, errors / noise)
-        sizes = np.where(is_fitted & (errors != 0), own, sizes)
-    return sizes
-
-
-def _distances(regressor: OVORegressor, X: Any, is_training: bool) -> tuple[Array, int]:
-    """Return each row's distance from the training rows, and the dimensions."""
+def _distances(
+    regressor: OVORegressor, X: Any, is_training: bool
+) -> tuple[Array, float]:
+    """Return each row's distance from the training rows, and its cut-off."""
     record = regressor._fitted()
     if is_training or not (is_linear(record.model) or record.profile):
         return remoteness.robust_distances(X, X)
     if record.profile is not None:
         return remoteness.robust_distances(record.profile[0].reshape(-1, X.shape[1]), X)
-    # A line keeps no rows, but the error of its fit at a row follows their spread.
+    # A line keeps no rows, but the leverage of a row follows their spread.
+    if record.leverage_factor is None:
+        fitted = prediction.values(record, X, regressor.params_)
+        errors = prediction.stderr(record, X, regressor.params_)
+        leverages = (errors / regressor._band().sds(X, fitted)) ** 2
+    else:
+        leverages = prediction.linear_stderr(X, record.leverage_factor) ** 2
     count = record.n_rows - regressor.n_outliers_ or len(regressor.inlier_mask_)
-    leverages = np.square(
-        prediction.stderr(record, X, regressor.params_) / regressor.scale_
-    )
     has_intercept = len(regressor.params_) > X.shape[1]
     decided = count - record.chi2[1] if record.chi2 else len(regressor.params_)
     squares = np.fmax(count * leverages - has_intercept, 0)
-    return np.sqrt(squares), decided - has_intercept
+    return np.sqrt(squares), remoteness.new_row_cutoff(decided - has_intercept, count)

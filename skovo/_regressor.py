@@ -301,7 +301,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """Return intervals around the predictions.
 
         Where a curve bends within its errors, they follow the range of the curves that
-        fit the data, and need not be symmetric.
+        fit the data, and need not be symmetric. Those of new rows also follow any skew
+        of the noise.
 
         Parameters
         ----------
@@ -322,17 +323,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             The ends of the intervals; NaN if no rows were left to estimate the noise.
         """
         check_confidence(confidence)
-        holds = kind in ("prediction", "confidence")
-        require(holds, "kind", kind, "'prediction' or 'confidence'")
         X, has_x = check_new_inputs(self, X, self._needs_dense())
         center = prediction.values(self._fitted(), X, self.params_)
-        weights = check_weights(sample_weight, len(has_x), omits(self))
-        weights = None if weights is None else weights[has_x]
-        band = Band(self._fitted(), self.params_, confidence)
-        if kind == "confidence":
-            below, above = band.reach(X, center)
-        else:
-            below, above = band.reach_of_rows(X, center, self.scale_, weights)
+        weights = self._new_weights(kind, sample_weight, len(has_x))[has_x]
+        below, above = self._band(confidence).reach_of_rows(X, center, weights)
         return with_gaps(center - below, has_x), with_gaps(center + above, has_x)
 
     def score(
@@ -410,17 +404,27 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         return derive(record, names, self.params_, self.stderr_, function, confidence)
 
     def invert(
-        self, y: ArrayLike, *, confidence: float = 0.95
+        self,
+        y: ArrayLike,
+        *,
+        confidence: float = 0.95,
+        kind: str = "prediction",
+        sample_weight: ArrayLike | None = None,
     ) -> tuple[Array, Array, Array]:
         """Return the x at which a curve in one variable reaches each y.
 
         Parameters
         ----------
         y : float or array-like
-            The levels, taken as exact.
+            The readings, or the levels.
         confidence : float, default=0.95
-            The probability that each interval holds the x at which the true curve has
-            that level.
+            The probability that each interval holds its x.
+        kind : {"prediction", "confidence"}, default="prediction"
+            ``"prediction"`` takes y as a new reading with its noise, as for an unknown
+            on a standard curve. ``"confidence"`` takes it as exact, as for an EC90.
+        sample_weight : float or array-like of the shape of y, optional
+            The precisions of the readings, as for `predict_interval`. A mean of n
+            readings has n times the weight.
 
         Returns
         -------
@@ -445,7 +449,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
                 "This fit was stored by an earlier release, without its range of x. "
                 "Fit it again to use `invert`."
             )
-        band = Band(record, self.params_, confidence)
+        if sample_weight is not None:
+            given = read_floats("sample_weight", sample_weight)
+            sample_weight = given.ravel() if given.ndim else np.full(levels.size, given)
+        weights = self._new_weights(kind, sample_weight, levels.size)
+        band = self._band(confidence)
 
         def curve(x: Array) -> Array:
             return prediction.lenient_values(record, x[:, None], self.params_)
@@ -453,9 +461,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         with np.errstate(all="ignore"):
             x, lower, upper = inverse.invert(
                 curve,
-                lambda x: band.reach(x[:, None], curve(x)),
+                lambda x, weights: band.reach_of_rows(x[:, None], curve(x), weights),
                 record.x_range,
                 levels.ravel(),
+                weights,
             )
         shape = levels.shape
         return x.reshape(shape)[()], lower.reshape(shape)[()], upper.reshape(shape)[()]
@@ -486,9 +495,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             self, X, y, sample_weight, reset=False, dense=dense
         )
         weights = None if weights is None else weights[has_x]
-        sizes = Band(record, self.params_).deviations(X, y[has_x], self.scale_, weights)
-        chances = record.pvalues(sizes)
-        return with_gaps(chances[counted[has_x]], counted)
+        pvalues = record.pvalues(self._band().scores(X, y[has_x], weights))
+        return with_gaps(pvalues[counted[has_x]], counted)
 
     def summary(self, *, feature_names: Any = None) -> Summary:
         """Report the parameters, their errors, the flagged rows and any doubts.
@@ -578,6 +586,19 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     def _fitted(self) -> Record:
         check_is_fitted(self)
         return Record(**self._record)
+
+    def _band(self, confidence: float = CONFIDENCE) -> Band:
+        return Band(self._fitted(), self.params_, self.scale_, confidence)
+
+    def _new_weights(self, kind: str, sample_weight: Any, count: int) -> Array:
+        """Return the weights of new rows. The true curve is one of infinite weight."""
+        holds = kind in ("prediction", "confidence")
+        require(holds, "kind", kind, "'prediction' or 'confidence'")
+        weights = check_weights(sample_weight, count, omits(self))
+        if kind == "confidence":
+            return np.full(count, np.inf)
+        usual = self._fitted().root_weight ** 2
+        return np.full(count, usual) if weights is None else weights
 
     def _needs_dense(self) -> bool:
         return not parameters.is_linear(self._fitted().model)

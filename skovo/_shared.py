@@ -21,7 +21,7 @@ from skovo._inputs import members, settings
 from skovo._inputs.containers import row_labels
 from skovo._inputs.groups import Part
 from skovo._inputs.problems import Sharing, Task
-from skovo._noise.variance import Constant
+from skovo._noise.estimate import fixed_noise
 from skovo._problem.adequacy import flat_line
 from skovo._problem.problem import Problem
 from skovo._problem.shared import SharedProblem
@@ -133,7 +133,7 @@ def _consensus(groups: list[Group]) -> Array:
 
 def _precisions(group: Group) -> Array:
     problem, _, fit = group.alone
-    errors = assess(problem, fit.theta, fit, Constant())
+    errors = assess(problem, fit.theta, fit, fixed_noise(problem, fit))
     stderr = np.where(errors.is_open, np.inf, np.hypot.reduce(errors.factor, axis=1))
     flat = flat_line(problem, group.alone.verdict.fit, problem.root_weights)
     say = 1.0 if flat.is_beaten(problem.n_free, fit.dof) else FAINT_SAY

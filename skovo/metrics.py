@@ -44,7 +44,8 @@ def robust_r2_score(
     -------
     float
         At most 1, and 0 for always predicting the median. If half or more of
-        ``y_true`` is one value, 1 for predicting that half exactly and otherwise 0.
+        ``y_true`` is one value, its τ is 0. The ratio is then one of bisquare losses,
+        at the scale of the other rows.
 
     Examples
     --------
@@ -67,16 +68,29 @@ def robust_r2_score(
         _warnings.warn(message, UndefinedMetricWarning)
         return float("nan")
     with np.errstate(all="ignore"):
-        unexplained = _tau_scale(roots * (observed - predicted))
-        total = _tau_scale(roots * (observed - np.median(observed)))
-        if total == 0:
-            return float(unexplained <= ROUNDING * np.median(roots * np.abs(observed)))
-        return float(1 - np.square(unexplained / total))
+        errors = magnitudes(roots * (observed - predicted))
+        spread = magnitudes(roots * (observed - np.median(observed)))
+        if (total := _m_scale(spread)) > 0:
+            ratio = _tau(errors, _m_scale(errors)) / _tau(spread, total)
+            return float(1 - np.square(ratio))
+        if not spread.any():
+            return float(
+                _m_scale(errors) <= ROUNDING * np.median(roots * np.abs(observed))
+            )
+        # The rows that differ from the commonest value are signal, and set the scale.
+        width = _EFFICIENT_WIDTH * _m_scale(spread[spread > 0])
+        return 1 - _mean_loss(errors / width) / _mean_loss(spread / width)
 
 
-def _tau_scale(deviations: Array) -> float:
+def _tau(sizes: Array, scale: float) -> float:
     """Return the τ-scale of Yohai and Zamar (1988), up to a constant factor."""
-    sizes = magnitudes(deviations)
+    if not 0 < scale < np.inf:
+        return scale
+    return scale * np.sqrt(_mean_loss(sizes / scale / _EFFICIENT_WIDTH))
+
+
+def _m_scale(sizes: Array) -> float:
+    """Return the scale at which the bisquare loss has a mean of one half."""
     if np.mean(sizes > 0) <= 0.5:
         return 0.0
     if np.mean(np.isinf(sizes)) >= 0.5:
@@ -89,8 +103,7 @@ def _tau_scale(deviations: Array) -> float:
     finite = logs[np.isfinite(logs)]
     # Every loss is 1 at the first end; at the second the finite ones are negligible.
     ends = (finite.min() - 1, finite.max() + 1 + np.log(len(sizes)))
-    scale = np.exp(brentq(excess, *ends, xtol=1e-14))
-    return scale * np.sqrt(_mean_loss(sizes / scale / _EFFICIENT_WIDTH))
+    return float(np.exp(brentq(excess, *ends, xtol=1e-14)))
 
 
 def _mean_loss(ratios: Array) -> float:

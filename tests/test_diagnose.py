@@ -104,7 +104,11 @@ def test_a_pipeline_with_dummies_a_constant_and_an_index(threshold):
         "pvalue",
         "flagged",
         "kind",
+        "observed",
+        "predicted",
     ]
+    assert_allclose(table.observed, y)
+    assert_allclose(table.predicted, pipeline.predict(frame))
     assert table.kind.tolist()[:16] == KINDS
     alone = diagnose(OVORegressor().fit(X, y), X, y)
     assert_allclose(table.distance, alone.distance)

@@ -85,9 +85,12 @@ def test_neighbours_are_never_found_by_the_order_of_the_rows():
 
 def test_replicates_and_copies_are_not_taken_for_neighbours():
     X, y = series(3000, 0.0)
-    for rows in (np.arange(3000).repeat(4), np.arange(3000)):
-        fit = OVORegressor().fit(X[rows] // 5, y[rows] - 0.05 * (X[rows, 0] % 5))
-        assert "correlated_noise" not in fit.notes_
+    X, y = X // 5, y - 0.05 * (X[:, 0] % 5)
+    fit = OVORegressor().fit(X, y)
+    assert "correlated_noise" not in fit.notes_
+    # Copies share all of their error, so they add nothing.
+    copied = OVORegressor().fit(X.repeat(4, axis=0), y.repeat(4))
+    assert_allclose(copied.stderr_, fit.stderr_, rtol=0.1)
 
 
 def test_a_fixed_parameter_has_no_covariance():

@@ -48,7 +48,9 @@ def test_weights_are_precisions_and_zero_leaves_out():
 
 def test_degenerate_cases():
     assert robust_r2_score(Y, Y) == 1
-    assert robust_r2_score([7, 7, 7, 9], [7 + 1e-15, 7, 7 - 1e-15, 7]) == 1
-    assert robust_r2_score([7, 7, 7, 9], [8, 8, 8, 8]) == 0
+    assert robust_r2_score([7, 7, 7, 7], [7 + 1e-15, 7, 7 - 1e-15, 7]) == 1
+    assert robust_r2_score([7, 7, 7, 7], [8, 8, 8, 8]) == 0
+    assert robust_r2_score([7, 7, 7, 9], [7, 7, 7, 7]) == 0
+    assert robust_r2_score([7, 7, 7, 9], [7, 7, 7, 9]) == 1
     with pytest.warns(UndefinedMetricWarning):
         assert np.isnan(robust_r2_score([1], [1]))

@@ -38,7 +38,8 @@ SIGNATURES = {
     "OVORegressor.summary": "self, *, feature_names=None",
     "OVORegressor.conf_int": "self, confidence=0.95",
     "OVORegressor.derive": "self, function, *, confidence=0.95",
-    "OVORegressor.invert": "self, y, *, confidence=0.95",
+    "OVORegressor.invert": "self, y, *, confidence=0.95, kind='prediction', "
+    "sample_weight=None",
     "OVORegressor.outlier_pvalues": "self, X, y, sample_weight=None",
     "Estimate": "value, stderr, lower, upper, pvalue",
     "diagnose": "estimator, X, y, *, sample_weight=None",
@@ -86,7 +87,8 @@ PUBLIC_STATE = (
 RECORD = (
     "model jac box root_weight fingerprint noise typical_variance covariance_factor "
     "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
-    "printed chi2 is_absolute response_pvalue x_sums version"
+    "printed chi2 is_absolute response_pvalue x_sums distribution noise_correlation "
+    "leverage_factor version"
 )
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [

@@ -212,6 +212,19 @@ def test_weights_scale_the_residuals_and_zero_hides_a_row():
     assert "flagged (3)" in legend(display)
 
 
+def test_new_rows_are_judged_by_their_own_weights():
+    rng = np.random.default_rng(0)
+    X, new = rng.uniform(0, 10, (2, 200, 1))
+    fit = OVORegressor().fit(X, rng.normal(X[:, 0], 0.1), np.full(200, 100))
+    y, weights = rng.normal(new[:, 0], 1), np.ones(200)
+    y[7] += 10
+    display = FitDisplay.from_estimator(fit, new, y, sample_weight=weights)
+    is_far = fit.outlier_pvalues(new, y, weights) < 1e-3
+    assert is_far[7]
+    assert is_far.sum() <= 3
+    assert set(display.flagged_points_.get_xdata()) == set(new[is_far, 0])
+
+
 @row_displays
 @pytest.mark.parametrize(("lowest", "scale"), [(0, "symlog"), (1e-10, "log")])
 def test_doses_over_decades_are_spread_out(kind, lowest, scale):

@@ -45,7 +45,8 @@ def test_moving_flagged_rows_further_changes_nothing(seed, n_outliers, power):
     )
     assert_array_equal(far.outlier_mask_, near.outlier_mask_)
     assert_allclose(far.params_, near.params_, rtol=1e-9)
-    assert_allclose(far.stderr_, near.stderr_, rtol=1e-9)
+    # Uneven noise is estimated from the test's own, which converges no further.
+    assert_allclose(far.stderr_, near.stderr_, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -119,7 +119,7 @@ def test_an_end_that_the_data_leave_open_is_infinite():
 def line(slope=0.5):
     x = np.linspace(1, 5, 20)
     y = np.random.default_rng(0).normal(slope * (x - 3), 0.5)
-    return OVORegressor().fit(x[:, None], y), stats.linregress(x, y)
+    return OVORegressor(n_outliers=0).fit(x[:, None], y), stats.linregress(x, y)
 
 
 def test_for_a_line_it_gives_the_t_test_and_fiellers_interval():
@@ -128,7 +128,11 @@ def test_for_a_line_it_gives_the_t_test_and_fiellers_interval():
     expected = textbook.slope, textbook.stderr, *fit.conf_int()[1], textbook.pvalue
     assert_allclose(slope, expected, rtol=1e-6)
     root = fit.derive(lambda intercept, x0: -intercept / x0)
-    assert_allclose([root.value, root.lower, root.upper], fit.invert(0), rtol=1e-4)
+    assert_allclose(
+        [root.value, root.lower, root.upper],
+        fit.invert(0, kind="confidence"),
+        rtol=1e-4,
+    )
 
 
 def test_a_function_that_turns_or_has_a_pole_inside_the_interval():

@@ -131,7 +131,7 @@ def test_invert_finds_where_the_curve_and_its_band_reach_y(slope):
     fit = fitted(hill(DOSES, 0, 1, 0.2, slope), noise=0.02)
     bottom, top, ec50, slope = fit.params_
     levels = bottom + (top - bottom) * np.array([0.5, 0.9, 0.999, 1.2, np.nan])
-    x, lower, upper = fit.invert(levels)
+    x, lower, upper = fit.invert(levels, kind="confidence")
     assert_allclose(x[:3], ec50 * np.array([1, 9, 999]) ** (1 / slope))
     assert np.isnan([x[3:], lower[3:], upper[3:]]).all()
     assert upper[2] == np.inf if slope > 0 else lower[2] == 0
@@ -148,7 +148,7 @@ def test_invert_of_a_line_is_fiellers_interval():
     roots = np.roots(
         [b * b - t2 * v[1, 1], 2 * (a * b - t2 * v[0, 1]), a * a - t2 * v[0, 0]]
     )
-    assert_allclose(fit.invert(30), [-a / b, *np.sort(roots)])
+    assert_allclose(fit.invert(30, kind="confidence"), [-a / b, *np.sort(roots)])
 
 
 def test_invert_needs_one_monotone_variable():
@@ -172,12 +172,12 @@ def test_pvalues_and_invert_are_calibrated_under_uneven_noise():
         fit = fitted(3 * x, "linear", x, 0.2 * x, seed)
         fresh = np.random.default_rng([seed, 1]).normal(3 * x, 0.2 * x)
         alarms.append(fit.outlier_pvalues(x[:, None], fresh) < 0.05)
-        _, lower, upper = fit.invert(3 * x)
-        covered.append((lower < x) & (x < upper))
+        exact, read = fit.invert(3 * x, kind="confidence"), fit.invert(fresh)
+        covered.append([(low < x) & (x < high) for _, low, high in (exact, read)])
     assert_allclose(
         np.mean(alarms, axis=0).reshape(2, -1).mean(axis=1), 0.05, atol=0.02
     )
-    assert 0.91 < np.mean(covered) < 0.99
+    assert_allclose(np.mean(covered, axis=(0, 2)), 0.95, atol=0.04)
 
 
 @pytest.mark.parametrize(("model", "offset"), [("exponential", 700), ("sine", 2000)])

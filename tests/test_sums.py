@@ -248,7 +248,7 @@ def test_the_criteria_are_the_textbook_ones():
     aicc = misfit + 2 * k + 2 * k * (k + 1) / (n - k - 1)
     expected = [k - 1, rss, aicc, misfit + k * np.log(n)]
     assert_allclose(table[["n_params", "rss", "aicc", "bic"]].T, expected)
-    odds = np.exp((aicc.min() - aicc) / 2)
+    odds = np.exp((expected[3].min() - expected[3]) / 2)
     assert_allclose(list(found.weights.values()), odds / odds.sum())
     assert pickle.loads(pickle.dumps(found)).best == 2
 

@@ -63,7 +63,9 @@ def covered(name, rows, is_even, seed):
     found = np.nan
     if name != "gaussian":
         try:
-            _, lower, upper = fit.invert(MODELS[name][0](places, *params))
+            _, lower, upper = fit.invert(
+                MODELS[name][0](places, *params), kind="confidence"
+            )
             found = np.mean(((lower <= places) & (places <= upper))[~np.isnan(lower)])
         except ValueError:
             pass

@@ -74,7 +74,7 @@ def chooses_rightly(curve, count, seed):
     y, _ = spiked(rng, rng.normal(truth, 0.02), 1, 1.0)
     models = {n: OVORegressor(" + ".join([curve] * n)) for n in (1, 2)}
     found = compare_models(models, x, y)
-    return found.best == count, max(found.weights, key=found.weights.get) == count
+    return found.best == count, found.to_frame()["aicc"].idxmin() == count
 
 
 def choices(runs):

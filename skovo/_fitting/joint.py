@@ -111,10 +111,13 @@ def finished(
         is_solved = result.status not in (Status.MAX_ITER, Status.NOT_FINITE)
     else:
         fit = weighted.polish(passed.fit)
-    uneven = (one.noise for one in verdicts if isinstance(one.noise.variance, OfFit))
-    noise = next(uneven, NoiseModel())
+    uneven = (
+        one.noise.variance for one in verdicts if isinstance(one.noise.variance, OfFit)
+    )
+    noise = NoiseModel(next(uneven, Constant()))
     verdict = verdicts[0]._replace(fit=passed.fit, noise=noise, misfit=0.0)
     _, fit = stages.finish(weighted, weighted, fit, verdict, settings)
     found = stages.uncertainty_of(weighted, fit.theta, fit, verdict, count, settings)
-    found = found._replace(dof=min(found.dof, passed.dof or found.dof))
+    dof = min(found.noise.dof, passed.dof or found.noise.dof)
+    found = found._replace(noise=found.noise._replace(dof=dof))
     return Joint(passed, fit, found, is_solved)

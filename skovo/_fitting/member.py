@@ -78,11 +78,13 @@ def solution_of(
     is_at_rest = before <= final.rss * (1 + NEGLIGIBLE / max(final.dof, 1))
     ratio = joint.levelled.levels[group] * whole.unit / problem.unit
     uncertainty = errors._replace(
-        scale=errors.scale * ratio,
+        noise=errors.noise._replace(
+            scale=errors.noise.scale * ratio,
+            variance=in_units(errors.noise.variance, whole.y_unit / problem.y_unit),
+        ),
         root=errors.root[places] / ratio,
         gap=errors.gap[places],
         is_open=errors.is_open[places],
-        variance=in_units(errors.variance, whole.y_unit / problem.y_unit),
         reference=own.uncertainty.reference,
         root_weights=own.uncertainty.root_weights,
     )

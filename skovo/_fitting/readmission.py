@@ -9,7 +9,7 @@ discrepancy as noise.
 import numpy as np
 from scipy.special import ndtri
 
-from skovo._inference.noise import noise_about
+from skovo._noise.estimate import likeliest_variance
 from skovo._noise.tails import tails_of
 from skovo._noise.ties import FEWEST_TIED, clipping, open_side, tied_rows
 from skovo._outliers.contamination import NEUTRAL_LEVEL
@@ -76,8 +76,10 @@ def _standardised(
     if kind == "auto" and verdict.is_mostly_misfit:
         # Along a column, the misfit would seem small wherever its worst is flagged.
         kind = "of fit"
-    found = noise_about(problem, fit, verdict.noise.variance, verdict.is_plain, kind)
-    sds = np.maximum(np.sqrt(found.variances), verdict.noise.rounding)
+    found = likeliest_variance(problem, fit, verdict.noise, kind)
+    sds = np.maximum(
+        found.scale * found.relative_sds(problem, fit.theta), found.rounding
+    )
     z, leverages = -fit.residuals / sds, fit.leverages(flagged)
     z[flagged] /= np.sqrt(1 + np.fmin(leverages, 1))
     if not problem.has_local_minima:

@@ -12,13 +12,13 @@ from skovo._fitting.settings import Settings
 from skovo._inference import student
 from skovo._inference.covariance import (
     Uncertainty,
-    adapted,
     assess,
     face_value,
+    of_plain_fit,
     of_student_fit,
 )
-from skovo._inference.noise import noise_about
 from skovo._least_squares.fit import SIGNIFICANT, Fit
+from skovo._noise.estimate import fixed_noise, learned_noise, with_distribution
 from skovo._noise.model import NoiseModel
 from skovo._noise.variance import variances
 from skovo._outliers.verdict import Verdict
@@ -57,6 +57,8 @@ class Solution(NamedTuple):
     reduced_chi2: float
     dof: int
     noise: NoiseModel
+    # Whether the statements take the noise as Gaussian and independent, whatever it is.
+    is_textbook: bool
     # Whether the residuals show that the formula misses some of the shape.
     has_misfit: bool
     # Whether the fit is least squares on all the rows that pass, whatever their tail.
@@ -128,9 +130,10 @@ def concluded(
     reduced_chi2 = _reduced_chi2(limited, theta, final, settings.noise)
     floor, lone = limited.floor_of(final), limited.lone_rows(final)
     is_exact = final.rss <= final.dof * floor * floor
-    noise, has_heavy_tails = verdict.noise, False
-    if settings.noise not in weighting.NAMED and not is_exact:
-        noise, has_heavy_tails = _distributed(limited, noise, uncertainty)
+    noise, reference = uncertainty.noise, uncertainty.reference
+    if _is_textbook(count, settings):
+        # The statements ignore the distribution, but the notes don't.
+        noise = with_distribution(limited, reference, noise)
     return Solution(
         theta,
         final.mask,
@@ -149,27 +152,26 @@ def concluded(
         reduced_chi2=reduced_chi2,
         dof=final.dof,
         noise=noise,
+        is_textbook=_is_textbook(count, settings),
         has_misfit=bool(verdict.misfit)
         or (not is_exact and has_trend_left(limited, final)),
         is_of_mean=not count and settings.refit and settings.noise != "student",
-        has_heavy_tails=has_heavy_tails and settings.noise != "student",
+        has_heavy_tails=settings.noise not in weighting.WEIGHING
+        and not (is_exact or noise.is_skewed)
+        and _would_student_help(limited, reference, noise),
     )
 
 
-def _distributed(
-    problem: Problem, noise: NoiseModel, uncertainty: Uncertainty
-) -> tuple[NoiseModel, bool]:
-    """Return the noise behind the error bars, and whether Student's t would help."""
-    fit, variance = uncertainty.reference, uncertainty.variance
+def _would_student_help(problem: Problem, fit: Fit, noise: NoiseModel) -> bool:
     rows = thin(np.flatnonzero(fit.mask), PATTERN_ROWS)
-    if (dof := len(rows) - fit.n_decided) < 2:
-        return noise, False
-    sds = np.sqrt(variances(problem.subset(rows), fit.theta, variance))
-    errors = -fit.residuals[rows] / sds
-    noise = noise._replace(variance=variance).with_distribution_of(
-        errors, problem.y[rows]
-    )
-    return noise, not noise.is_skewed and student.would_help(errors, dof)
+    errors = fit.residuals[rows] / noise.relative_sds(problem.subset(rows), fit.theta)
+    dof = len(rows) - fit.n_decided
+    return dof > 1 and student.would_help(errors, dof)
+
+
+def _is_textbook(count: int | None, settings: Settings) -> bool:
+    """Say whether the user has asked that nothing be learned of the noise."""
+    return count == 0 or settings.is_absolute or settings.noise == "constant"
 
 
 def finish(
@@ -211,15 +213,18 @@ def uncertainty_of(
             )
         elif noise == "student":
             reference = weighting.student_fit(problem, reference)
-    if noise == "student" and not settings.is_absolute:
-        return of_student_fit(problem, theta, reference)
-    if noise == "auto" and count != 0 and not settings.is_absolute:
-        found = noise_about(
-            problem, reference, verdict.noise.variance, verdict.is_plain, noise
-        )
-        return adapted(problem, theta, reference, found)
+    is_textbook = _is_textbook(count, settings)
+    if noise == "auto" and not is_textbook:
+        model = learned_noise(problem, reference, verdict.noise)
+        return of_plain_fit(problem, theta, reference, model)
     variance = weighting.named_variance(problem, reference, noise)
-    return assess(problem, theta, reference, variance, settings.is_absolute)
+    model = fixed_noise(problem, reference, variance)
+    model = model._replace(rounding=verdict.noise.rounding)
+    if not is_textbook:
+        model = with_distribution(problem, reference, model)
+    if noise == "student" and not settings.is_absolute:
+        return of_student_fit(problem, theta, reference, model)
+    return assess(problem, theta, reference, model, settings.is_absolute)
 
 
 def _reduced_chi2(problem: Problem, theta: Array, final: Fit, noise: str) -> float:

@@ -12,18 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._inference import sandwich, serial
-from skovo._inference.noise import Noise
+from skovo._inference import sandwich
 from skovo._inference.student import likeliest_law
 from skovo._least_squares.algebra import column_lengths, qr_triangle
 from skovo._least_squares.fit import Fit
-from skovo._noise.variance import (
-    AlongColumn,
-    Constant,
-    OfFit,
-    VarianceFunction,
-    variances,
-)
+from skovo._noise.model import NoiseModel
+from skovo._noise.variance import OfFit, VarianceFunction
 from skovo._problem.problem import Problem
 from skovo._typing import Array
 
@@ -32,59 +26,44 @@ OPEN_SHARE = 1e-4
 
 
 class Uncertainty(NamedTuple):
-    """The covariance in the parameters is ``scale**2 * root @ root.T + gap gapᵀ``.
+    """The covariance in the parameters is ``scale**2 * root @ root.T + gap gapᵀ``."""
 
-    ``scale`` is the noise of a typical row, at which the function ``variance`` is
-    ``typical``.
-    """
-
-    scale: float
-    dof: int
+    noise: NoiseModel
     root: Array
     gap: Array
     is_open: Array
-    variance: VarianceFunction
-    typical: float
     # The fit behind the errors, and its √w.
     reference: Fit
     root_weights: Array
     # Whether the weights, and not the scatter, gave the scale.
     is_absolute: bool = False
-    # What the errors also allow for: "", "uneven" or "correlated" noise.
-    allowance: str = ""
 
     @property
     def factor(self) -> Array:
         """L, with L Lᵀ the covariance."""
-        return np.column_stack([self.scale * self.root, self.gap])
+        return np.column_stack([self.noise.scale * self.root, self.gap])
 
 
 def assess(
     problem: Problem,
     theta: Array,
     reference: Fit,
-    variance: VarianceFunction,
+    noise: NoiseModel,
     is_absolute: bool = False,
 ) -> Uncertainty:
-    """Return the uncertainty of θ, given a ``reference`` weighted by ``variance``."""
-    typical, dof = 1.0, reference.dof
-    roots = np.atleast_1d(problem.roots)
-    if not isinstance(variance, Constant):
-        spread = variances(problem, reference.theta, variance)
-        typical, roots = np.median(spread[reference.mask]), roots / np.sqrt(spread)
-    scale = np.sqrt(typical * reference.rss / dof) if dof > 0 else np.nan
+    """Return the uncertainty of θ, given a ``reference`` weighted as the noise asks."""
+    roots, unit = np.atleast_1d(problem.roots), np.sqrt(noise.typical)
+    if not noise.is_even:
+        roots = roots / (unit * noise.relative_sds(problem, reference.theta))
     if is_absolute:
-        scale = np.sqrt(typical) * face_value(problem, variance)
+        noise = noise._replace(scale=float(unit * face_value(problem, noise.variance)))
     matrix = problem.coordinates.matrix_at(theta)
-    root = matrix @ reference.root / np.sqrt(typical)
+    root = matrix @ reference.root / unit
     return Uncertainty(
-        float(scale),
-        dof,
+        noise,
         root if problem.unseen is None else np.hstack([root, problem.unseen]),
         matrix @ (theta - reference.theta),
         _open_params(problem, reference),
-        variance,
-        float(typical),
         reference,
         roots,
         is_absolute,
@@ -98,59 +77,37 @@ def face_value(problem: Problem, variance: VarianceFunction) -> float:
     return (variance.end * problem.y_unit) ** (variance.named_power / 2) / problem.unit
 
 
-def adapted(
-    problem: Problem, theta: Array, reference: Fit, noise: Noise
+def of_plain_fit(
+    problem: Problem, theta: Array, reference: Fit, noise: NoiseModel
 ) -> Uncertainty:
-    """Return the uncertainty of θ, given a ``reference`` that ignores the ``noise``.
-
-    The errors are the textbook ones unless that is uneven, or the residuals reject it.
-    """
-    plain = assess(problem, theta, reference, Constant())
-    is_exact = reference.rss <= plain.dof * problem.floor_of(reference) ** 2
-    if plain.dof < 2 or is_exact or not reference.root.size:
+    """Return the uncertainty of θ, given a ``reference`` that ignores the ``noise``."""
+    plain = assess(problem, theta, reference, NoiseModel())._replace(noise=noise)
+    if noise.is_plain or not reference.root.size:
         return plain
-    is_even, spread = noise.model.is_even, noise.variances
-    allowance, column = "", serial.correlated_column(problem, reference)
-    if column is not None:
-        allowance = "correlated"
-        filling = serial.filling(problem, reference, spread, column)
-    # One column only stands in for whatever the noise follows in X.
-    elif isinstance(noise.model.variance, AlongColumn) or sandwich.is_underrated(
-        problem, reference, spread
-    ):
-        allowance, filling = "uneven", sandwich.filling(reference, spread, True)
-    elif is_even:
-        return plain
-    else:
-        filling = sandwich.filling(reference, spread, False)
-    usual = float(np.median(spread[reference.mask]))
-    root, unseen = np.hsplit(plain.root, [reference.root.shape[1]])
+    meat = sandwich.meat_factor(problem, reference, noise)
     if problem.penalty is not None:
-        prior = np.sqrt(usual * problem.n_rows) * problem.penalty @ reference.root
-        filling = qr_triangle([filling, prior])
-    return plain._replace(
-        scale=usual**0.5,
-        # The quiet rows tell little of the noise among the others, and the reverse.
-        dof=plain.dof if is_even and column is not None else plain.dof // 2,
-        root=np.hstack([root @ filling.T / usual**0.5, unseen]),
-        variance=noise.model.variance,
-        typical=usual / noise.model.scale**2,
-        allowance=allowance,
-    )
+        prior = np.sqrt(problem.n_rows) * problem.penalty @ reference.root
+        meat = qr_triangle([meat, prior])
+    root, unseen = np.hsplit(plain.root, [reference.root.shape[1]])
+    return plain._replace(root=np.hstack([root @ meat.T, unseen]))
 
 
-def of_student_fit(problem: Problem, theta: Array, reference: Fit) -> Uncertainty:
+def of_student_fit(
+    problem: Problem, theta: Array, reference: Fit, noise: NoiseModel
+) -> Uncertainty:
     """Return the uncertainty of θ, given a ``reference`` fitted by Student's law.
 
     The scale stays the standard deviation, which is what new rows will show.
     """
-    plain = assess(problem, theta, reference, Constant())
-    if plain.dof < 2 or plain.scale <= problem.floor_of(reference):
+    plain = assess(problem, theta, reference, noise)
+    if noise.dof < 2 or noise.scale <= problem.floor_of(reference):
         return plain
     errors = reference.residuals[reference.mask]
-    law = likeliest_law(errors, plain.dof)
-    variance, dof = law.error_variance(errors, plain.dof), law.error_dof(plain.dof)
-    return plain._replace(root=plain.root * np.sqrt(variance) / plain.scale, dof=dof)
+    law = likeliest_law(errors, noise.dof)
+    return plain._replace(
+        root=plain.root * np.sqrt(law.error_variance(errors, noise.dof)) / noise.scale,
+        noise=noise._replace(dof=law.error_dof(noise.dof)),
+    )
 
 
 def _open_params(problem: Problem, fit: Fit) -> Array:

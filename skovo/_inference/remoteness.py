@@ -1,37 +1,43 @@
-"""How far rows lie from the bulk of X, by a spread that far rows can't inflate."""
+"""How far rows lie from the bulk of X, by a spread that far rows can't inflate.
+
+This is Mahalanobis's distance from the rows that are not set apart. Those start as the
+most central half, as for the minimum covariance determinant (Rousseeuw, 1984), and grow
+by the rows in their own tail.
+"""
 
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
-from scipy.special import chdtri
-from sklearn.covariance import MinCovDet, ledoit_wolf
+from scipy.special import chdtri, fdtri, ndtri
 
 from skovo._least_squares.algebra import blocks, row_squares
+from skovo._noise.tails import tails_of
 from skovo._numerics import SQUARABLE
-from skovo._problem.leverage import central_rows
+from skovo._problem.leverage import central_rows, remote_rows
 from skovo._problem.sampling import lexical_order
 from skovo._typing import Array
 
 # A Gaussian cloud has this share of its rows beyond the cut-off, as is the custom.
 BEYOND = 0.025
-# The rows that settle the spread: the time of the MCD grows with them.
-SAMPLE_ROWS = 1000
-# The MCD needs this many rows for each column, and is slow beyond this many columns.
-ROWS_PER_COLUMN, MOST_COLUMNS = 5, 20
-# Central rows lie in one plane if a direction has this share of the most variance.
-FLAT = 1e-8
-# Where the MCD can't serve, this share of the rows gives a shrunk covariance.
-SHRUNK_SHARE = 0.75
+# The spread comes from at most this many rows.
+SAMPLE_ROWS = 2000
+# With fewer rows for each column than this, the columns are taken as uncorrelated.
+ROWS_PER_COLUMN = 2
+# The least variance of any direction, in squared MADs. While the bulk grows it is
+# larger, so that columns which often coincide don't set all other rows apart.
+FLAT, RIDGE = 1e-8, 0.1
+ROUNDS = 6
 
 
-def cutoff(dimensions: float) -> float:
-    """Return the distance beyond which a row is far out in so many dimensions."""
-    return float(np.sqrt(chdtri(max(dimensions, 1), BEYOND)))
+def new_row_cutoff(dimensions: float, count: int) -> float:
+    """Return Hotelling's cut-off for the distance of a new row from ``count`` rows."""
+    size, dof = max(dimensions, 1), max(count - dimensions, 1)
+    return float(np.sqrt((count + 1) * size / dof * fdtri(size, dof, 1 - BEYOND)))
 
 
-def robust_distances(reference: Any, X: Any) -> tuple[Array, int]:
-    """Return how far each row of X is from the ``reference`` rows, and the dimensions.
+def robust_distances(reference: Any, X: Any) -> tuple[Array, float]:
+    """Return how far each row of X is from the ``reference`` rows, and the cut-off.
 
     A column with two values, or with one on half of the rows, has no robust spread.
     Such dummies and constants are left out.
@@ -42,21 +48,25 @@ def robust_distances(reference: Any, X: Any) -> tuple[Array, int]:
     steps = np.count_nonzero(np.diff(np.sort(sample, axis=0), axis=0), axis=0)
     (used,) = np.nonzero((scales > 0) & (steps > 1))
     if not len(used):
-        return np.zeros(X.shape[0]), 0
+        return np.zeros(X.shape[0]), float(np.sqrt(chdtri(1, BEYOND)))
 
     def scaled(rows: Array) -> Array:
         with np.errstate(over="ignore"):
             moves = (rows[:, used] - center[used]) / scales[used]
         return moves.clip(-SQUARABLE, SQUARABLE)
 
-    sample = _shuffled(scaled(sample))[:SAMPLE_ROWS]
-    location, root, share = _spread(sample)
+    sample = _shuffled(scaled(sample))[:SAMPLE_ROWS].clip(-(FLAT**-0.5), FLAT**-0.5)
+    bulk, size = sample[_bulk(sample)], len(used)
+    location, root = _moments(bulk, FLAT, len(sample))
     squares = np.empty(X.shape[0])
     for block in blocks(*X.shape):
         squares[block] = row_squares((scaled(_dense(X[block])) - location) @ root)
-    # The rows that gave the spread then end where those of a Gaussian cloud would.
-    edge = np.quantile(row_squares((sample - location) @ root), share) or 1.0
-    return np.sqrt(squares * chdtri(len(used), 1 - share) / edge), len(used)
+    limit = chdtri(size, BEYOND)
+    if len(sample) < ROWS_PER_COLUMN * size:
+        # Correlations widen the χ², but its cube root stays about Gaussian.
+        roots = np.cbrt(row_squares((bulk - location) @ root))
+        limit = (roots.mean() - ndtri(BEYOND) * roots.std()) ** 3
+    return np.sqrt(squares), float(np.sqrt(limit))
 
 
 def _sample(X: Any) -> Array:
@@ -72,26 +82,31 @@ def _shuffled(rows: Array) -> Array:
     return rows[np.random.default_rng(0).permutation(order)]
 
 
-def _spread(sample: Array) -> tuple[Array, Array, float]:
-    """Return a centre, a root of the precision, and the share of rows behind them."""
-    (total, size), sample = sample.shape, sample.clip(-(FLAT**-0.5), FLAT**-0.5)
-
-    def central(count: int) -> Array:
-        return sample[central_rows(np.c_[np.ones(total), sample], sample, count)]
-
-    def is_flat(rows: Array) -> bool:
-        variances = np.linalg.eigvalsh(np.atleast_2d(np.cov(rows.T)))
-        return bool(variances[0] <= FLAT * variances[-1])
-
-    is_wide = size > min(MOST_COLUMNS, total / ROWS_PER_COLUMN)
-    if is_wide or is_flat(central((total + size + 1) // 2)):
-        rows, share = central(int(np.ceil(SHRUNK_SHARE * total))), SHRUNK_SHARE
-        location, covariance = rows.mean(axis=0), ledoit_wolf(rows)[0]
+def _bulk(sample: Array) -> Array:
+    """Mark the rows that no gap sets apart from the central ones."""
+    total, size = sample.shape
+    if total < ROWS_PER_COLUMN * size:
+        squares = row_squares(sample)
+        near = squares <= np.median(squares)
     else:
-        found, share = MinCovDet(random_state=0).fit(sample), 0.5
-        location, covariance = found.location_, found.covariance_
+        matrix = np.c_[np.ones(total), sample]
+        near = ~remote_rows(
+            matrix, central_rows(matrix, sample, (total + size + 1) // 2)
+        )
+    for _ in range(ROUNDS):
+        location, root = _moments(sample[near], RIDGE, total)
+        z = np.sqrt(row_squares((sample - location) @ root))
+        near |= z <= tails_of(z, np.median(z), RIDGE).high
+    return near
+
+
+def _moments(rows: Array, ridge: float, total: int) -> tuple[Array, Array]:
+    """Return the mean of some of ``total`` rows, and a factor of their precision."""
+    covariance = np.atleast_2d(np.cov(rows.T))
+    if total < ROWS_PER_COLUMN * len(covariance):
+        covariance = np.diag(covariance.diagonal())
     variances, directions = np.linalg.eigh(covariance)
-    return location, directions / np.sqrt(np.maximum(variances, FLAT)), share
+    return rows.mean(axis=0), directions / np.sqrt(np.abs(variances) + ridge)
 
 
 def _dense(rows: Any) -> Array:

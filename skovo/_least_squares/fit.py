@@ -41,6 +41,10 @@ class Fit(NamedTuple):
     def dof(self) -> int:
         return int(np.count_nonzero(self.mask)) - self.n_decided
 
+    def basis(self, rows: Array) -> Array:
+        """Return these rows of J × root, whose columns are orthonormal on the mask."""
+        return np.nan_to_num(take_rows(self.jacobian, rows)) @ self.root
+
     def leverages(self, rows: Array | None = None) -> Array:
         """Return the variance of the fitted value at ``rows``, in units of noise."""
         chosen = np.arange(len(self.mask)) if rows is None else rows

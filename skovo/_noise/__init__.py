@@ -1,6 +1,7 @@
-"""The noise of the good rows: how large it is at each row, and how it is distributed.
+"""The noise of the good rows: its size at each row, its distribution and correlation.
 
 Start at `model`. A `NoiseModel` joins a `variance` function, which `variance_fit`
-estimates from residuals, and a `distribution`, whose extent `tails` finds. `rounding`
-finds the step of y, and `ties` the values at which many rows lie.
+estimates from residuals, a `distribution`, whose extent `tails` finds, and a
+`correlation`. `estimate` learns all three for a fit. `rounding` finds the step of y,
+and `ties` the values at which many rows lie.
 """

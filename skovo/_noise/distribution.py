@@ -9,6 +9,7 @@ and width, the Gaussian's mean and variance have a closed form.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 from scipy.special import gammaln, ndtri, xlogy
 
 from skovo._least_squares.algebra import matvec
@@ -42,18 +43,48 @@ class Johnson(NamedTuple):
     """location + width × sinh of a Gaussian; by default, the standard Gaussian."""
 
     location: float = 0.0
-    width: float = 1e3
+    width: float = 2.0**400
     mean: float = 0.0
-    sd: float = 1e-3
+    sd: float = 2.0**-400
 
-    def quantile(self, probabilities: Array) -> Array:
-        normal = self.mean + self.sd * ndtri(probabilities)
-        return self.location + self.width * np.sinh(normal)
+    def at(self, scores: Array | float) -> Array:
+        """Return the quantiles that correspond to those of the standard Gaussian."""
+        return self.location + self.width * np.sinh(self.mean + self.sd * scores)
+
+    def log_density(self, z: Array) -> Array:
+        """Return it up to the Gaussian's constant."""
+        u = (z - self.location) / self.width
+        scores = (np.arcsinh(u) - self.mean) / self.sd
+        return -(scores**2 + np.log1p(u * u)) / 2 - np.log(self.width * self.sd)
+
+    def reach(self, t: Array | float, sds: Array, errors: Array) -> Array:
+        """Return the quantile of a new row's error at the Gaussian score t.
+
+        Its noise has these ``sds``, and its prediction these standard ``errors``. They
+        add as Gaussians would that had the slope of the quantiles at t. So the error
+        counts in full beside a sharp edge, and hardly in a long tail.
+        """
+        local = sds * (self.width * self.sd) * np.cosh(self.mean + self.sd * t)
+        widening = errors * np.tan(np.arctan2(errors, local) / 2)
+        return sds * self.at(t) + t * widening
+
+    def scores(self, offsets: Array, sds: Array, errors: Array) -> Array:
+        """Return the t at which rows `reach` these offsets."""
+        if self == Johnson():
+            return offsets / np.hypot(sds, errors)
+        u = (offsets / sds - self.location) / self.width
+        farthest = (np.arcsinh(u) - self.mean) / self.sd
+        found = find_root(
+            lambda t, offsets, *sizes: self.reach(t, *sizes) - offsets,
+            (np.minimum(farthest, 0) - 1, np.maximum(farthest, 0) + 1),
+            args=(offsets, sds, errors),
+        )
+        return np.where(found.success, found.x, farthest)
 
     @property
     def long_side(self) -> int:
         """1 if only the upper tail is long, −1 if only the lower, and otherwise 0."""
-        below, above = np.diff(self.quantile(np.array([0.01, 0.5, 0.99])))
+        below, above = np.diff(self.at(ndtri([0.01, 0.5, 0.99])))
         return int(above > ONE_SIDED * below) - int(below > ONE_SIDED * above)
 
 

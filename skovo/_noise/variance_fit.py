@@ -45,9 +45,6 @@ DRIFTS = np.array([2.0, 5.0])
 LEVEL_ROWS = 2.0
 # Uneven noise seldom grows beyond this share of the range of y.
 USUAL_NOISE = 0.1
-# Error bars lose little by assuming that noise grows with the fit where it doesn't, so
-# for them that has only this share of its prior cost.
-GROWTH_COST_SHARE = 0.4
 # A row of high leverage has at most this many times the variance of any other.
 MOST_EXTRAPOLATED = 4.0
 # A fit is flat if it changes by this share of the range of y.
@@ -87,7 +84,7 @@ class VarianceFitter:
 
     ``span`` is the range of y, and ``usual_root`` the √w of a typical row. The
     functions are fitted to the rows that are ``is_near`` in X: those of high leverage
-    would excuse themselves by their own noise.
+    would excuse themselves by their own noise. The noise may follow any of ``columns``.
     """
 
     def __init__(
@@ -97,16 +94,14 @@ class VarianceFitter:
         span: float,
         usual_root: float,
         is_near: Array,
-        for_errors: bool,
+        columns: list[int],
     ) -> None:
         self.column_of, self.kind = problem.columns.column, kind
         self.span, self.usual_root, self.is_near = span, usual_root, is_near
-        self.growth_share = GROWTH_COST_SHARE if for_errors else 1.0
         is_auto = kind == "auto"
         # The fit of an implicit model is its residual, which can't be its own noise.
         self.follows_fit = kind != "constant" and bool(np.ptp(problem.y))
-        has_axes = is_auto and problem.has_axes
-        self.bins = _Bins(problem.inputs) if has_axes else None
+        self.bins = _Bins(problem.inputs, columns) if is_auto and columns else None
         self.factors = problem.factors if is_auto else []
         members = [np.eye(len(one.values) + 1)[levels] for one, levels in self.factors]
         self.members = np.hstack([np.zeros((problem.n_rows, 0)), *members])
@@ -120,13 +115,8 @@ class VarianceFitter:
         ``squares`` are the squared residuals, and ``dofs`` the degree of freedom that
         each row has to spare. Both are 0 for a flagged row.
         """
-        near, offers = (squares * self.is_near, dofs * self.is_near), []
-        if self.follows_fit:
-            offers.append(self._of_fit(fitted, *near))
-        if self.bins is not None and self.bins.columns.size:
-            offers.append(self._along_column(self.bins, *near))
-        if self.factors:
-            offers.append(self._by_category(*near))
+        near = squares * self.is_near, dofs * self.is_near
+        offers = self._offers(fitted, *near)
         functions: list[VarianceFunction] = [Constant()] * len(fitted)
         variances, priors = np.ones_like(fitted), np.zeros(len(fitted))
         if not offers:
@@ -148,6 +138,23 @@ class VarianceFitter:
                 )
         return functions, variances, priors
 
+    def best_of_each(
+        self, fitted: Array, squares: Array, dofs: Array
+    ) -> list[tuple[VarianceFunction, float]]:
+        """Return each family's best function for one fit, with its prior cost."""
+        offers = self._offers(fitted[None], squares[None], dofs[None])
+        return [(offer.function(0), offer.priors.item()) for offer in offers]
+
+    def _offers(self, fitted: Array, squares: Array, dofs: Array) -> list[Offer]:
+        offers = []
+        if self.follows_fit:
+            offers.append(self._of_fit(fitted, squares, dofs))
+        if self.bins is not None and self.bins.columns.size:
+            offers.append(self._along_column(self.bins, squares, dofs))
+        if self.factors:
+            offers.append(self._by_category(squares, dofs))
+        return offers
+
     def _of_fit(self, fitted: Array, squares: Array, dofs: Array) -> Offer:
         low = fitted.min(axis=1, where=dofs > 0, initial=np.inf, keepdims=True)
         high = fitted.max(axis=1, where=dofs > 0, initial=-np.inf, keepdims=True)
@@ -166,7 +173,6 @@ class VarianceFitter:
         floors, costs, levels = _likeliest_floors(t, forms.powers, squares, dofs)
         priors = forms.costs - forms.rates * forms.powers / 2 * np.log(floors)
         priors += size_costs(levels, spans)
-        priors[:, :2] *= self.growth_share
         best = np.arange(len(u)), nan_last(costs + priors).argmin(axis=1)
 
         def function(j: int) -> OfFit:
@@ -289,16 +295,17 @@ def _likeliest_floors(
 class _Bins:
     """Bins of about equally many rows along each column of three or more values."""
 
-    def __init__(self, inputs: Array) -> None:
-        total = len(inputs)
+    def __init__(self, inputs: Array, columns: list[int]) -> None:
+        total, inputs = len(inputs), inputs[:, columns]
         self.size = size = int(np.clip(total // BIN_ROWS, 2, MOST_BINS))
         ordered = np.sort(inputs, axis=0)
         n_values = 1 + np.count_nonzero(np.diff(ordered, axis=0), axis=0)
-        (self.columns,) = np.nonzero(n_values > 2)
+        (used,) = np.nonzero(n_values > 2)
+        self.columns = np.array(columns)[used]
         # Equal values share the bin of their middle rank, so some bins may be empty.
         members = np.zeros((total, len(self.columns), size))
         self.knots = np.empty((len(self.columns), size))
-        for i, j in enumerate(self.columns):
+        for i, j in enumerate(used):
             x, sorted_x = inputs[:, j], ordered[:, j]
             ranks = sorted_x.searchsorted(x) + sorted_x.searchsorted(x, "right") - 1
             members[np.arange(total), i, ranks * size // (2 * total)] = 1.0

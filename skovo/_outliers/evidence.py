@@ -85,35 +85,23 @@ class Hypothesis(NamedTuple):
 
 
 class Evidence:
-    """Scores hypotheses about one problem. ``guide`` is any robust fit to it.
-
-    ``for_errors`` gives the model behind error bars: no flags, and no misfit, which
-    then counts as noise.
-    """
+    """Scores hypotheses about one problem. ``guide`` is any robust fit to it."""
 
     def __init__(
-        self,
-        problem: Problem,
-        guide: Array,
-        noise: str,
-        level: float,
-        for_errors: bool = False,
+        self, problem: Problem, guide: Array, noise: str, level: float
     ) -> None:
         self.problem, self.level = problem, level
         self.data = data = DataScales(problem, guide)
-        self.misfit = Misfit(problem, data, not for_errors)
+        self.misfit = Misfit(problem, data)
+        columns = list(range(problem.n_columns * problem.has_axes))
         self.variances = VarianceFitter(
-            problem, noise, data.span, data.usual_root, ~data.is_remote, for_errors
+            problem, noise, data.span, data.usual_root, ~data.is_remote, columns
         )
-        self.contamination = (
-            None if for_errors else Contamination(problem, data, self.misfit, level)
-        )
+        self.contamination = Contamination(problem, data, self.misfit, level)
         # The least cost met so far, and the Jacobian if all fits have the same.
         self.record = np.inf
         self.shared_jacobians: ScaledJacobians | None = None
-        may_count = (
-            noise in ("auto", "poisson") and np.ptp(problem.y) and not for_errors
-        )
+        may_count = noise in ("auto", "poisson") and np.ptp(problem.y)
         self.has_counts = bool(may_count) and data.is_whole
 
     def assess(self, thetas: Array, kept: Array, variances: Array) -> list[Hypothesis]:
@@ -176,8 +164,7 @@ class Evidence:
         tails, are_poisson = self._tails(fits, noise, kept)
         reshaping = np.sum(shares * np.log(ratios), axis=1) / 2
         costs = fits.costs + priors + reshaping + tails
-        if self.contamination is not None:
-            costs += self.contamination.costs(fits.gaps, noise, fits.leverages, ~kept)
+        costs += self.contamination.costs(fits.gaps, noise, fits.leverages, ~kept)
 
         deviations = noise * np.sqrt(np.where(kept, shares, 1 + fits.leverages))
         errors = noise * np.sqrt(fits.leverages) / (self.data.roots * self.data.span)

@@ -58,14 +58,14 @@ class MisfitEstimate(NamedTuple):
 class Misfit:
     """The prior of the misfit, along the column where the residuals are smoothest."""
 
-    def __init__(self, problem: Problem, data: DataScales, is_allowed: bool) -> None:
+    def __init__(self, problem: Problem, data: DataScales) -> None:
         inputs, errors, self.usual_root = problem.inputs, data.errors, data.usual_root
         self.column, self.knots = 0, np.zeros(0)
         # Whether the rows follow each other along that column, without replicates.
         self.is_series = False
         self.order = np.arange(problem.n_rows)
         self.kernel_root, self.basis = np.zeros((0, 0)), np.zeros((len(inputs), 0))
-        if not is_allowed or not problem.has_axes:
+        if not problem.has_axes:
             return
         ordered = np.sign(np.nan_to_num(errors))[np.argsort(inputs.T, kind="stable")]
         self.column = int(np.sum(ordered[:, 1:] * ordered[:, :-1], axis=1).argmax())

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from skovo._least_squares.algebra import column_lengths
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import SHAPE_ROWS
 from skovo._typing import Array
@@ -27,12 +26,7 @@ def original_rows(problem: Problem) -> tuple[Array, Array]:
     values, y_codes = np.unique(problem.target, return_inverse=True)
     if len(values) == problem.n_rows:
         return every, every
-    # Rows that differ do so along almost any direction.
-    moves = problem.inputs - problem.inputs[0]
-    keys = np.sum(
-        moves / column_lengths(moves) * np.cos(np.arange(problem.n_columns)), axis=1
-    )
-    levels, x_codes = np.unique(keys, return_inverse=True)
+    levels, x_codes = np.unique(problem.columns.keys(), return_inverse=True)
     pairs = x_codes * len(values) + y_codes
     _, firsts, places = np.unique(pairs, return_index=True, return_inverse=True)
     is_copied = len(firsts) == len(levels) or len(values) >= CONTINUOUS * len(firsts)

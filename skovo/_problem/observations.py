@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.algebra import take_rows
+from skovo._least_squares.algebra import column_lengths, take_rows
 from skovo._typing import Array
 
 
@@ -20,10 +20,21 @@ class Columns(NamedTuple):
     def gathered(self) -> Array:
         return self.X[self.rows]
 
+    def keys(self) -> Array:
+        """Return a number for each row, which only equal rows share."""
+        # Rows that differ do so along almost any direction.
+        moves = self.gathered() - self.X[self.rows[0]]
+        direction = np.cos(np.arange(moves.shape[1]))
+        return np.sum(moves / column_lengths(moves) * direction, axis=1)
+
+    def of(self, rows: Array) -> "Columns":
+        """Return fewer rows, without copying X."""
+        return Columns(self.X, self.rows[rows])
+
     def subset(self, rows: Array) -> "Columns":
         """Return fewer rows, with no reference to the others."""
         if not self.X.size:
-            return Columns(self.X, self.rows[rows])
+            return self.of(rows)
         return Columns(take_rows(self.X, self.rows[rows]), np.arange(len(rows)))
 
 

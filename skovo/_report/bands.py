@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from skovo._inference.extremes import Extremes
 from skovo._inference.profile import profile_ends
@@ -23,14 +24,21 @@ SHARES = np.array([0.03, 0.15, 0.38, 0.62, 0.85, 0.97])
 BEYOND = np.array([0.1, 0.5, 2])
 # The band of the tangent is kept if it is right to this share, over the x fitted.
 AGREEMENT = 0.15
+# A kept row's residual has at least this fraction of the variance of its noise.
+LEAST_SPARE = 1e-6
 
 
 class Band:
     """The band at one level: from the tangent, or the range of the curves that fit."""
 
     def __init__(
-        self, record: Record, params: Array, confidence: float = CONFIDENCE
+        self,
+        record: Record,
+        params: Array,
+        scale: float,
+        confidence: float = CONFIDENCE,
     ) -> None:
+        self.noise = record.noise_model(scale)
         self.record, self.params, self.t = record, params, record.t(confidence)
         self.extremes: Array | None = None
         with np.errstate(all="ignore"):
@@ -61,32 +69,44 @@ class Band:
                 reach = np.maximum(reach, most)
         return reach
 
-    def reach_of_rows(
-        self, X: Any, fitted: Array, scale: float, weights: Array | None
-    ) -> Array:
-        """Return the same for new rows. ``weights`` of None stand for the median."""
-        noise = self.noise(X, fitted, scale, weights)
-        return np.hypot(self.reach(X, fitted), self.t * noise)
-
-    def noise(
-        self, X: Any, fitted: Array, scale: float, weights: Array | None
-    ) -> Array:
-        """Return the standard deviation of the noise at each row."""
-        noise = scale * prediction.relative_noise(self.record, X, fitted)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if weights is not None:
-                noise *= self.record.root_weight / np.sqrt(weights)
-        return noise
-
-    def deviations(
-        self, X: Any, y: Array, scale: float, weights: Array | None
-    ) -> Array:
-        """Return how far new rows lie from the fit, in their standard deviations."""
-        fitted = prediction.values(self.record, X, self.params)
-        below, above = self.reach_of_rows(X, fitted, scale, weights)
+    def reach_of_rows(self, X: Any, fitted: Array, weights: Array | None) -> Array:
+        """Return the same for new rows. One of infinite weight is the curve itself."""
+        sds, reach = self.sds(X, fitted, weights), self.noise.distribution.reach
         with np.errstate(all="ignore"):
-            sizes = self.t * (y - fitted) / np.where(y < fitted, -below, above)
-        return np.where(y == fitted, 0.0, sizes)
+            below, above = self.reach(X, fitted) / self.t
+            return np.array([-reach(-self.t, sds, below), reach(self.t, sds, above)])
+
+    def sds(self, X: Any, fitted: Array, weights: Array | None = None) -> Array:
+        """Return the noise's standard deviations. The default weight is the median."""
+
+        def column(j: int) -> Array:
+            return X[:, [j]].toarray()[:, 0] if issparse(X) else X[:, j]
+
+        noise, usual = self.noise, self.record.root_weight
+        with np.errstate(all="ignore"):
+            sds = noise.scale * np.sqrt(noise.variance(fitted, column) / noise.typical)
+            return sds if weights is None else sds * (usual / np.sqrt(weights))
+
+    def scores(
+        self, X: Any, y: Array, weights: Array | None, is_fitted: Array | bool = False
+    ) -> Array:
+        """Return the Gaussian score of each row: that with the same tail area.
+
+        The error of the fit adds to the noise of a new row. But the fit leans towards
+        the rows that it ``is_fitted`` to, so their residuals are studentised.
+        """
+        fitted = prediction.values(self.record, X, self.params)
+        sds = self.sds(X, fitted, weights)
+        with np.errstate(all="ignore"):
+            below, above = self.reach(X, fitted) / self.t
+            errors = np.where(y < fitted, below, above)
+            if np.any(is_fitted):
+                spare = 1 - (prediction.stderr(self.record, X, self.params) / sds) ** 2
+                # Errors that allow for correlation can exceed the noise itself.
+                sds = sds * np.where(is_fitted & (spare > LEAST_SPARE), spare, 1) ** 0.5
+                errors = np.where(is_fitted, 0.0, errors)
+            scores = self.noise.distribution.scores(y - fitted, sds, errors)
+        return np.where((y == fitted) & ~(sds > 0), 0.0, scores)
 
 
 def _places(record: Record) -> list[Array]:

@@ -1,13 +1,21 @@
 """The result of comparing models on the same rows."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from skovo._report.summary import import_pandas
 from skovo._typing import Array
+
+
+class Score(NamedTuple):
+    """One model's parameters, those of its noise, and its sum of squares."""
+
+    n_params: int
+    n_noise_params: int
+    rss: float
 
 
 class ModelComparison:
@@ -20,7 +28,8 @@ class ModelComparison:
         one with fewer parameters. AICc alone would often accept a further peak that has
         only found the largest bump in the noise.
     weights : dict
-        Akaike's weight of each model, from AICc. They add up to 1.
+        The weight of each model, exp(−criterion / 2) over their sum, so that ``best``
+        has the most. The criterion is BIC, unless AICc prefers fewer parameters.
     estimators : dict
         The robust fit of each model, with its own flags.
     outlier_mask : ndarray of bool, shape (n_samples,)
@@ -32,10 +41,10 @@ class ModelComparison:
         estimators: dict[Hashable, Any],
         outlier_mask: Array,
         n_rows: int,
-        counts: Array,
-        sums: Array,
+        scores: list[Score],
         n_outliers: Array,
     ) -> None:
+        counts, extras, sums = map(np.array, zip(*scores, strict=True))
         # The size of the noise is a parameter too.
         sizes, spare = counts + 1, n_rows - counts - 2
         if spare.min() < 1:
@@ -50,10 +59,11 @@ class ModelComparison:
                 "No model has a finite sum of squares on the common rows. Check that x "
                 "lies in each model's domain, and rescale y if it is huge."
             )
-        aicc = misfit + 2 * sizes * n_rows / spare
-        bic, weights = misfit + sizes * np.log(n_rows), softmax(-aicc / 2)
-        winners = aicc.argmin(), bic.argmin()
-        self.best = list(estimators)[min(winners, key=lambda j: counts[j])]
+        aicc = misfit + 2 * (sizes * n_rows / spare + extras)
+        bic = misfit + (sizes + extras) * np.log(n_rows)
+        decisive = min(bic, aicc, key=lambda values: counts[values.argmin()])
+        weights = softmax(-decisive / 2)
+        self.best = list(estimators)[decisive.argmin()]
         self.weights = dict(zip(estimators, weights.tolist(), strict=True))
         self.estimators = estimators
         self.outlier_mask = outlier_mask
@@ -73,7 +83,7 @@ class ModelComparison:
         -------
         pandas.DataFrame
             ``n_params`` that are free, the weighted sum of squares ``rss`` on the
-            common rows, ``aicc`` and ``bic``, of which less is better, and Akaike's
+            common rows, ``aicc`` and ``bic``, of which less is better, and the
             ``weight``. ``n_outliers`` are the model's own flags: where those differ,
             plot the fits, since the winner may have bent to bad rows.
         """
@@ -83,4 +93,4 @@ class ModelComparison:
 
     def __repr__(self) -> str:
         weights = ", ".join(f"{k!r} {w:.3g}" for k, w in self.weights.items())
-        return f"<ModelComparison: best {self.best!r}; Akaike weights: {weights}>"
+        return f"<ModelComparison: best {self.best!r}; weights: {weights}>"

@@ -8,11 +8,12 @@ from skovo._inputs.problems import Task
 from skovo._least_squares.fit import SIGNIFICANT
 from skovo._noise.variance import variances
 from skovo._numerics import nan_last
-from skovo._problem.adequacy import flat_line, pattern
+from skovo._problem.adequacy import TEST_LEVEL, flat_line, pattern
 from skovo._problem.batch import weighted_fits
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import PATTERN_ROWS, thin
 from skovo._report.outcome import Parameters, noise_of
+from skovo._report.response import pvalue_under_noise
 from skovo._typing import Array
 from skovo.models._traits import CurveParts
 
@@ -26,15 +27,16 @@ ON_PLATEAU, ON_PLATEAU_NOISE = 0.05, 2.0
 ITERATIONS = 6
 # A second start has a slope this many times gentler.
 GENTLER = 3.0
-# In a test of response a flagged row counts as noise of this many deviations. Wrong
-# flags would otherwise leave so little noise that any wiggle is significant.
-FLAGGED_SIZE = 3.0
+NO_RESPONSE = {
+    "no_response": "No response: a flat line fits as well as the curve does. "
+    "Don't report where or how steeply it changes."
+}
 
 
 def curve_notes(task: Task, solution: Solution, estimate: Parameters) -> dict[str, str]:
     """Return ``poor_fit``, ``no_response``, ``beyond_range`` and ``too_steep``."""
     problem, kept = task.problem, solution.inliers
-    if solution.uncertainty.dof < 1:
+    if solution.uncertainty.noise.dof < 1:
         return {}
     if not task.traits.is_built_in:
         # An implicit model has no y to explain.
@@ -67,7 +69,8 @@ def curve_notes(task: Task, solution: Solution, estimate: Parameters) -> dict[st
     if steepness is not None and is_free[steepness]:
         fitted = problem.fitted(problem.residuals(solution.theta))[kept]
         change = np.ptp(fitted) / np.ptp(progress)
-        noise = noise_of(task, solution) / problem.y_unit
+        sds = solution.uncertainty.noise.relative_sds(problem, solution.theta)[kept]
+        noise = noise_of(task, solution) / problem.y_unit * np.sqrt(np.mean(sds**2))
         margin = min(ON_PLATEAU, ON_PLATEAU_NOISE * noise / change)
         # Only the baseline of a peak is a plateau: a row at its top shows its width.
         offsets = progress if parts.chances_per_x else np.fmin(progress, 1 - progress)
@@ -80,22 +83,6 @@ def curve_notes(task: Task, solution: Solution, estimate: Parameters) -> dict[st
     return notes
 
 
-def response_pvalue(task: Task, solution: Solution) -> float | None:
-    """Test a built-in curve against a flat line, less one row that it rests on."""
-    if not task.traits.is_built_in:
-        return None
-    problem, fit = task.problem, solution.uncertainty.reference
-    mask = fit.mask.copy()
-    gaps = np.abs(problem.y[solution.lone] - np.median(problem.y))
-    mask[solution.lone[np.argsort(gaps)[-1:]]] = False
-    flagged, fit = np.count_nonzero(~fit.mask), fit._replace(mask=mask)
-    with np.errstate(all="ignore"):
-        flat = flat_line(problem, fit, solution.uncertainty.root_weights)
-        widening = np.divide(fit.dof + flagged * FLAGGED_SIZE**2, fit.dof + flagged)
-        flat = flat._replace(variance=flat.variance * widening)
-        return flat.pvalue(problem.n_free, fit.dof, task.chances(solution.inliers))
-
-
 def _beside_flat_line(task: Task, solution: Solution, chances: int) -> dict[str, str]:
     """Return ``poor_fit`` or ``no_response``, if a constant fits as well."""
     problem, uncertainty = task.problem, solution.uncertainty
@@ -104,7 +91,10 @@ def _beside_flat_line(task: Task, solution: Solution, chances: int) -> dict[str,
     fit = uncertainty.reference
     flat = flat_line(problem, fit, uncertainty.root_weights)
     if flat.is_beaten(problem.n_free, fit.dof, chances):
-        return {}
+        is_noise = (
+            task.traits.is_built_in and pvalue_under_noise(task, solution) >= TEST_LEVEL
+        )
+        return dict(NO_RESPONSE) if is_noise else {}
     # The search of a built-in curve can be trusted, unless bounds hinder it.
     is_free = task.traits.is_built_in and not task.is_constrained
     is_worse = (
@@ -116,12 +106,7 @@ def _beside_flat_line(task: Task, solution: Solution, chances: int) -> dict[str,
             "Check that the bounds allow the curve that the data show, and its "
             "direction; give a better p0; or try another model."
         }
-    if not task.traits.is_built_in:
-        return {}
-    return {
-        "no_response": "No response: a flat line fits as well as the curve does. "
-        "Don't report where or how steeply it changes."
-    }
+    return dict(NO_RESPONSE) if task.traits.is_built_in else {}
 
 
 def _may_lie_beyond(
@@ -143,7 +128,9 @@ def _may_lie_beyond(
     held = np.outer(np.arange(5) > 0, per_place != 0)
     is_at_end = ((part.clip(thetas) == thetas) | ~held).all(axis=1)[1:]
     thetas = part.clip(thetas)
-    weights = np.tile(1 / variances(part, solution.theta, uncertainty.variance), (5, 1))
+    weights = np.tile(
+        1 / variances(part, solution.theta, uncertainty.noise.variance), (5, 1)
+    )
     # A plateau must move far when the place does, which few steps would manage.
     residuals = weighted_fits(
         part.with_linear(thetas), thetas, weights, ITERATIONS, held

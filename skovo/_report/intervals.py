@@ -10,7 +10,7 @@ from skovo._inputs.curves import columns_of, problem_at
 from skovo._inputs.parameters import as_model
 from skovo._problem.observations import Observations
 from skovo._report import prediction
-from skovo._report.record import Record
+from skovo._report.record import SPARE, Record
 from skovo._typing import Array
 
 # A fit is exact if its noise is below this share of the curve.
@@ -49,6 +49,9 @@ def intervals_of(
             _enter(request, profile.ends, table)
     for (record, params, _), table in zip(fits, tables, strict=True):
         _within_one_turn(record, params, table)
+        for j in (j for j, remark in enumerate(record.remarks) if remark == SPARE):
+            # The curve without this part fits too, but no profile leads there.
+            table[:, j] = min(table[0, j], 0.0), max(table[1, j], 0.0)
     return [table.T for table in tables]
 
 

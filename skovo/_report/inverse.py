@@ -1,14 +1,16 @@
-"""Read x off a monotone curve, with the x at which its confidence band has that y."""
+"""Read x off a monotone curve, with the x at which its band has that y."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
+from skovo._least_squares.algebra import blocks
 from skovo._numerics import nan_last
 from skovo._typing import Array
 
 Curve = Callable[[Array], Array]
+Reach = Callable[[Array, Array], Array]
 
 # Points over the fitted range, and on each side of it out to this many ranges.
 INNER_POINTS, OUTER_POINTS, OUTER_RANGES = 300, 200, 1e9
@@ -17,36 +19,41 @@ WOBBLE = 1e-9
 
 
 def invert(
-    curve: Curve, reach: Curve, x_range: tuple[float, float], y: Array
+    curve: Curve, reach: Reach, x_range: tuple[float, float], y: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Return where ``curve`` is y, and the ends of where y is within its band.
 
-    ``reach`` gives how far that goes below and above the curve, of shape (2, points).
+    ``reach(x, weights)`` gives how far that goes below and above the curve, along a
+    first axis. Its arguments broadcast.
     """
     grid, sign, edges = _monotone_stretch(curve, *x_range)
-    y = sign * y
+    y, heights = sign * y, sign * curve(grid)
 
-    def crossing(side: int, values: Array, beyond: Array | float) -> Array:
-        """Solve curve + side × reach = y, given its rising envelope on the grid."""
+    def crossing(side: int, places: Array, beyond: float) -> Array:
+        """Solve curve + side × reach = y, just below these places in the grid."""
 
-        def gap(x: Array, level: Array) -> Array:
-            band = side * reach(x.ravel())[int(side * sign > 0)] if side else 0.0
-            return (sign * curve(x.ravel()) + band).reshape(x.shape) - level
+        def gap(x: Array, level: Array, weight: Array) -> Array:
+            band = side * reach(x, weight)[int(side * sign > 0)] if side else 0.0
+            return sign * curve(x) + band - level
 
-        places = np.searchsorted(values, y)
         is_inside = (places > 0) & (places < len(grid))
         x, places = np.full(len(y), beyond), places[is_inside]
         if len(places):
-            bracket = grid[places - 1], grid[places]
-            x[is_inside] = find_root(gap, bracket, args=(y[is_inside],)).x
+            bracket, args = (grid[places - 1], grid[places]), (y, weights)
+            x[is_inside] = find_root(gap, bracket, args=[a[is_inside] for a in args]).x
         return x
 
-    heights, (below, above) = sign * curve(grid), reach(grid)[:: int(sign)]
-    x = crossing(0, np.maximum.accumulate(heights), np.nan)
-    upper_band = nan_last(heights + above)
-    lower_band = np.fmax(heights - below, -np.inf)
-    lower = crossing(1, np.minimum.accumulate(upper_band[::-1])[::-1], edges[0])
-    upper = crossing(-1, np.maximum.accumulate(lower_band), edges[1])
+    # Each end is found on the rising envelope of its side of the band.
+    lows, highs = np.zeros((2, len(y)), dtype=int)
+    for block in blocks(len(y), len(grid)):
+        kinds, own = np.unique(weights[block], return_inverse=True)
+        below, above = reach(grid, kinds[:, None])[:: int(sign)]
+        upper = np.minimum.accumulate(nan_last(heights + above)[:, ::-1], axis=1)
+        lower = np.maximum.accumulate(np.fmax(heights - below, -np.inf), axis=1)
+        lows[block] = np.count_nonzero(upper[own] < y[block, None], axis=1)
+        highs[block] = np.count_nonzero(lower[own] < y[block, None], axis=1)
+    x = crossing(0, np.searchsorted(np.maximum.accumulate(heights), y), np.nan)
+    lower, upper = crossing(1, lows, edges[0]), crossing(-1, highs, edges[1])
     lower[np.isnan(x)] = upper[np.isnan(x)] = np.nan
     return x, lower, upper
 

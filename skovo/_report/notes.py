@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skovo import _warnings
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
-from skovo._noise.variance import Constant, OfFit
+from skovo._noise.variance import OfFit
 from skovo._problem.adequacy import TEST_LEVEL
 from skovo._report.curve_notes import curve_notes
 from skovo._report.design_notes import against_redundancy, penalty_notes
@@ -167,6 +167,11 @@ def _on_parameters(
         )
     if bounds:
         notes["at_bound"] = " ".join(bounds)
+    if estimate.is_spare.any():
+        notes["spare_part"] = (
+            f"The data don't need the part with {names(estimate.is_spare)}: the sum "
+            "fits about as well without it. Don't report it, and fit a shorter sum."
+        )
     if task.sharing is not None and task.sharing.differs:
         notes["differs_from_shared"] = (
             f"The rows of this group reject the shared {names(task.sharing.mask)}: it "
@@ -178,7 +183,7 @@ def _on_parameters(
             "equally well, so there is no error bar. " + against_redundancy(task)
         )
     notes |= penalty_notes(task, solution)
-    if solution.uncertainty.dof < 1 and not solution.uncertainty.is_absolute:
+    if solution.uncertainty.noise.dof < 1 and not solution.uncertainty.is_absolute:
         notes["no_error_bars"] = (
             "No degrees of freedom are left to estimate the noise, so there are no "
             "error bars. Add data or use fewer parameters."
@@ -214,7 +219,7 @@ def _on_the_count(task: Task, solution: Solution) -> dict[str, str]:
 
 def _on_residuals(solution: Solution) -> dict[str, str]:
     notes, uncertainty = {}, solution.uncertainty
-    is_correlated = uncertainty.allowance == "correlated"
+    is_correlated = uncertainty.noise.correlation is not None
     if not solution.is_weighted and (text := _uneven_noise(solution)):
         notes["uneven_noise"] = text
     if solution.has_heavy_tails:
@@ -222,7 +227,8 @@ def _on_residuals(solution: Solution) -> dict[str, str]:
             "The noise of the kept rows has heavy tails, so least squares is less "
             "precise than it could be. Set noise='student'."
         )
-    if solution.noise.is_skewed and not solution.verdict.is_mostly_misfit:
+    is_plain = not (solution.is_weighted or solution.verdict.is_mostly_misfit)
+    if solution.noise.is_skewed and is_plain:
         notes["long_tail"] = _long_tail(solution)
     if solution.has_misfit:
         notes["misfit"] = (
@@ -233,8 +239,9 @@ def _on_residuals(solution: Solution) -> dict[str, str]:
         )
     if is_correlated:
         notes["correlated_noise"] = (
-            "The errors of neighbours along x go together, so the rows hold less "
-            "information than their number suggests. The error bars allow for that."
+            "The errors of replicates or of neighbours along x go together, so the "
+            "rows hold less information than their number suggests. The error bars "
+            "allow for that."
         )
     if uncertainty.is_absolute and _contradicts_weights(solution):
         notes["error_bars_off"] = (
@@ -265,33 +272,23 @@ def _long_tail(solution: Solution) -> str:
 
 
 def _uneven_noise(solution: Solution) -> str:
-    """Say how the noise varies, by the outlier test or by the error bars."""
-    found, uncertainty = solution.verdict.noise, solution.uncertainty
-    is_assumed_even = isinstance(uncertainty.variance, Constant)
-    weights = "Give weights, if you know the noise of each row."
-    if found.is_even and uncertainty.allowance == "uneven":
-        return (
-            "The noise is larger at the rows that decide the fit. The error bars allow "
-            f"for that, but a weighted fit would be more precise. {weights}"
-        )
-    if found.is_even:
-        if is_assumed_even:
-            return ""
-        return (
-            "The noise may change size: these rows can't rule that out, so the error "
-            "bars allow for it. Name the noise if you know it, as in noise='constant'."
-        )
-    of_fit = found.variance if isinstance(found.variance, OfFit) else None
-    where = "with the fitted value" if of_fit else "along X"
-    effect = (
-        "The flags and the error bars allow for that, but a weighted fit would be more "
-        "precise."
-        if not is_assumed_even or uncertainty.allowance == "uneven"
-        else "These error bars take it as even, and are unreliable."
+    """Say how the noise varies, and whether the error bars allow for it."""
+    found, effect = (
+        solution.uncertainty.noise,
+        ("The error bars allow for that, but a weighted fit would be more precise."),
     )
-    named = "Set noise='proportional' or noise='poisson', or give weights."
-    remedy = named if of_fit and of_fit.is_growing else weights
-    return f"The noise changes size {where}. {effect} {remedy}"
+    if found.is_even:
+        if not solution.is_textbook or solution.verdict.noise.is_even:
+            return ""
+        found = solution.verdict.noise
+        effect = "These error bars take it as even, and are unreliable."
+    of_fit = found.variance if isinstance(found.variance, OfFit) else None
+    remedy = "Give weights, if you know the noise of each row."
+    if of_fit and of_fit.is_growing:
+        remedy = "Set noise='proportional' or noise='poisson', or give weights."
+    seen = "may change" if solution.verdict.noise.is_even else "changes"
+    where = "with the fitted value" if of_fit else "along X"
+    return f"The noise {seen} size {where}. {effect} {remedy}"
 
 
 def _contradicts_weights(solution: Solution) -> bool:

@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult
 from skovo._fitting.stages import Solution
 from skovo._inputs.problems import Task
 from skovo._problem.problem import Problem
+from skovo._report.spare import spare_amplitudes
 from skovo._typing import Array
 from skovo.models._forms import Form, as_given
 
@@ -25,6 +26,8 @@ class Parameters(NamedTuple):
     is_open: Array
     at_bound: Array
     at_limit: Array
+    # The amplitudes of the parts of a sum that the data don't need.
+    is_spare: Array
 
 
 def reported(task: Task, theta: Array) -> tuple[Array, Form]:
@@ -59,9 +62,12 @@ def estimate_of(task: Task, solution: Solution) -> Parameters:
     at_limit = form.reorder(coordinates.matrix @ solution.at_limit != 0)
     if task.sharing is not None:
         at_limit |= task.sharing.at_limit
-    return Parameters(
-        params, form, factor, covariance, stderr, is_fixed, is_open, at_bound, at_limit
-    )
+    ratios = np.empty(len(params))
+    with np.errstate(all="ignore"):
+        ratios[form.reorder(np.arange(len(params)))] = params / stderr
+        is_spare = form.reorder(spare_amplitudes(task, solution, ratios))
+    masks = is_fixed, is_open, at_bound, at_limit, is_spare
+    return Parameters(params, form, factor, covariance, stderr, *masks)
 
 
 def _require_representable(task: Task, theta: Array) -> None:
@@ -82,7 +88,7 @@ def _require_representable(task: Task, theta: Array) -> None:
 
 def noise_of(task: Task, solution: Solution) -> float:
     """Return the deviation of a row of median weight, in the units of y."""
-    return solution.uncertainty.scale * (
+    return solution.uncertainty.noise.scale * (
         task.problem.unit / task.response.median_root_weight()
     )
 

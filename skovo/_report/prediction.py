@@ -3,13 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 
 from skovo._inputs.curves import bind_to_columns
 from skovo._inputs.parameters import as_model, is_linear
 from skovo._least_squares.algebra import blocks
 from skovo._least_squares.differences import Differences
-from skovo._noise.variance import from_builtins
 from skovo._numerics import zero_non_finite
 from skovo._problem.frame import unit_of
 from skovo._problem.function import BoundFunction
@@ -57,14 +55,19 @@ def lenient_values(record: Record, X: Any, params: Array) -> Array:
         return np.concatenate([lenient_values(record, half, params) for half in halves])
 
 
+def linear_stderr(X: Any, factor: Array) -> Array:
+    """Return the errors of a linear model's predictions, given a covariance factor."""
+    errors = np.empty(X.shape[0])
+    for block in blocks(X.shape[0], len(factor)):
+        errors[block] = _lengths(_times(X[block], factor))
+    return errors
+
+
 def stderr(record: Record, X: Any, params: Array) -> Array:
     """Return the standard errors of the predictions."""
     factor = record.covariance_factor
     if is_linear(record.model):
-        errors = np.empty(X.shape[0])
-        for block in blocks(X.shape[0], len(factor)):
-            errors[block] = _lengths(_times(X[block], factor))
-        return errors
+        return linear_stderr(X, factor)
     if not len(X):
         return np.empty(0)
     model, function = as_model(record.model), bound_function(record, X)
@@ -88,17 +91,6 @@ def _lengths(rows: Array) -> Array:
     """Return the length of each row, even if its square would overflow."""
     unit = unit_of(zero_non_finite(rows.ravel())) if rows.size else 1.0
     return np.linalg.norm(rows / unit, axis=1) * unit
-
-
-def relative_noise(record: Record, X: Any, fitted: Array) -> Array:
-    """Return the noise at each row over that of a typical one, weights apart."""
-
-    def column(j: int) -> Array:
-        return X[:, [j]].toarray()[:, 0] if issparse(X) else X[:, j]
-
-    with np.errstate(all="ignore"):
-        variances = from_builtins(record.noise)(fitted, column)
-        return np.sqrt(variances / record.typical_variance)
 
 
 def _times(X: Any, coefficients: Array) -> Array:

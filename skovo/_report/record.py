@@ -10,17 +10,22 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from skovo._fitting.stages import Solution
+from skovo._inference.covariance import assess
 from skovo._inputs.problems import Task
 from skovo._least_squares.accurate import RANK_TOLERANCE
 from skovo._least_squares.algebra import column_lengths, split_directions
-from skovo._noise.variance import in_units, to_builtins
+from skovo._noise.correlation import Correlation
+from skovo._noise.distribution import Johnson
+from skovo._noise.model import NoiseModel
+from skovo._noise.variance import from_builtins, in_units, to_builtins
 from skovo._problem.problem import Problem
-from skovo._report.curve_notes import response_pvalue
 from skovo._report.notes import MOST_ROWS_NAMED
 from skovo._report.outcome import Parameters
+from skovo._report.response import response_pvalue
 from skovo._typing import Array
 
 VERSION = 7
+SPARE = "not needed"
 
 
 class Record(NamedTuple):
@@ -62,6 +67,11 @@ class Record(NamedTuple):
     response_pvalue: float | None = None
     # The `column_sums` of X; None before format 6, when y alone stood for the data.
     x_sums: Array | None = None
+    # The fields of the noise's distribution, and of any correlation.
+    distribution: tuple[float, ...] = tuple(Johnson())
+    noise_correlation: tuple[Any, ...] | None = None
+    # For the linear model, a factor of (XᵀWX)⁻¹ if the covariance is not its multiple.
+    leverage_factor: Array | None = None
     version: int = VERSION
 
     @property
@@ -74,6 +84,19 @@ class Record(NamedTuple):
         if self.profile is None:
             return False
         return bool((np.equal(*self.profile[3]) & np.less(*self.box)).any())
+
+    def noise_model(self, scale: float) -> NoiseModel:
+        """Return the noise of a row of median weight, whose ``scale`` is public."""
+        return NoiseModel(
+            from_builtins(self.noise),
+            scale,
+            distribution=Johnson(*self.distribution),
+            correlation=Correlation(*self.noise_correlation)
+            if self.noise_correlation
+            else None,
+            typical=self.typical_variance,
+            dof=self.dof,
+        )
 
     def t(self, confidence: float) -> float:
         """Return how many standard errors an interval reaches to each side."""
@@ -103,22 +126,26 @@ def record_of(
 ) -> Record:
     """Return the record of a fit. ``index`` holds the labels of the rows, if any."""
     problem, response, uncertainty = task.problem, task.response, solution.uncertainty
+    noise = uncertainty.noise
     flagged = np.flatnonzero(estimator.outlier_mask_)[:MOST_ROWS_NAMED]
-    remarks = np.select(
-        [estimate.is_fixed, estimate.is_open, estimate.at_bound, estimate.at_limit],
-        ["fixed", "not identified", "at a bound", "at a limit"],
-        "",
-    )
+    masks = {
+        "fixed": estimate.is_fixed,
+        SPARE: estimate.is_spare,
+        "not identified": estimate.is_open,
+        "at a bound": estimate.at_bound,
+        "at a limit": estimate.at_limit,
+    }
+    remarks = np.select(list(masks.values()), list(masks), "")
     return Record(
         model=estimator.model,
         jac=estimator.jac,
         box=task.given_bounds,
         root_weight=response.median_root_weight(),
         fingerprint=response.fingerprint,
-        noise=to_builtins(in_units(uncertainty.variance, problem.y_unit)),
-        typical_variance=uncertainty.typical,
+        noise=to_builtins(in_units(noise.variance, problem.y_unit)),
+        typical_variance=noise.typical,
         covariance_factor=estimate.factor,
-        dof=uncertainty.dof,
+        dof=noise.dof,
         n_rows=problem.n_rows,
         is_auto=isinstance(estimator.n_outliers, str),
         is_weighted=response.root_weights is not None,
@@ -136,7 +163,20 @@ def record_of(
         is_absolute=uncertainty.is_absolute,
         response_pvalue=response_pvalue(task, solution),
         x_sums=response.x_sums,
+        distribution=tuple(noise.distribution),
+        noise_correlation=tuple(noise.correlation) if noise.correlation else None,
+        leverage_factor=_leverage_factor(task, solution),
     )
+
+
+def _leverage_factor(task: Task, solution: Solution) -> Array | None:
+    problem, noise = task.problem, solution.uncertainty.noise
+    if problem.has_local_minima or noise.is_plain or solution.is_weighted:
+        return None
+    plain = assess(
+        problem, solution.theta, solution.uncertainty.reference, NoiseModel()
+    )
+    return plain.root * (task.response.median_root_weight() / problem.unit)
 
 
 def _x_range(problem: Problem, kept: Array) -> tuple[float, float] | None:
@@ -164,7 +204,9 @@ def _profile_design(
     roots = np.broadcast_to(solution.uncertainty.root_weights, problem.n_rows)
     with np.errstate(all="ignore"):
         noise = estimate.stderr / estimate.form.reorder(unit_errors)
-    usual = solution.uncertainty.scale / np.sqrt(solution.uncertainty.typical)
+    usual = solution.uncertainty.noise.scale / np.sqrt(
+        solution.uncertainty.noise.typical
+    )
     plain = np.sqrt(reference.rss / max(reference.dof, 1))
     noise[~np.isfinite(noise)] = usual if solution.uncertainty.is_absolute else plain
     box = np.array(task.bounds)

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import issparse
 
-from skovo._diagnose import NEW_ROW_CONFIDENCE, seen_rows
+from skovo._diagnose import NEW_ROW_CONFIDENCE, scored_rows
 from skovo._inputs.containers import as_floats, column_labels, table_like
 from skovo._inputs.text import refuse_text_and_dates
-from skovo._report import prediction
-from skovo._report.bands import Band
 from skovo._typing import Array
 
 
@@ -39,28 +37,20 @@ class Rows(NamedTuple):
 
 def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
     """Predict and flag the rows."""
-    inner, table, is_training = seen_rows(estimator, X, y, sample_weight)
-    regressor, record = inner.estimator, inner.estimator._fitted()
-    counted, among = table.counted, table.counted[table.has_x]
-    at_every_x = prediction.values(record, table.X, regressor.params_)
-    relative = prediction.relative_noise(record, table.X, at_every_x)[among]
-    fitted, noise = at_every_x[among], regressor.scale_ * relative
-    roots = 1.0 if table.weights is None else np.sqrt(table.weights[counted])
+    rows = scored_rows(estimator, X, y, sample_weight)
+    inner, table, fitted, noise = rows.inner, rows.table, rows.fitted, rows.sds
+    record, scale = inner.estimator._fitted(), inner.estimator.scale_
+    counted, roots = table.counted, 1.0
+    if table.weights is not None:
+        roots = np.sqrt(table.weights[counted]) / record.root_weight
+    is_uneven = not record.noise_model(scale).is_even and scale > 0
     with np.errstate(all="ignore"):
-        residuals = (table.y[counted] - fitted) * (roots / np.median(roots))
-        if is_training:
-            flagged, label = regressor.outlier_mask_[counted], "flagged"
-        else:
-            band = Band(record, regressor.params_, NEW_ROW_CONFIDENCE)
-            below, above = band.reach_of_rows(
-                table.X, at_every_x, regressor.scale_, None
-            )
-            flagged = (residuals < -below[among]) | (residuals > above[among])
-            label = f"outside {NEW_ROW_CONFIDENCE:.1%} interval"
+        residuals = (table.y[counted] - fitted) * roots
+        residuals = residuals * (scale / noise) if is_uneven else residuals
     errors = None
     # Without the weights of a weighted fit, the error of no row is known.
     if record.is_absolute and (table.weights is not None or not record.is_weighted):
-        sigma = noise * record.root_weight / roots
+        sigma = noise / roots
         ends = [inner.backward(table.y[counted] + side * sigma) for side in (-1, 1)]
         errors = np.abs(np.sort(ends, axis=0) - as_floats(y).ravel()[counted])
     if inner.transformers:
@@ -71,13 +61,13 @@ def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
         as_floats(y).ravel()[counted],
         inner.backward(fitted),
         noise,
-        residuals / relative,
-        regressor.scale_,
-        flagged,
-        label,
+        residuals,
+        scale,
+        rows.flagged,
+        "flagged" if rows.is_training else f"outside {NEW_ROW_CONFIDENCE:.1%} interval",
         _name(X, "x"),
         _name(y, "y"),
-        is_uneven=bool(np.any(relative != 1)),
+        is_uneven=is_uneven,
         is_transformed=bool(inner.transformers),
         errors=errors,
     )
