@@ -11,12 +11,12 @@ from skovo._curve_fit import curve_fit
 from skovo._diagnose import Diagnosis, diagnose
 from skovo._grid import fewest_outliers
 from skovo._groups import fit_groups
+from skovo._optimize.minimize import minimize_order_value
 from skovo._path import outlier_path
 from skovo._regressor import OVORegressor
-from skovo._report.comparison import ModelComparison
-from skovo._report.derivation import Estimate
-from skovo._report.group_fits import GroupFits
-from skovo._solver.minimize import minimize_order_value
+from skovo._result.comparison import ModelComparison
+from skovo._result.derivation import Estimate
+from skovo._result.group_fits import GroupFits
 
 __version__ = "0.1.0"
 __all__ = [

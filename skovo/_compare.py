@@ -9,25 +9,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from skovo._arguments import require
-from skovo._fitting import weighting
-from skovo._inputs import wrappers
-from skovo._inputs.containers import as_columns, as_floats
-from skovo._inputs.data import Response
-from skovo._inputs.groups import Part
-from skovo._inputs.members import bounded_task
-from skovo._inputs.parameters import is_linear
-from skovo._least_squares.fit import UNCHECKED, Fit
+from skovo._fit.reweighting import NAMED, named_variance, under_noise
+from skovo._input import wrappers
+from skovo._input.containers import as_columns, as_floats
+from skovo._input.estimator import read_fit
+from skovo._input.groups import Part
 from skovo._noise.correlation import generalised_rss
 from skovo._noise.variance import Constant, in_units, variances
-from skovo._numerics import nan_last
+from skovo._optimize.least_squares.fit import LEVERAGE_NEAR_1, Fit
+from skovo._optimize.least_squares.marquardt import TIGHT
+from skovo._problem.data import Data
 from skovo._problem.problem import Problem
 from skovo._regressor import require_regressor
-from skovo._report.comparison import ModelComparison, Score
-from skovo._report.intervals import EXACT
-from skovo._typing import Array
+from skovo._result.comparison import ModelComparison, Score
+from skovo._result.intervals import EXACT
+from skovo._utils.arguments import require
+from skovo._utils.numerics import nan_last, quiet
+from skovo._utils.types import Array
+from skovo.models._model import is_linear
 
-# The step, as a share of y, that gives the slope of a transformation of y.
+# The step, as a fraction of y, that gives the slope of a transformation of y.
 STEP = 1e-6
 # A learned variance function counts as this many parameters, and so does a correlation.
 NOISE_PARAMS = 2
@@ -91,13 +92,17 @@ def compare_models(
         for name, estimator in estimators.items()
     }
     rivals = [_Rival(fit, Part(X, y, sample_weight)) for fit in fits.values()]
+    return _compared(fits, rivals)
+
+
+@quiet
+def _compared(fits: dict[Hashable, Any], rivals: list["_Rival"]) -> ModelComparison:
     flagged = np.array([rival.robust.outlier_mask_ for rival in rivals])
-    with np.errstate(all="ignore"):
-        # A part to spare can settle on a spike, which says nothing for that model.
-        doubted = flagged | [rival.unchecked_rows() for rival in rivals]
-        left_out = flagged.any(axis=0) & doubted.all(axis=0)
-        kept = ~left_out & np.all([rival.counted for rival in rivals], axis=0)
-        scores = _scores(rivals, kept)
+    # A part to spare can settle on a spike, which says nothing for that model.
+    doubted = flagged | [rival.rows_of_full_leverage() for rival in rivals]
+    left_out = flagged.any(axis=0) & doubted.all(axis=0)
+    kept = ~left_out & np.all([rival.counted for rival in rivals], axis=0)
+    scores = _scores(rivals, kept)
     return ModelComparison(fits, left_out, int(kept.sum()), scores, flagged.sum(axis=1))
 
 
@@ -125,21 +130,21 @@ class _Rival:
 
     def __init__(self, fitted: Any, data: Part) -> None:
         self.inner = inner = wrappers.unwrap(fitted, data.X)
-        self.fitted, self.data = wrappers.best_of(fitted), data
+        self.fitted, self.given = wrappers.best_of(fitted), data
         self.robust = robust = inner.estimator
         self.target = inner.forward(data.y)
-        self.problem, self.response = self._task(inner.X, robust.params_)
+        self.problem, self.data = self._problem(inner.X, robust.params_)
         self.start = self.problem.coordinates.from_params(robust.params_)
         self.counted = self._marked(np.ones(self.problem.n_rows, dtype=bool))
         record = robust._fitted()
-        self.noise = record.noise_model(robust.scale_)
+        self.noise = record.noise_model
         self.has_learned = robust.noise == "auto" and not self.noise.is_plain
         self.noise_key = robust.noise, record.fingerprint
 
-    def unchecked_rows(self) -> Array:
+    def rows_of_full_leverage(self) -> Array:
         """Return the rows that it would fit whatever their y."""
         fit = self._fit(self.problem, self.start, self.robust.inlier_mask_[self.rows])
-        return self._marked(fit.mask & (fit.leverages() > UNCHECKED))
+        return self._marked(fit.mask & (fit.leverages() > LEVERAGE_NEAR_1))
 
     def score(self, kept: Array, source: "_Rival | None" = None) -> Score:
         """Fit these rows, under the noise that any ``source`` has learned.
@@ -158,7 +163,7 @@ class _Rival:
             problem = problem.reweighted(1 / sds[self.rows])
         fit = self._fit(problem, self.start, mask)
         # Redundant or penalised columns of a table cost less than a parameter each.
-        count = problem.n_free if problem.has_local_minima else fit.n_decided
+        count = problem.n_free if not problem.is_linear else fit.n_decided
         if (total := fit.mask.sum()) < kept.sum():
             return Score(count, NOISE_PARAMS * parts, np.inf)
         (rows,) = np.nonzero(mask)
@@ -171,8 +176,8 @@ class _Rival:
             basis = basis[:, :0]
         rss = generalised_rss(correlation, columns, errors, basis) + penalty
 
-        variance = weighting.named_variance(problem, fit, self.robust.noise)
-        y, back = self.response.y[mask], self.inner.backward
+        variance = named_variance(problem, fit, self.robust.noise)
+        y, back = self.data.y[mask], self.inner.backward
         step = STEP * (np.abs(y) + (np.abs(y).mean() or 1.0))
         stretch = np.abs(back(y + step) - back(y - step)) / (2 * step)
         sizes = (stretch * sds[self.rows][mask]) ** 2
@@ -186,7 +191,7 @@ class _Rival:
     @property
     def rows(self) -> Array:
         """The place among the rows given of each of the problem's."""
-        return self.response.rows
+        return self.data.rows
 
     def _relative_sds(self) -> Array:
         """Return the noise at each row given, over that of a typical one."""
@@ -201,7 +206,7 @@ class _Rival:
         """Whether X, as it reaches the regressor, changes with the order of y."""
         if self.fitted is self.robust:
             return False
-        y = as_floats(self.data.y).ravel()
+        y = as_floats(self.given.y).ravel()
         shuffled = y.copy()
         shuffled[self.rows] = np.roll(y[self.rows], 1)
         return joblib.hash(self._inputs(y)) != joblib.hash(self._inputs(shuffled))
@@ -211,15 +216,15 @@ class _Rival:
 
         That y is hidden and its row stays, since an encoder may refuse new categories.
         """
-        y, errors = as_floats(self.data.y).ravel(), np.zeros(len(kept))
+        y, errors = as_floats(self.given.y).ravel(), np.zeros(len(kept))
         folds = np.full(len(kept), -1)
         folds[self.rows] = np.arange(len(self.rows)) % FOLDS
         for fold in range(FOLDS):
             is_held, is_seen = folds == fold, kept & (folds != fold)
             hidden = np.where(is_held, np.quantile(y[is_seen], 0.5, method="lower"), y)
             start = None if is_linear(self.robust.model) else self.robust.params_
-            problem, response = self._task(self._inputs(hidden), start)
-            problem, rows = problem.reweighted(1 / sds[response.rows]), response.rows
+            problem, data = self._problem(self._inputs(hidden), start)
+            problem, rows = problem.reweighted(1 / sds[data.rows]), data.rows
             theta = np.zeros(problem.n_free) if start is None else problem.starts[0]
             fit = self._fit(problem, theta, is_seen[rows])
             errors[rows[is_held[rows]]] = fit.residuals[is_held[rows]]
@@ -227,20 +232,22 @@ class _Rival:
 
     def _inputs(self, y: Array) -> Any:
         """Return X as it reaches the regressor, from wrappers fitted to this y."""
-        X, _, weights = self.data
+        X, _, weights = self.given
         return wrappers.fit_wrappers(self.fitted, X, y, weights)[1].data_[0]
 
-    def _task(self, X: Any, start: Array | None) -> tuple[Problem, Response]:
+    @quiet
+    def _problem(self, X: Any, start: Array | None) -> tuple[Problem, Data]:
         again = clone(self.robust).set_params(p0=start, alpha=self.robust.alpha_)
-        task = bounded_task(again, Part(X, self.target, self.data.weights))
-        return task.problem.within_limits(1.0), task.response
+        model, data = read_fit(again, X, self.target, self.given.weights)
+        return model.problem(data).within_limits(1.0), data
 
     def _fit(self, problem: Problem, start: Array, mask: Array) -> Fit:
-        fit, noise = problem.least_squares(problem.clip(start), mask), self.robust.noise
-        if noise in weighting.NAMED:
-            return weighting.reweighted_fit(problem, fit, Constant(), noise)
-        return fit
+        fit, noise = (
+            problem.least_squares(problem.clip(start), mask, TIGHT),
+            self.robust.noise,
+        )
+        return under_noise(problem, fit, Constant(), noise) if noise in NAMED else fit
 
     def _marked(self, mask: Array) -> Array:
         """Return a mask of the problem's rows as one of the rows given."""
-        return self.response.outlier_mask(~mask)
+        return self.data.outlier_mask(~mask)

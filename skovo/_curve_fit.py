@@ -9,17 +9,20 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr
 from scipy.optimize import OptimizeWarning
 
-from skovo import _bounded
-from skovo._fitting import stages
-from skovo._fitting.weighting import WEIGHING
-from skovo._inputs import scipy_call, scipy_data, settings
-from skovo._inputs.parameters import as_model
-from skovo._inputs.problems import Task
-from skovo._report import notes, outcome
-from skovo._typing import Array
-from skovo._warnings import warn
+from skovo._fit.reweighting import WEIGHING
+from skovo._fit.robust_fit import robust_fit
+from skovo._fit.stages import Solution
+from skovo._input import scipy_call, scipy_data, settings
+from skovo._result.build import result_of
+from skovo._result.notes import ALWAYS_WARNED, DOUBTFUL_FLAGS, ON_ROWS, warn_of
+from skovo._result.result import Result
+from skovo._utils.numerics import quiet
+from skovo._utils.types import Array
+from skovo._utils.warnings import warn
+from skovo.models._model import as_model
 
 
+@quiet
 def curve_fit(
     f: Any,
     xdata: Any,
@@ -76,7 +79,8 @@ def curve_fit(
         Also return ``infodict``, ``mesg`` and ``ier``.
     nan_policy : {None, "raise", "omit"}, optional
         ``"omit"`` leaves out the points with NaN in ``ydata``, ``sigma`` or ``xdata``;
-        of a table, only the columns that ``f`` reads count.
+        of a table, only the columns that ``f`` reads count. ``f`` still gets every
+        point that has an x.
     maxfev : int, optional
         Most evaluations in the final least-squares solve, at one more than the number
         of parameters an iteration. ``max_nfev`` limits its iterations instead.
@@ -129,8 +133,8 @@ def curve_fit(
     >>> popt.round(1)
     array([5. , 1.3])
     """
-    settings.check_trimming(n_outliers)
     how = settings.check_settings(
+        n_outliers=n_outliers,
         false_discovery_rate=false_discovery_rate,
         noise=noise,
         absolute_sigma=bool(absolute_sigma),
@@ -140,14 +144,14 @@ def curve_fit(
         verbose=verbose,
     )
     options = scipy_call.check_options(method, jac, maxfev, kwargs)
-    model, inputs = as_model(f), scipy_data.read_inputs(xdata)
+    curve, read = as_model(f), scipy_data.read_x(xdata)
     p0 = scipy_call.flat_start(p0)
-    ydata = scipy_call.spread_ydata(model, inputs.x, ydata, p0, bounds)
-    at_start = partial(scipy_call.values_at_start, model, inputs.x, p0, bounds)
-    data = scipy_data.check_data(
-        xdata, inputs, ydata, sigma, check_finite, nan_policy, at_start
+    ydata = scipy_call.spread_ydata(curve, read[0], ydata, p0, bounds)
+    at_start = partial(scipy_call.values_at_start, curve, read[0], p0, bounds)
+    points = scipy_data.check_points(
+        xdata, read, ydata, sigma, check_finite, nan_policy, at_start
     )
-    is_correlated = data.covariance is not None
+    is_correlated = points.covariance is not None
     if is_correlated and (n_outliers != 0 or noise in WEIGHING):
         raise ValueError(
             "`sigma` is a full covariance matrix: correlated errors mix the points, so "
@@ -155,54 +159,44 @@ def curve_fit(
             "`noise` alone, or give np.sqrt(np.diag(sigma)) if the correlations are "
             "weak."
         )
-    task, counted = scipy_call.build_task(model, data, p0, bounds, options)
-    count = settings.outlier_count(n_outliers, task.problem)
-    task, solution = _bounded.solve(task, count, how)
-    if not solution.refit_converged:
-        limit = options.curve.most_iterations(task.problem.n_free)
+    model, data, counted = scipy_call.read_call(curve, points, p0, bounds, options)
+    solution = robust_fit(model, data, how)
+    if not solution.fit.converged:
+        limit = options.curve.most_iterations(solution.problem.n_free)
         raise RuntimeError(
             "Optimal parameters not found: least squares on the inliers did not "
             f"converge in {limit} iterations. Raise `maxfev`, give "
             "a better `p0`, or bound the parameters."
         )
-    estimate = outcome.estimate_of(task, solution)
-    labels = None if data.present.all() else np.flatnonzero(data.present)
-    doubts = notes.collect(task, solution, estimate, count is None, labels)
-    if is_correlated:
-        # The rows of the problem are mixtures of the points.
-        doubts = {code: doubts[code] for code in doubts if code not in notes.ON_ROWS}
-    notes.warn(doubts, solution, notes.ALWAYS_WARNED + notes.DOUBTFUL_FLAGS)
-    popt, pcov = estimate.params, _scipy_covariance(estimate)
+
+    result = result_of(solution, f)
+    # With correlated errors, the rows of the problem are mixtures of the points.
+    hidden = ON_ROWS if is_correlated else ()
+    doubts = {code: text for code, text in result.notes.items() if code not in hidden}
+    warn_of(doubts, solution, ALWAYS_WARNED + DOUBTFUL_FLAGS)
+    popt, pcov = result.params, _scipy_covariance(result)
     if not full_output:
         return popt, pcov
-    infodict = _details(task, solution, data.present) | {
-        "nfev": counted.calls,
-        "notes": doubts,
+    fvec, problem = np.zeros(data.n_given), solution.problem
+    fvec[data.rows] = problem.residuals(solution.theta) * problem.unit
+    infodict: dict[str, Any] = {
+        "outlier_mask": result.outlier_mask,
+        "fvec": fvec[points.present],
     }
-    flagged = np.count_nonzero(~solution.inliers)
+    infodict |= _minpack_factors(solution) | {"nfev": counted.calls, "notes": doubts}
+    flagged = np.count_nonzero(result.outlier_mask)
     return popt, pcov, infodict, f"Converged, with {flagged} outliers.", 1
 
 
-def _details(task: Task, solution: stages.Solution, present: Array) -> dict[str, Any]:
-    problem, response = task.problem, task.response
-    outliers, fvec = np.zeros(len(present), dtype=bool), np.zeros(response.n_given)
-    outliers[present] = response.outlier_mask(solution.inliers)
-    with np.errstate(all="ignore"):
-        residuals = problem.residuals(solution.theta)
-    fvec[response.positions(np.arange(problem.n_rows))] = residuals * problem.unit
-    return {"outlier_mask": outliers, "fvec": fvec} | _minpack_factors(task, solution)
-
-
-def _minpack_factors(task: Task, solution: stages.Solution) -> dict[str, Any]:
+def _minpack_factors(solution: Solution) -> dict[str, Any]:
     """Return the pivoted QR factorisation of the Jacobian, as MINPACK lays it out."""
-    problem, rows = task.problem, np.flatnonzero(solution.inliers)
-    rows = rows[np.argsort(task.response.positions(rows))]
-    with np.errstate(all="ignore"):
-        residuals = problem.residuals(solution.theta)[rows] * problem.unit
-        slopes = np.nan_to_num(problem.jacobian(solution.theta, rows)[rows])
-    _, form = outcome.reported(task, solution.theta)
+    problem, rows = solution.problem, np.flatnonzero(solution.inliers)
+    rows = rows[np.argsort(solution.data.rows[rows])]
+    residuals = problem.residuals(solution.theta)[rows] * problem.unit
+    derivatives = np.nan_to_num(problem.jacobian(solution.theta, rows)[rows])
+    _, form = solution.model.reported(problem, solution.theta)
     q, r, pivots = qr(
-        slopes
+        derivatives
         @ (problem.coordinates.inverse_at(solution.theta) * problem.unit)
         @ form.matrix.T,
         mode="economic",
@@ -213,9 +207,9 @@ def _minpack_factors(task: Task, solution: stages.Solution) -> dict[str, Any]:
     return {"fjac": fjac, "ipvt": pivots, "qtf": residuals @ q}
 
 
-def _scipy_covariance(estimate: outcome.Parameters) -> Array:
+def _scipy_covariance(result: Result) -> Array:
     """Return the covariance with SciPy's infinities for what can't be estimated."""
-    pcov, free = estimate.covariance, ~estimate.is_fixed
+    pcov, free = result.covariance, np.less(*result.box)
     unknown = np.isnan(pcov) & free & free[:, None]
     if unknown.any():
         pcov[unknown] = np.inf

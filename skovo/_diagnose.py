@@ -7,24 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skovo._arguments import require
-from skovo._inference import remoteness
-from skovo._inputs import wrappers
-from skovo._inputs.containers import as_floats, row_labels
-from skovo._inputs.data import Table, check_table
-from skovo._inputs.fingerprint import checksum, has_sums
-from skovo._inputs.missing import with_gaps
-from skovo._inputs.parameters import is_linear
-from skovo._inputs.text import refuse_text_and_dates
-from skovo._numerics import magnitudes
+from skovo._inference import mahalanobis
+from skovo._input import wrappers
+from skovo._input.containers import as_floats, row_labels
+from skovo._input.table import Table, check_table, with_gaps
+from skovo._input.text import refuse_text_and_dates
+from skovo._problem.fingerprint import checksum, has_sums
 from skovo._regressor import OVORegressor
-from skovo._report import prediction
-from skovo._report.summary import import_pandas
-from skovo._typing import Array
+from skovo._result.bands import Band
+from skovo._result.summary import import_pandas
+from skovo._utils.arguments import require
+from skovo._utils.numerics import magnitudes, quiet
+from skovo._utils.types import Array
+from skovo.models._model import is_linear
 
 # Rows that the fit never saw are flagged outside this interval: 1 in 1,000 clean ones.
 NEW_ROW_CONFIDENCE = 0.999
-# The chance that some row of clean training data lies beyond the cut-off.
+# The probability that some row of clean training data lies beyond the cut-off.
 FALSE_ALARM = 0.05
 KINDS = np.array(
     ["regular", "vertical outlier", "good leverage", "bad leverage", "left out"],
@@ -52,14 +51,14 @@ class Diagnosis:
     residual : ndarray
         Observed minus predicted, in the units of y.
     standardized : ndarray
-        The residual over its own deviation, which allows for the row's weight, for
-        uneven noise and for the error of the fit. Under skewed or heavy-tailed noise,
-        the Gaussian deviate with the same tail area.
+        The residual over its own standard deviation, which allows for the row's weight,
+        for uneven noise and for the error of the fit. Under skewed or heavy-tailed
+        noise, the Gaussian deviate with the same tail area.
     distance : ndarray
         How far the row is from the bulk of X, as the regressor sees X.
     pvalue : ndarray
-        The chance that a good row would lie as far from the fit. It is two-sided, and
-        not adjusted for the number of rows.
+        The probability that a good row would lie as far from the fit. It is two-sided,
+        and not adjusted for the number of rows.
     flagged : ndarray of bool
         ``outlier_mask_`` on the training rows; on others, a p-value under 0.001.
     kind : ndarray of str
@@ -104,6 +103,7 @@ class Diagnosis:
         return import_pandas().DataFrame(columns, index=self.index)
 
 
+@quiet
 def diagnose(
     estimator: Any, X: Any, y: ArrayLike, *, sample_weight: ArrayLike | None = None
 ) -> Diagnosis:
@@ -145,9 +145,8 @@ def diagnose(
     rows = scored_rows(estimator, X, y, sample_weight)
     regressor, table = rows.inner.estimator, rows.table
     counted, among = table.counted, table.counted[table.has_x]
-    with np.errstate(all="ignore"):
-        used = table.X if among.all() else table.X[among]
-        distance, farthest = _distances(regressor, used, rows.is_training)
+    used = table.X if among.all() else table.X[among]
+    distance, farthest = _distances(regressor, used, rows.is_training)
     standardized, distance = (
         with_gaps(rows.scores, counted),
         with_gaps(distance, counted),
@@ -189,17 +188,17 @@ class ScoredRows(NamedTuple):
 def scored_rows(estimator: Any, X: Any, y: Any, weights: Any) -> ScoredRows:
     """Score the rows. Those of training keep their flags, and others are tested."""
     inner, table, is_training = _seen_rows(estimator, X, y, weights)
-    regressor, record = inner.estimator, inner.estimator._fitted()
-    band, has_x, among = regressor._band(), table.has_x, table.counted[table.has_x]
+    regressor, result = inner.estimator, inner.estimator._fitted()
+    band, has_x, among = Band(result), table.has_x, table.counted[table.has_x]
     weights = None if table.weights is None else table.weights[has_x]
     is_fitted = is_training and regressor.inlier_mask_[has_x]
     scores = band.scores(table.X, table.y[has_x], weights, is_fitted)[among]
     level = 1 - NEW_ROW_CONFIDENCE
-    cutoff = record.t(1 - min(level, FALSE_ALARM / len(scores) if is_training else 1))
+    cutoff = result.t(1 - min(level, FALSE_ALARM / len(scores) if is_training else 1))
     flagged = magnitudes(scores) > cutoff
     if is_training:
         flagged = regressor.outlier_mask_[table.counted]
-    fitted = prediction.values(record, table.X, regressor.params_)
+    fitted = band.model.predict(table.X, result.params)
     sds = band.sds(table.X, fitted)[among]
     return ScoredRows(
         inner, table, is_training, fitted[among], sds, scores, cutoff, flagged
@@ -211,13 +210,13 @@ def _seen_rows(
 ) -> tuple[wrappers.Inner, Table, bool]:
     """Return the regressor, the rows as it sees them, and if it was fitted to those."""
     inner = unwrap(estimator, X)
-    regressor, record = inner.estimator, inner.estimator._fitted()
+    regressor, result = inner.estimator, inner.estimator._fitted()
     refuse_text_and_dates("y", y)
     dense, target = regressor._needs_dense(), y if y is None else inner.forward(y)
     table = check_table(regressor, inner.X, target, weights, reset=False, dense=dense)
-    is_training = record.fingerprint == checksum(table.y) and (
-        record.x_sums is None
-        or has_sums(table.X, record.x_sums)
+    is_training = result.fingerprint == checksum(table.y) and (
+        result.x_sums is None
+        or has_sums(table.X, result.x_sums)
         or wrappers.cross_fits(estimator)
     )
     return inner, table, is_training
@@ -241,20 +240,21 @@ def _distances(
     regressor: OVORegressor, X: Any, is_training: bool
 ) -> tuple[Array, float]:
     """Return each row's distance from the training rows, and its cut-off."""
-    record = regressor._fitted()
-    if is_training or not (is_linear(record.model) or record.profile):
-        return remoteness.robust_distances(X, X)
-    if record.profile is not None:
-        return remoteness.robust_distances(record.profile[0].reshape(-1, X.shape[1]), X)
+    result = regressor._fitted()
+    if is_training or not (is_linear(result.model) or result.profile):
+        return mahalanobis.robust_distances(X, X)
+    if result.profile is not None:
+        return mahalanobis.robust_distances(
+            result.profile[0].reshape(-1, X.shape[1]), X
+        )
     # A line keeps no rows, but the leverage of a row follows their spread.
-    if record.leverage_factor is None:
-        fitted = prediction.values(record, X, regressor.params_)
-        errors = prediction.stderr(record, X, regressor.params_)
-        leverages = (errors / regressor._band().sds(X, fitted)) ** 2
+    band, params = Band(result), result.params
+    if result.leverage_factor is None:
+        leverages = (band.stderr(X) / band.sds(X, band.model.predict(X, params))) ** 2
     else:
-        leverages = prediction.linear_stderr(X, record.leverage_factor) ** 2
-    count = record.n_rows - regressor.n_outliers_ or len(regressor.inlier_mask_)
-    has_intercept = len(regressor.params_) > X.shape[1]
-    decided = count - record.chi2[1] if record.chi2 else len(regressor.params_)
+        leverages = band.model.stderr(X, params, result.leverage_factor) ** 2
+    count = result.n_rows - regressor.n_outliers_ or len(regressor.inlier_mask_)
+    has_intercept = len(params) > X.shape[1]
+    decided = count - result.chi2[1] if result.chi2 else len(params)
     squares = np.fmax(count * leverages - has_intercept, 0)
-    return np.sqrt(squares), remoteness.new_row_cutoff(decided - has_intercept, count)
+    return np.sqrt(squares), mahalanobis.new_row_cutoff(decided - has_intercept, count)

@@ -16,7 +16,7 @@ def fewest_outliers(cv_results: Mapping[str, Any]) -> int:
     ----------
     cv_results : dict
         The ``cv_results_`` of a search with one score. ``n_outliers`` may have any
-        prefix, as in a Pipeline. Give counts or shares, but not both.
+        prefix, as in a Pipeline. Give counts or fractions, but not both.
 
     Returns
     -------
@@ -81,8 +81,8 @@ def _trimming(candidates: list[dict[str, Any]]) -> list[float]:
     numbers = [one for values in found for one in values if not isinstance(one, str)]
     if any(0 < one < 1 for one in numbers) and any(one >= 1 for one in numbers):
         raise ValueError(
-            "`fewest_outliers` can't compare a count of rows with a share. Give "
-            "`n_outliers` as shares alone, such as [0.0, 0.1], or as counts alone."
+            "`fewest_outliers` can't compare a count of rows with a fraction. Give "
+            "`n_outliers` as fractions alone, such as [0.0, 0.1], or as counts alone."
         )
     auto = np.finfo(float).tiny
     return [

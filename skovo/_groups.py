@@ -6,23 +6,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from skovo._batches import in_batches
-from skovo._inputs import members, problems, settings, wrappers
-from skovo._inputs.groups import LongTable, Part
-from skovo._inputs.missing import renumbered
-from skovo._inputs.text import read_floats
-from skovo._regressor import require_regressor
-from skovo._report import prediction
-from skovo._report.group_fits import GroupFits
-from skovo._report.intervals import intervals_of
-from skovo._report.notes import ALWAYS_WARNED
-from skovo._report.summary import CONFIDENCE
-from skovo._search.progress import Progress
-from skovo._shared import fit_shared
-from skovo._typing import Array
-from skovo._warnings import recording, warn
+from skovo._fit.shared import fit_shared
+from skovo._fit.stages import Solution
+from skovo._input import settings, sharing, wrappers
+from skovo._input.estimator import check_model, read_fit
+from skovo._input.groups import LongTable, Part
+from skovo._input.table import renumbered
+from skovo._input.text import read_floats
+from skovo._problem.data import Data
+from skovo._problem.predictors import Predictor
+from skovo._regressor import OVORegressor, require_regressor
+from skovo._result.group_fits import GroupFits
+from skovo._result.intervals import intervals_of
+from skovo._result.notes import ALWAYS_WARNED
+from skovo._result.summary import CONFIDENCE
+from skovo._utils.numerics import quiet
+from skovo._utils.parallel import Workers, in_batches
+from skovo._utils.types import Array
+from skovo._utils.warnings import recording, warn
 
 # The notes of a joint fit that count as a warning.
 WARNED = (*ALWAYS_WARNED, "not_converged")
@@ -78,9 +82,9 @@ def fit_groups(
         gives tuples. A label, or a part of one, that is missing becomes None.
     shared : list of str, default=()
         The parameters that take one value in all groups. It is then one fit, of up to
-        500 parameters: a count or a share of outliers applies to the whole table, and
-        each group has its own level of noise unless ``noise="constant"``. The steps of
-        a Pipeline are fitted once, to all rows; other wrappers are refused.
+        500 parameters: a count or a fraction of outliers applies to the whole table,
+        and each group has its own level of noise unless ``noise="constant"``. The steps
+        of a Pipeline are fitted once, to all rows; other wrappers are refused.
     sample_weight : array-like of shape (n_samples,), optional
         Precisions, as in `OVORegressor.fit`.
     n_jobs : int, optional
@@ -117,19 +121,18 @@ def fit_groups(
     settings.check_jobs(n_jobs, verbose)
     table = LongTable(X, y, groups, sample_weight)
     _check_before_any_fit(estimator, table)
-    labels, sharing = list(table.rows), members.shared_names(shared)
+    labels, names = list(table.rows), sharing.shared_names(shared)
     fits, warned = GroupFits(labels, table.n_rows, table.names), 0
     fits._categories = table.categories
-    progress = Progress(verbose > 0)
-    with progress.running(stages=0):
-        progress.label = "groups"
-        if sharing:
-            results = _fit_together(estimator, table, sharing, n_jobs, progress)
+    workers = Workers(np.random.default_rng(0), n_jobs, verbose)
+    with workers.progress(stages=0):
+        if names:
+            results = _fit_together(estimator, table, names, workers)
             regressor, _ = wrappers.innermost(estimator)
-            fits.shared, fits._is_pooled = sharing, regressor.noise == "constant"
+            fits.shared, fits._is_pooled = names, regressor.noise == "constant"
         else:
             fit_one = partial(_fit_one, estimator)
-            results = _each(fit_one, labels, table.part, n_jobs, progress)
+            results = _each(fit_one, labels, table.part, workers)
         for result, label in zip(results, labels, strict=True):
             if isinstance(result, str):
                 fits.errors[label] = renumbered(result, table.rows[label])
@@ -150,10 +153,9 @@ def _check_before_any_fit(estimator: Any, table: LongTable) -> None:
         raise ValueError(
             "There are no rows to fit. Give X, y and a label for each row."
         )
-    settings.check_trimming(regressor.n_outliers)
     settings.estimator_settings(regressor)
     X = table.whole.X if regressor is estimator else None
-    problems.check_model(regressor, X, table.whole.y)
+    check_model(regressor, X, table.whole.y)
     read_floats("sample_weight", table.whole.weights)
 
 
@@ -161,12 +163,11 @@ def _each(
     function: Callable[[Any], Any],
     labels: list[Hashable],
     item_of: Callable[[Hashable], Any],
-    n_jobs: int | None,
-    progress: Progress,
+    workers: Workers,
 ) -> Iterator[Any]:
     """Yield the function's result for the item of each label, or its error as text."""
-    results = in_batches(partial(_run_batch, function), labels, item_of, n_jobs)
-    yield from progress.count(results, len(labels))
+    results = in_batches(partial(_run_batch, function), labels, item_of, workers.n_jobs)
+    yield from workers.counted(results, len(labels))
 
 
 def _run_batch(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
@@ -193,9 +194,10 @@ def _lacks_intervals(result: Any) -> bool:
     return isinstance(result, Fitted) and result.ends is None
 
 
+@quiet
 def _with_intervals(groups: list[Fitted]) -> list[Fitted]:
     regressors = [wrappers.unwrap(one.estimator, None).estimator for one in groups]
-    fits = [(one._fitted(), one.params_, one.stderr_) for one in regressors]
+    fits = [one._fitted() for one in regressors]
     found = zip(groups, intervals_of(fits, CONFIDENCE), strict=True)
     return [one._replace(ends=ends) for one, ends in found]
 
@@ -217,7 +219,7 @@ def _fit_one(template: Any, part: Part) -> Fitted:
 
 def _described(estimator: Any) -> Fitted:
     regressor = wrappers.unwrap(estimator, None).estimator
-    record, notes = regressor._fitted(), dict(regressor.notes_)
+    result, notes = regressor._fitted(), dict(regressor.notes_)
     fitted = Fitted(
         estimator,
         regressor.outlier_mask_,
@@ -225,10 +227,10 @@ def _described(estimator: Any) -> Fitted:
         has_warned=not notes.keys().isdisjoint(WARNED),
         names=regressor._names(wrappers.column_names(estimator)),
         estimates=np.column_stack([regressor.params_, regressor.stderr_]),
-        facts=(record.n_rows, regressor.n_outliers_, float(regressor.scale_)),
+        facts=(result.n_rows, regressor.n_outliers_, float(regressor.scale_)),
     )
     # A built-in curve waits for its batch. Any other shares no work, and may warn.
-    is_built_in = prediction.traits_of(record).is_built_in
+    is_built_in = result.predictor.traits.is_built_in
     return fitted if is_built_in else _with_intervals([fitted])[0]
 
 
@@ -236,23 +238,38 @@ def _fit_together(
     estimator: Any,
     table: LongTable,
     shared: tuple[str, ...],
-    n_jobs: int | None,
-    progress: Progress,
+    workers: Workers,
 ) -> Iterator[Fitted | str]:
     """Yield the result for each label, from one fit with shared parameters."""
     outcomes: dict[Hashable, Any] = {}
 
     def each(function: Callable[[Any], Any], items: dict[Hashable, Any]) -> Any:
-        results = _each(function, list(items), items.get, n_jobs, progress)
+        results = _each(function, list(items), items.get, workers)
         outcomes.update(zip(items, results, strict=True))
         return {k: outcomes[k] for k in items if not isinstance(outcomes[k], str)}
 
-    regressor, table, wrap = members.without_steps(estimator, table)
-    is_shared = members.shared_mask(regressor, table, shared)
-    parts = {label: table.part(label) for label in table.rows}
-    fitted = fit_shared(regressor, parts, is_shared, each)
+    regressor, table, wrap = sharing.without_steps(estimator, table)
+    is_shared = sharing.shared_mask(regressor, table, shared)
+    read = each(partial(_read, regressor), {k: table.part(k) for k in table.rows})
+    how = settings.estimator_settings(regressor, verbose=0)
+    members = {label: (model, data) for label, (_, model, data) in read.items()}
+    solutions = quiet(fit_shared)(members, is_shared, how, each)
+    fitted = each(_stored, {k: (read[k][0], one) for k, one in solutions.items()})
     each(_described, {label: wrap(one) for label, one in fitted.items()})
     yield from outcomes.values()
+
+
+@quiet
+def _read(template: OVORegressor, part: Part) -> tuple[OVORegressor, Predictor, Data]:
+    estimator = clone(template)
+    return estimator, *read_fit(estimator, *part)
+
+
+@quiet
+def _stored(found: tuple[OVORegressor, Solution]) -> OVORegressor:
+    estimator, solution = found
+    estimator._store(solution)
+    return estimator
 
 
 def _tally(errors: dict[Hashable, str], warned: int, total: int) -> str:

@@ -1,6 +1,5 @@
 """The fit at each count of outliers."""
 
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -8,17 +7,17 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
-from skovo import _tuned
-from skovo._arguments import is_auto, require
-from skovo._bounded import within_bounds
-from skovo._fitting import path
-from skovo._inputs import settings
-from skovo._inputs.problems import estimator_task
-from skovo._inputs.wrappers import fit_wrappers
+from skovo._fit.path import trace
+from skovo._fit.robust_fit import robust_fit, within_bounds
+from skovo._fit.stages import UNSETTLED
+from skovo._input import settings
+from skovo._input.estimator import read_fit
+from skovo._input.wrappers import fit_wrappers
 from skovo._regressor import OVORegressor
-from skovo._report.notes import UNSETTLED
-from skovo._report.outcome import reported, squared_units
-from skovo._warnings import warn
+from skovo._result.build import squared_units
+from skovo._utils.arguments import is_auto, require
+from skovo._utils.numerics import quiet
+from skovo._utils.warnings import warn
 
 
 def outlier_path(
@@ -43,7 +42,7 @@ def outlier_path(
     y : array-like of shape (n_samples,)
         The observations.
     n_outliers : sequence of int or float, optional
-        Counts or shares. The default runs from 0 to nearly half of the rows: every
+        Counts or fractions. The default runs from 0 to nearly half of the rows: every
         count, or about 25 of them on many rows, closest where the outlier test points.
     sample_weight : array-like of shape (n_samples,), optional
         Precisions, as in `OVORegressor.fit`. Under metadata routing they go to the
@@ -76,21 +75,22 @@ def outlier_path(
     _, listener = fit_wrappers(estimator, X, y, sample_weight)
     estimator, (X, y, sample_weight) = listener.estimator, listener.data_
     require(isinstance(estimator, OVORegressor), "estimator", estimator, remedy)
-    levels = _check_levels(n_outliers)
-    how = settings.estimator_settings(estimator)
-    task = estimator_task(estimator, X, y, sample_weight)
-    if task.at_alpha is not None:
+    return _traced(estimator, X, y, sample_weight, _check_levels(n_outliers))
+
+
+@quiet
+def _traced(
+    estimator: Any, X: Any, y: Any, weights: Any, levels: list[Any] | None
+) -> Bunch:
+    how = settings.estimator_settings(estimator, n_outliers="auto")
+    model, data = read_fit(estimator, X, y, weights)
+    if how.chooses_alpha:
         # Order values compare only under one penalty.
-        task = task.at_alpha(_tuned.solve(task, "auto", deepcopy(how))[0].alpha)
-    counts = None
-    if levels is not None:
-        counts = np.unique(
-            [settings.outlier_count(level, task.problem) for level in levels]
-        )
-    task, found = within_bounds(
-        task,
-        lambda problem: path.trace(problem, counts, how),
-        lambda found: [*found.thetas, *found.raw_thetas],
+        model = robust_fit(model, data, how).model
+    found = within_bounds(
+        model,
+        lambda one: trace(one.problem(data), levels, how),
+        lambda found: (found.problem, found.thetas + found.raw_thetas),
     )
     if len(found.unfinished):
         warn(
@@ -98,15 +98,15 @@ def outlier_path(
             "the best points found are used. Raise `max_iter`.",
             ConvergenceWarning,
         )
-    if not found.is_settled:
+    if not found.converged:
         warn(UNSETTLED, ConvergenceWarning)
     return Bunch(
         n_outliers=found.counts,
-        order_values=squared_units(found.order_values, task.problem),
-        params=np.array([reported(task, theta)[0] for theta in found.thetas]),
-        outlier_masks=np.array(
-            [task.response.outlier_mask(kept) for kept in found.inliers]
+        order_values=squared_units(found.order_values, found.problem),
+        params=np.array(
+            [model.reported(found.problem, theta)[0] for theta in found.thetas]
         ),
+        outlier_masks=np.array([data.outlier_mask(kept) for kept in found.inliers]),
         largest_drop=found.largest_drop,
     )
 
@@ -120,7 +120,7 @@ def _check_levels(n_outliers: Any) -> list[Any] | None:
         holds,
         "n_outliers",
         n_outliers,
-        "a sequence of counts or shares, such as range(10)",
+        "a sequence of counts or fractions, such as range(10)",
     )
     for level in levels:
         settings.check_trimming(level)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,28 +11,34 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skovo import _tuned
-from skovo._arguments import check_confidence, is_auto, require
-from skovo._fitting import stages
-from skovo._inputs import parameters, settings, wrappers
-from skovo._inputs.containers import row_labels
-from skovo._inputs.data import (
+from skovo._fit.robust_fit import robust_fit
+from skovo._fit.stages import Solution
+from skovo._input import parameters, settings, wrappers
+from skovo._input.estimator import read_fit
+from skovo._input.table import (
     check_new_inputs,
     check_table,
     check_weights,
     omits,
+    with_gaps,
 )
-from skovo._inputs.missing import with_gaps
-from skovo._inputs.problems import Task, estimator_task
-from skovo._inputs.text import read_floats
-from skovo._report import inverse, migration, notes, outcome, prediction
-from skovo._report.bands import Band
-from skovo._report.derivation import Estimate, derive
-from skovo._report.intervals import parameter_intervals
-from skovo._report.record import Record, record_of
-from skovo._report.summary import CONFIDENCE, Summary, summarise
-from skovo._typing import Array
+from skovo._input.text import read_floats
+from skovo._problem.data import Inputs
+from skovo._problem.predictors import Curve, LinearModel
+from skovo._result import inverse, stored_formats
+from skovo._result.bands import Band
+from skovo._result.build import for_later_questions, result_of
+from skovo._result.derivation import Estimate, derive
+from skovo._result.intervals import parameter_intervals
+from skovo._result.notes import ALWAYS_WARNED, warn_of
+from skovo._result.result import PUBLIC, Result
+from skovo._result.summary import CONFIDENCE, Summary, summarise
+from skovo._utils.arguments import check_confidence, require
+from skovo._utils.numerics import quiet
+from skovo._utils.types import Array
 from skovo.metrics import robust_r2_score
+from skovo.models._model import is_linear
+from skovo.models._sums import Sum
 
 
 class OVORegressor(RegressorMixin, BaseEstimator):
@@ -51,7 +58,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         A function gets float64 ``x``: a vector when X has one column, else (rows,
         features). Its signature names the parameters.
     n_outliers : "auto", int or float, default="auto"
-        A count of rows, or a share in [0, 1) rounded to the nearest row. ``"auto"``
+        A count of rows, or a fraction in [0, 1) rounded to the nearest row. ``"auto"``
         finds the count with a test.
     delta : "auto" or float, default="auto"
         A step of the solver heeds the rows whose loss, half the weighted squared
@@ -86,9 +93,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         How the noise varies, beyond ``sample_weight``. ``"auto"`` learns it, to judge
         the rows and to set error bars and bands; the refit stays plain least squares,
         and with ``n_outliers=0`` the errors are the textbook ones. ``"constant"``
-        learns nothing. ``"proportional"`` (deviation ∝ fit) and ``"poisson"``
+        learns nothing. ``"proportional"`` (standard deviation ∝ fit) and ``"poisson"``
         (variance ∝ fit) also weigh the refit, by the fitted values. ``"student"`` is
-        even noise with heavy tails, and weighs the refit by Student's law.
+        even noise with heavy tails, and weighs the refit by Student's distribution.
     absolute_sigma : bool, default=False
         Whether ``sample_weight`` is exactly 1/σ², as in `scipy.optimize.curve_fit`. The
         errors then come from the weights and not from the scatter, and plots draw σ.
@@ -123,7 +130,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         The penalty that was used.
     outlier_mask_, inlier_mask_ : ndarray of bool, shape (n_samples,)
         The rows flagged, and all others, even those left out as missing. With a count
-        or a share, the flagged rows are those that ``raw_params_`` fits worst.
+        or a fraction, the flagged rows are those that ``raw_params_`` fits worst.
     n_outliers_ : int
         The number of rows flagged.
     raw_params_ : ndarray of shape (n_params,)
@@ -227,6 +234,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @quiet
     def fit(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> "OVORegressor":
@@ -248,14 +256,13 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             This estimator. If the fit fails, it is left as it was before.
         """
         with _all_or_nothing(self):
-            settings.check_trimming(self.n_outliers)
             how = settings.estimator_settings(self)
-            task = estimator_task(self, X, y, sample_weight)
-            task, solution = _tuned.solve(task, self.n_outliers, how)
-            self._store(task, solution, row_labels(X, y))
-            notes.warn(self.notes_, solution, notes.ALWAYS_WARNED)
+            model, data = read_fit(self, X, y, sample_weight)
+            self._store(solution := robust_fit(model, data, how))
+            warn_of(self._fitted().notes, solution, ALWAYS_WARNED)
         return self
 
+    @quiet
     def predict(self, X: Any) -> Array:
         """Evaluate the fitted model.
 
@@ -270,8 +277,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             The predictions.
         """
         X, has_x = check_new_inputs(self, X, self._needs_dense())
-        return with_gaps(prediction.values(self._fitted(), X, self.params_), has_x)
+        return with_gaps(self._predictions(X), has_x)
 
+    @quiet
     def components(self, X: Any) -> dict[str, Array]:
         """Evaluate each part of a sum of curves.
 
@@ -287,9 +295,17 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             `predict`. The offset is in ``"linear"``, or without one is ``"offset"``.
         """
         X, has_x = check_new_inputs(self, X, self._needs_dense())
-        parts = prediction.components(self._fitted(), X, self.params_)
+        result = self._fitted()
+        if not (curve := result.predictor).traits.terms:
+            raise ValueError(
+                f"model={result.model!r} is not a sum, so it has no components. Use "
+                "`predict`, or a model such as 'gaussian + linear'."
+            )
+        total = cast(Sum, cast(Curve, curve).model.function)
+        parts = total.components(Inputs.of_table(X).x, result.params)
         return {name: with_gaps(values, has_x) for name, values in parts.items()}
 
+    @quiet
     def predict_interval(
         self,
         X: Any,
@@ -324,11 +340,14 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """
         check_confidence(confidence)
         X, has_x = check_new_inputs(self, X, self._needs_dense())
-        center = prediction.values(self._fitted(), X, self.params_)
+        center = self._predictions(X)
         weights = self._new_weights(kind, sample_weight, len(has_x))[has_x]
-        below, above = self._band(confidence).reach_of_rows(X, center, weights)
+        below, above = Band(self._fitted(), confidence).reach_of_rows(
+            X, center, weights
+        )
         return with_gaps(center - below, has_x), with_gaps(center + above, has_x)
 
+    @quiet
     def score(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
@@ -352,10 +371,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         X, has_x, y, weights, counted = check_table(
             self, X, y, sample_weight, reset=False, dense=dense
         )
-        predicted = prediction.values(self._fitted(), X, self.params_)[counted[has_x]]
+        predicted = self._predictions(X)[counted[has_x]]
         weights = None if weights is None else weights[counted]
         return robust_r2_score(y[counted], predicted, sample_weight=weights)
 
+    @quiet
     def conf_int(self, confidence: float = 0.95) -> Array:
         """Return confidence intervals of the parameters.
 
@@ -374,9 +394,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             the parameter's bound.
         """
         check_confidence(confidence)
-        record = self._fitted()
-        return parameter_intervals(record, self.params_, self.stderr_, confidence)
+        return parameter_intervals(self._fitted(), confidence)
 
+    @quiet
     def derive(
         self, function: Callable[..., float], *, confidence: float = 0.95
     ) -> Estimate:
@@ -400,9 +420,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             The named tuple ``(value, stderr, lower, upper, pvalue)``.
         """
         check_confidence(confidence)
-        record, names = self._fitted(), self.param_names_
-        return derive(record, names, self.params_, self.stderr_, function, confidence)
+        return derive(self._fitted(), function, confidence)
 
+    @quiet
     def invert(
         self,
         y: ArrayLike,
@@ -438,41 +458,45 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             If the curve is not monotone over the range that was fitted.
         """
         check_confidence(confidence)
-        record, levels = self._fitted(), read_floats("y", y)
-        if self.n_features_in_ != 1:
+        result, levels = self._fitted(), read_floats("y", y)
+        if result.n_columns != 1:
             raise ValueError(
                 f"`invert` needs a curve in one variable, but X had "
-                f"{self.n_features_in_} columns. Fit one column."
+                f"{result.n_columns} columns. Fit one column."
             )
-        if record.x_range is None:
+        if result.x_range is None:
             raise ValueError(
                 "This fit was stored by an earlier release, without its range of x. "
                 "Fit it again to use `invert`."
             )
         if sample_weight is not None:
+            remedy = "None with kind='confidence', since an exact level has no noise"
+            require(kind != "confidence", "sample_weight", sample_weight, remedy)
             given = read_floats("sample_weight", sample_weight)
             sample_weight = given.ravel() if given.ndim else np.full(levels.size, given)
         weights = self._new_weights(kind, sample_weight, levels.size)
-        band = self._band(confidence)
+        band = Band(result, confidence)
 
         def curve(x: Array) -> Array:
-            return prediction.lenient_values(record, x[:, None], self.params_)
-
-        with np.errstate(all="ignore"):
-            x, lower, upper = inverse.invert(
-                curve,
-                lambda x, weights: band.reach_of_rows(x[:, None], curve(x), weights),
-                record.x_range,
-                levels.ravel(),
-                weights,
+            return inverse.lenient(
+                partial(band.model.predict, params=band.params), x[:, None]
             )
+
+        x, lower, upper = inverse.invert(
+            curve,
+            lambda x, weights: band.reach_of_rows(x[:, None], curve(x), weights),
+            result.x_range,
+            levels.ravel(),
+            weights,
+        )
         shape = levels.shape
         return x.reshape(shape)[()], lower.reshape(shape)[()], upper.reshape(shape)[()]
 
+    @quiet
     def outlier_pvalues(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Array:
-        """Return the chance that a good new row would lie as far from the fit.
+        """Return the probability that a good new row would lie as far from the fit.
 
         Parameters
         ----------
@@ -490,14 +514,15 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             Two-sided p-values, not adjusted for their number. NaN for a row that is
             left out.
         """
-        record, dense = self._fitted(), self._needs_dense()
+        result, dense = self._fitted(), self._needs_dense()
         X, has_x, y, weights, counted = check_table(
             self, X, y, sample_weight, reset=False, dense=dense
         )
         weights = None if weights is None else weights[has_x]
-        pvalues = record.pvalues(self._band().scores(X, y[has_x], weights))
+        pvalues = result.pvalues(Band(result).scores(X, y[has_x], weights))
         return with_gaps(pvalues[counted[has_x]], counted)
 
+    @quiet
     def summary(self, *, feature_names: Any = None) -> Summary:
         """Report the parameters, their errors, the flagged rows and any doubts.
 
@@ -514,13 +539,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             An object that prints as text and shows as HTML in a notebook. Its
             ``to_frame()`` gives the parameters as numbers.
         """
-        record, names = self._fitted(), self._names(feature_names)
-        ends = self.conf_int(CONFIDENCE)
-        numbers = np.column_stack([self.params_, self.stderr_, ends])
-        doubts = notes.renamed(self.notes_, self.param_names_, names)
-        return summarise(
-            record, names, numbers, self.outlier_mask_, self.scale_, doubts
-        )
+        names = self._names(feature_names)
+        return summarise(self._fitted(), names, self.conf_int(CONFIDENCE))
 
     @property
     def reduced_chi2_(self) -> float:
@@ -533,12 +553,13 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         return chi2[0]
 
     @property
+    @quiet
     def correlation_(self) -> Array:
         """The correlations of ``params_``."""
-        return self._fitted().correlation(self.stderr_)
+        return self._fitted().correlation()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migration.current(state))
+        super().__setstate__(stored_formats.current(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -546,49 +567,43 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.allow_nan = self.nan_policy == "omit"
         return tags
 
-    def _store(self, task: Task, solution: stages.Solution, index: Any) -> None:
-        estimate = outcome.estimate_of(task, solution)
-        self.params_ = estimate.params
-        self.param_names_ = task.names
-        if parameters.is_linear(self.model):
-            self.coef_ = self.params_[int(self.fit_intercept) :].copy()
-            self.intercept_ = float(self.params_[0]) if self.fit_intercept else 0.0
-        self.alpha_ = task.alpha
-        self.outlier_mask_ = task.response.outlier_mask(solution.inliers)
-        self.inlier_mask_ = ~self.outlier_mask_
-        self.n_outliers_ = int(np.count_nonzero(self.outlier_mask_))
-        self.result_ = outcome.solver_result(task, solution.result)
-        self.raw_params_ = self.result_.x.copy()
-        self.order_ = int(solution.order)
-        self.order_value_ = float(self.result_.fun)
-        self.proved_optimal_ = bool(solution.is_proved)
-        self.n_iter_ = max(self.result_.nit, 1)
-        self.scale_ = outcome.noise_of(task, solution)
-        self.covariance_ = estimate.covariance
-        self.stderr_ = estimate.stderr
-        auto = is_auto(self.n_outliers)
-        self.notes_ = notes.collect(task, solution, estimate, auto, index)
-        self._record = record_of(self, task, solution, estimate, index)._asdict()
+    def _store(self, solution: Solution) -> None:
+        result = for_later_questions(
+            result_of(solution, self.model, self.jac), solution
+        )
+        self._record = result._asdict()
+        for field, attribute in PUBLIC.items():
+            setattr(self, attribute, self._record.pop(field))
+        if isinstance(line := solution.model, LinearModel):
+            self.coef_ = result.params[int(line.has_intercept) :].copy()
+            self.intercept_ = float(result.params[0]) if line.has_intercept else 0.0
+        self.inlier_mask_ = ~result.outlier_mask
+        self.n_outliers_ = int(np.count_nonzero(result.outlier_mask))
+        self.raw_params_ = result.solver.x.copy()
+        self.order_value_ = float(result.solver.fun)
+        self.n_iter_ = max(result.solver.nit, 1)
 
     def _names(self, feature_names: Any) -> list[str]:
         """Return the names of the parameters, given any for the columns."""
-        record, names = self._fitted(), parameters.distinct(self.param_names_)
+        result, names = self._fitted(), parameters.distinct(self._fitted().names)
         if feature_names is None:
             return names
-        holds = np.shape(feature_names) == (self.n_features_in_,)
-        remedy = f"a name for each of the {self.n_features_in_} columns"
+        holds = np.shape(feature_names) == (result.n_columns,)
+        remedy = f"a name for each of the {result.n_columns} columns"
         require(holds, "feature_names", feature_names, remedy)
-        if not parameters.is_linear(record.model):
+        if not is_linear(result.model):
             return names
         intercept = names[: -len(feature_names)]
         return parameters.distinct([*intercept, *map(str, feature_names)])
 
-    def _fitted(self) -> Record:
+    def _fitted(self) -> Result:
         check_is_fitted(self)
-        return Record(**self._record)
+        public: Any = {field: vars(self).get(name) for field, name in PUBLIC.items()}
+        return Result(**self._record | public)
 
-    def _band(self, confidence: float = CONFIDENCE) -> Band:
-        return Band(self._fitted(), self.params_, self.scale_, confidence)
+    def _predictions(self, X: Any) -> Array:
+        result = self._fitted()
+        return result.predictor.predict(X, result.params)
 
     def _new_weights(self, kind: str, sample_weight: Any, count: int) -> Array:
         """Return the weights of new rows. The true curve is one of infinite weight."""
@@ -601,7 +616,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         return np.full(count, usual) if weights is None else weights
 
     def _needs_dense(self) -> bool:
-        return not parameters.is_linear(self._fitted().model)
+        return not is_linear(self._fitted().model)
 
 
 def require_regressor(name: str, estimator: Any) -> OVORegressor:

@@ -6,13 +6,13 @@ from scipy.optimize import brentq
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
-from skovo import _warnings
-from skovo._inputs.containers import mask_of, warn_if_reordered
-from skovo._inputs.data import check_weights
-from skovo._inputs.missing import usable_rows
-from skovo._inputs.text import read_floats
-from skovo._numerics import ROUNDING, magnitudes
-from skovo._typing import Array
+from skovo._input.containers import mask_of, warn_if_reordered
+from skovo._input.table import Argument, check_weights, complete_rows
+from skovo._input.text import read_floats
+from skovo._utils import warnings as _warnings
+from skovo._utils.numerics import ROUNDING, magnitudes
+from skovo._utils.numerics import quiet as _quiet
+from skovo._utils.types import Array
 
 __all__ = ["robust_r2_score"]
 
@@ -22,6 +22,7 @@ _ROBUST_WIDTH = 1.5476
 _EFFICIENT_WIDTH = 6.08
 
 
+@_quiet
 def robust_r2_score(
     y_true: ArrayLike, y_pred: ArrayLike, *, sample_weight: ArrayLike | None = None
 ) -> float:
@@ -37,8 +38,8 @@ def robust_r2_score(
     y_pred : array-like of shape (n_samples,)
         The predictions. One that is not finite counts as a gross error.
     sample_weight : array-like of shape (n_samples,), optional
-        Precisions: each deviation is multiplied by the root of its weight, and rows
-        of weight 0 are left out.
+        Precisions: each standard deviation is multiplied by the root of its weight, and
+        rows of weight 0 are left out.
 
     Returns
     -------
@@ -60,26 +61,24 @@ def robust_r2_score(
     weights = check_weights(sample_weight, len(observed))
     roots = np.ones(len(observed)) if weights is None else np.sqrt(weights)
     remedy = "Drop or mask those rows, or give them weight 0."
-    counted = usable_rows("y_true", y_true, observed, excused=roots == 0, remedy=remedy)
-    counted &= (roots > 0) & ~np.ravel(mask_of(y_pred))
+    excused = (roots == 0) | np.ravel(mask_of(y_pred))
+    argument = Argument("y_true", y_true, observed)
+    counted = complete_rows([argument], excused=excused, remedy=remedy)[0] & ~excused
     observed, predicted, roots = observed[counted], predicted[counted], roots[counted]
     if len(observed) < 2:
         message = "The robust R² needs at least two rows, so the score is NaN."
         _warnings.warn(message, UndefinedMetricWarning)
         return float("nan")
-    with np.errstate(all="ignore"):
-        errors = magnitudes(roots * (observed - predicted))
-        spread = magnitudes(roots * (observed - np.median(observed)))
-        if (total := _m_scale(spread)) > 0:
-            ratio = _tau(errors, _m_scale(errors)) / _tau(spread, total)
-            return float(1 - np.square(ratio))
-        if not spread.any():
-            return float(
-                _m_scale(errors) <= ROUNDING * np.median(roots * np.abs(observed))
-            )
-        # The rows that differ from the commonest value are signal, and set the scale.
-        width = _EFFICIENT_WIDTH * _m_scale(spread[spread > 0])
-        return 1 - _mean_loss(errors / width) / _mean_loss(spread / width)
+    errors = magnitudes(roots * (observed - predicted))
+    spread = magnitudes(roots * (observed - np.median(observed)))
+    if (total := _m_scale(spread)) > 0:
+        ratio = _tau(errors, _m_scale(errors)) / _tau(spread, total)
+        return float(1 - np.square(ratio))
+    if not spread.any():
+        return float(_m_scale(errors) <= ROUNDING * np.median(roots * np.abs(observed)))
+    # The rows that differ from the commonest value are signal, and set the scale.
+    width = _EFFICIENT_WIDTH * _m_scale(spread[spread > 0])
+    return 1 - _mean_loss(errors / width) / _mean_loss(spread / width)
 
 
 def _tau(sizes: Array, scale: float) -> float:

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from skovo._least_squares.differences import Differences
-from skovo._typing import Array
+from skovo._optimize.least_squares.differences import Differences
+from skovo._utils.types import Array
 
 Function = Callable[[Array], float]
 
 # Points at which a function of one parameter is tried, on each side of its value.
 POINTS = 40
-# Towards an open end, they go out to this multiple of the value.
+# Towards an unbounded end, they go out to this multiple of the value.
 LAST_POINT = 1e12
 # Where the function fails at an end, its limit is judged at points this much nearer.
 APPROACH = np.array([1e2, 1e4, 1e6])
 ASCENTS = HALVINGS = 30
-# An ascent tries these shares of the way to the extreme of the tangent.
-SHARES = (1.0, 0.5, 0.1)
+# An ascent tries these fractions of the way to the extreme of the linearisation.
+FRACTIONS = (1.0, 0.5, 0.1)
 
 
-def slopes(function: Function, params: Array, factor: Array, box: Array) -> Array:
+def derivatives(function: Function, params: Array, factor: Array, box: Array) -> Array:
     """Return the function's slope along each column of ``factor``."""
 
     def evaluate(points: Array) -> Array:
@@ -34,12 +34,12 @@ def slopes(function: Function, params: Array, factor: Array, box: Array) -> Arra
 
 def image(function: Callable[[float], float], value: float, ends: Array) -> Array:
     """Return the range of a function of one parameter, between its ``ends``."""
-    shares = np.linspace(0, 1, POINTS + 1)[1:-1]
-    # An open end is approached by factors.
+    fractions = np.linspace(0, 1, POINTS + 1)[1:-1]
+    # An unbounded end is approached by factors.
     far = (abs(value) or 1.0) * np.geomspace(0.1, LAST_POINT, POINTS)
     found = [function(value)]
     for side, end in zip((-1, 1), ends, strict=True):
-        way = value + (side * far if np.isinf(end) else shares * (end - value))
+        way = value + (side * far if np.isinf(end) else fractions * (end - value))
         if has_pole(function, value, way):
             return np.array([-np.inf, np.inf])
         values = np.array([found[0], *map(function, way)])
@@ -91,8 +91,10 @@ def range_over_ellipsoid(
         z, best = np.zeros(axes.shape[1]), side * function(params)
         for _ in range(ASCENTS):
             here = np.clip(params + axes @ z, *box)
-            aim = side * slopes(function, here, axes, box)
-            trials = z + np.outer(SHARES, aim / np.hypot.reduce(aim, initial=0.0) - z)
+            aim = side * derivatives(function, here, axes, box)
+            trials = z + np.outer(
+                FRACTIONS, aim / np.hypot.reduce(aim, initial=0.0) - z
+            )
             values = [side * function(np.clip(params + axes @ w, *box)) for w in trials]
             if not np.fmax.reduce(values) > best:
                 break

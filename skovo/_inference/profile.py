@@ -11,14 +11,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
-from skovo._inference.chart import ITERATIONS, Chart, nearest
-from skovo._inference.region import OPEN_END, STEEPER, Region
+from skovo._inference.region import STEEPER, UNBOUNDED_FROM, Region
+from skovo._inference.transformation import PROFILE_STEPS, Transformation, nearest
 from skovo._problem.stack import Stack, stacking_key
-from skovo._typing import Array
+from skovo._utils.types import Array
+from skovo._utils.warnings import warn
 
 MOST_VISITS = 60
-# A march aims to gain this many deviations a step, and takes back one of twice that.
+# A march aims to gain this many standard deviations a step, and takes back one of twice
+# that.
 STRIDE = 2.5
 # The factors by which a step may grow and shrink.
 GROWTH, SHRINKAGE = 2.0, 0.1
@@ -26,14 +29,19 @@ GROWTH, SHRINKAGE = 2.0, 0.1
 LONGEST_FIRST, LONGEST_STEP = 1.5, 1.0
 # A height that has gone this far in u, and no longer moves the curve, is unbounded.
 FAR_HEIGHT = 4.0
-# An end is interpolated once the distance is straight to this many deviations.
+# An end is interpolated once the distance is straight to this many standard deviations.
 TOLERANCE = 0.008
-# A step of this share of the way already gone is too short to matter.
+# A step of this fraction of the way already gone is too short to matter.
 NEGLIGIBLE = 1e-4
-# While a height is held, a seed is tried only within this many deviations of the best.
+# While a height is held, a seed is tried only within this many standard deviations of
+# the best.
 SEED_REACH = 6.0
 # The rows of all the fits in one batch, which bound its memory.
 BATCH_ROWS = 2048
+UNFINISHED = (
+    "A profile ran out of rounds before it found an end of an interval, which may be "
+    "too far out. The data may not decide every parameter: fix or bound some."
+)
 
 
 class Request(NamedTuple):
@@ -82,7 +90,9 @@ class _Traces:
         self.regions = regions = [request.region for request in requests]
         self.first, count, size = regions[0], len(regions), len(regions[0].theta)
         self.stack = Stack.of([region.problem for region in regions])
-        self.chart = chart = Chart.of([region.chart for region in regions])
+        self.transformation = transformation = Transformation.of(
+            [region.transformation for region in regions]
+        )
         self.owners = owners = np.repeat(np.arange(count), 2 * size)
         self.held = np.tile(np.eye(size, dtype=bool), (2 * count, 1))
         self.sides = np.tile(np.repeat([-1.0, 1.0], size), count)
@@ -94,23 +104,30 @@ class _Traces:
         self.t = np.array([request.t for request in requests])[owners]
         self.noise = each([region.noise for region in regions])
         self.stderr = each([region.stderr for region in regions])
-        self.origins, unit = each(chart.theta), each(chart.unit)
-        self.edges = np.where(self.sides < 0, each(chart.lower), each(chart.upper))
-        self.ends, self.visited = self.edges.copy(), [(np.arange(count), chart.theta)]
+        self.origins, unit = each(transformation.theta), each(transformation.unit)
+        self.edges = np.where(
+            self.sides < 0, each(transformation.lower), each(transformation.upper)
+        )
+        self.ends, self.visited = (
+            self.edges.copy(),
+            [(np.arange(count), transformation.theta)],
+        )
         self.going = self.edges != self.origins
         self.going &= each([np.broadcast_to(one.is_wanted, size) for one in requests])
         self.inner, self.outer = np.zeros((2, len(owners), size))
-        # Their distances in deviations; NaN for an outer point not yet met.
+        # Their distances in standard deviations; NaN for an outer point not yet met.
         self.near, self.far = np.zeros(len(owners)), np.full(len(owners), np.nan)
         self.is_linear = np.isin(np.arange(size), self.first.problem.linear)
         # After a longer step, the descents would start too far off. But the place of a
         # built-in curve is followed easily, and may have far to go.
         self.longest = np.where(self.held @ self.first.is_place, np.inf, LONGEST_STEP)
 
-        slopes = np.vstack([np.tile(_tangents(one), (2, 1)) for one in regions])
-        self.headings = np.where(self.held, 1.0, slopes) * self.sides[:, None]
+        derivatives = np.vstack(
+            [np.tile(_linear_headings(one), (2, 1)) for one in regions]
+        )
+        self.headings = np.where(self.held, 1.0, derivatives) * self.sides[:, None]
         reach = STRIDE * np.where(self.stderr > 0, self.stderr / unit, 1.0)
-        first = np.where(each(chart.has_wall), reach, np.arcsinh(reach))
+        first = np.where(each(transformation.has_bound), reach, np.arcsinh(reach))
         self.steps = np.minimum(first, LONGEST_FIRST)
 
     def run(self) -> list[Profile]:
@@ -118,6 +135,8 @@ class _Traces:
             if not self.going.any():
                 break
             self.advance(np.flatnonzero(self.going))
+        if self.going.any():
+            warn(UNFINISHED, ConvergenceWarning)
         owners, thetas = map(np.concatenate, zip(*self.visited, strict=True))
         ends = self.ends.reshape(len(self.regions), 2, -1)
         return [Profile(own, thetas[owners == j]) for j, own in enumerate(ends)]
@@ -126,11 +145,11 @@ class _Traces:
         """Visit one more point of each of these traces."""
         owners, t, own = self.owners[live], self.t[live], self.held[live]
         inner, near, far = self.inner[live], self.near[live], self.far[live]
-        is_marching, chart = np.isnan(far), self.chart.take(owners)
-        layers = self._starts(live, chart)
+        is_marching, transformation = np.isnan(far), self.transformation.take(owners)
+        layers = self._starts(live, transformation)
         contests = np.tile(np.arange(len(live)), len(layers))
         thetas, lengths = self._nearest(owners, own, np.concatenate(layers), contests)
-        there, distances = chart.from_theta(thetas), lengths / self.noise[live]
+        there, distances = transformation.from_theta(thetas), lengths / self.noise[live]
         moves, gains = np.abs(there - inner)[own], distances - near
 
         is_slight = moves <= NEGLIGIBLE * np.abs(inner[own])
@@ -145,16 +164,20 @@ class _Traces:
         self.outer[passed], self.far[passed] = there[is_beyond], distances[is_beyond]
         self.visited.append((owners[is_inside], thetas[is_inside]))
 
-        is_open = (thetas[own] == self.edges[live]) | (np.abs(there[own]) > OPEN_END)
+        is_unbounded = (thetas[own] == self.edges[live]) | (
+            np.abs(there[own]) > UNBOUNDED_FROM
+        )
         is_idle = is_inside & is_marching & (gains < TOLERANCE)
         for j in np.flatnonzero(own @ self.first.is_steepness & is_idle):
-            is_open[j] |= self.regions[owners[j]].is_a_step(thetas[j])
-        is_open |= own @ self.is_linear & (np.abs(there[own]) > FAR_HEIGHT) & is_idle
-        is_open &= is_inside & is_marching
+            is_unbounded[j] |= self.regions[owners[j]].is_a_step(thetas[j])
+        is_unbounded |= (
+            own @ self.is_linear & (np.abs(there[own]) > FAR_HEIGHT) & is_idle
+        )
+        is_unbounded &= is_inside & is_marching
         bends = distances - (near + far) / 2
         is_straight = np.abs(bends) < TOLERANCE
         is_found = ~is_marching & (is_straight | is_slight)
-        self.going[live[is_found | is_open]] = False
+        self.going[live[is_found | is_unbounded]] = False
         has_outer = ~np.isnan(self.far[live])
         self._interpolate(live[has_outer], np.where(is_straight, bends, 0.0)[has_outer])
 
@@ -164,25 +187,28 @@ class _Traces:
         held: Array,
         starts: Array,
         contests: Array,
-        iterations: int = ITERATIONS,
+        iterations: int = PROFILE_STEPS,
     ) -> tuple[Array, Array]:
-        stack, chart = self.stack.take(owners), self.chart.take(owners)
-        return nearest(stack, chart, starts, held, contests, iterations)
+        stack, transformation = (
+            self.stack.take(owners),
+            self.transformation.take(owners),
+        )
+        return nearest(stack, transformation, starts, held, contests, iterations)
 
-    def _starts(self, live: Array, chart: Chart) -> Array:
+    def _starts(self, live: Array, transformation: Transformation) -> Array:
         """Return layers of starts, which share the next value of the held variable."""
         own, inner, outer = self.held[live], self.inner[live], self.outer[live]
         is_marching = np.isnan(self.far[live, None])
         ahead = self.steps[live, None] * self.headings[live]
         aims = inner + np.where(is_marching, ahead, (outer - inner) / 2)
         if self.first.is_straight:
-            return chart.to_theta(np.where(own, aims, [aims, inner]))
+            return transformation.to_theta(np.where(own, aims, [aims, inner]))
         layers = [aims, inner, np.where(is_marching, 0.0, outer)]
-        starts = chart.to_theta(np.where(own, aims, layers))
+        starts = transformation.to_theta(np.where(own, aims, layers))
         if not len(self.first.seeds):
             return starts
         others = [
-            chart.clip(starts[1] * self.first.steepening(STEEPER**power))
+            transformation.clip(starts[1] * self.first.steepening(STEEPER**power))
             for power in (-1, 1)
         ]
         best_seeds = self._best_seeds(self.owners[live], starts[0], own)
@@ -222,12 +248,17 @@ class _Traces:
 
     def _interpolate(self, live: Array, bends: Array) -> None:
         """Place the ends between the inner and the outer points, on a parabola."""
-        chart, own = self.chart.take(self.owners[live]), self.held[live]
+        transformation, own = (
+            self.transformation.take(self.owners[live]),
+            self.held[live],
+        )
         inner, near, sides = self.inner[live], self.near[live], self.sides[live]
         rises = self.far[live] - near
-        shares = (self.t[live] - near) / rises
-        shares -= np.clip(bends / rises, -1, 1) * shares * (1 - shares)
-        ends = chart.to_theta(inner + shares[:, None] * (self.outer[live] - inner))[own]
+        fractions = (self.t[live] - near) / rises
+        fractions -= np.clip(bends / rises, -1, 1) * fractions * (1 - fractions)
+        ends = transformation.to_theta(
+            inner + fractions[:, None] * (self.outer[live] - inner)
+        )[own]
         # At an overflow or the edge of the domain, fall back on the usual interval.
         usual = self.origins[live] + self.t[live] * sides * self.stderr[live]
         usual = np.minimum(sides * usual, sides * self.edges[live])
@@ -235,7 +266,7 @@ class _Traces:
         self.ends[live] = np.where(np.isinf(self.far[live]), further, ends)
 
 
-def _tangents(region: Region) -> Array:
+def _linear_headings(region: Region) -> Array:
     """Return, for each variable, how the others move with it in u near the fit."""
-    scaled = region.factor / region.chart.unit[:, None]
+    scaled = region.factor / region.transformation.unit[:, None]
     return np.nan_to_num(scaled @ scaled.T / np.sum(scaled**2, axis=1)[:, None])

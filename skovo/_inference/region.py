@@ -1,8 +1,12 @@
-"""The curves that fit the data: those within t deviations of the fitted one.
+"""The confidence region of a curve (Bates and Watts, 1988, chapter 6).
 
-The distance between two curves is the length of their weighted difference at the data.
-Unlike estimate ± t × error, the region follows the bends of the model, and is the same
-in any parametrisation (Bates and Watts, 1988, chapter 6).
+With S(θ) the sum of squares and s the noise, it holds the θ at which
+
+    τ(θ) = √(S(θ) − S(θ̂)) / s ≤ t.
+
+Unlike estimate ± t × error, it follows the bends of the model, and is the same in any
+parametrisation. Where the covariance is a sandwich, τ is rescaled to agree with it near
+the fit (Chandler and Bate, 2007).
 """
 
 from copy import copy
@@ -10,74 +14,84 @@ from functools import cached_property
 
 import numpy as np
 
-from skovo._inference.chart import Chart, nearest
-from skovo._least_squares.algebra import RIDGE, matvec, unit_rows
-from skovo._least_squares.projection import basis_at
-from skovo._numerics import zero_non_finite
-from skovo._problem.curve import CurveProblem
-from skovo._problem.ranks import evenly
+from skovo._inference.transformation import Transformation, nearest
+from skovo._optimize.least_squares.projection import basis_at
+from skovo._problem.curve import BuiltInProblem, CurveProblem
 from skovo._problem.stack import Stack
-from skovo._typing import Array
+from skovo._utils.linalg import RIDGE, matvec, row_squares, unit_rows
+from skovo._utils.numerics import zero_non_finite
+from skovo._utils.ranks import evenly
+from skovo._utils.types import Array
 
-# A variable's unit is never less than this share of its standard error.
+# A variable's unit is never less than this fraction of its standard error.
 LEAST_UNIT = 1e-3
 # A variable that has gone this many units, or factors, is unbounded.
-OPEN_END = np.log(1e6)
-# The tangent will do if, this many deviations out, the curve leaves it by this share.
+UNBOUNDED_FROM = np.log(1e6)
+# The delta method will do if, this many standard deviations out, the curve leaves it by
+# this fraction.
 TRIED_REACH, BEND, TRIED_ROWS = 2.0, 0.25, 8
 # Curves this many times steeper may lie in another basin.
 STEEPER = 5.0
 # This many times past the limit at which a fit would stop, a curve is a pure step.
 STEP_REACH = 3.0
-# A step beside an x is this share of the gap away, and this many times steeper still.
+# A peak is a needle if this many of its widths fit in the range, and one between two x.
+NEEDLES_PER_RANGE = 30
+# A step beside an x is this fraction of the gap away, and this many times steeper
+# still.
 BESIDE, SHARPER = 0.005, 25.0
 
 
 class Region:
-    """The residuals of ``problem`` are 0 at its first start; the others are guesses.
+    """The first start of ``problem`` is its least-squares fit; the others are guesses.
 
-    ``factor`` is a root of the covariance, and ``noise`` the deviation that gives each
-    variable its error.
+    ``factor`` is a factor of the covariance, and ``noise`` the standard deviation that
+    gives each variable its error.
     """
 
     def __init__(self, problem: CurveProblem, factor: Array, noise: Array) -> None:
         self.theta = theta = problem.starts[0]
         # An amplitude may have to change by many factors, which no step would manage.
         self.problem = problem.with_linear(theta[None])
-        self.factor, self.noise = factor, noise
+        self.factor, self.noise, self.errors = factor, noise, problem.residuals(theta)
         self.stderr = stderr = np.hypot.reduce(factor, axis=1, initial=0.0)
         lower, upper = problem.box
         sides = np.where(np.isfinite(lower), 1.0, -1.0)
-        walls = np.where(sides > 0, lower, upper)
-        has_wall = np.isfinite(walls) & (theta != walls)
-        walls = np.where(has_wall, walls, 0.0)
+        origins = np.where(sides > 0, lower, upper)
+        has_bound = np.isfinite(origins) & (theta != origins)
+        origins = np.where(has_bound, origins, 0.0)
         # Where a curve is a step, the standard errors are no guide to a first move.
         sizes = np.maximum(np.abs(theta), 1.0)
         unit = np.where(stderr > 0, np.clip(sizes, LEAST_UNIT * stderr, stderr), sizes)
-        unit = np.where(has_wall, np.abs(theta - walls), unit)
-        self.chart = Chart(theta, unit, has_wall, walls, sides, lower, upper)
-        traits, free = problem.formula.traits, problem.formula.free
+        unit = np.where(has_bound, np.abs(theta - origins), unit)
+        self.transformation = Transformation(
+            theta, unit, has_bound, origins, sides, lower, upper
+        )
+        traits, free = problem.traits, problem.free
         # The variables, if any, for where and how abruptly a built-in curve changes.
         self.is_place = free == traits.parts.place
         self.is_steepness = free == traits.parts.steepness
 
     @cached_property
-    def _tangent(self) -> Array:
+    def _linear_changes(self) -> Array:
         """The change of the curve along each column of the factor."""
         every = np.arange(self.problem.n_rows)
         return zero_non_finite(self.problem.jacobian(self.theta, every) @ self.factor)
 
     @cached_property
     def is_straight(self) -> bool:
-        """Whether the curve keeps to its tangent, out to the ends of each variable."""
+        """Whether the curve is about linear, out to the ends of each variable."""
         if len(self._metric[1]) < len(self.theta):
             return False
         # The ways to the ends of the band, at some rows, catch what those would miss.
         rows = evenly(self.problem.n_rows, TRIED_ROWS)
-        ways = np.vstack([self.factor, self._tangent[self.problem.sequence[rows]]])
+        ways = np.vstack(
+            [self.factor, self._linear_changes[self.problem.sequence[rows]]]
+        )
         ways = TRIED_REACH * unit_rows(np.vstack([ways, -ways]))
         thetas = self.problem.clip(self.theta + ways @ self.factor.T)
-        misses = self._whitened(self.problem.residuals(thetas) - ways @ self._tangent.T)
+        misses = self._whitened(
+            self.problem.residuals(thetas) - self.errors - ways @ self._linear_changes.T
+        )
         return bool(np.linalg.norm(misses, axis=1).max() < BEND * TRIED_REACH)
 
     @cached_property
@@ -86,7 +100,9 @@ class Region:
         guesses = self.problem.starts[1:]
         if not len(guesses):
             return guesses
-        far_off = self.chart.to_theta(np.outer([-1, 1], self.is_place) * OPEN_END / 2)
+        far_off = self.transformation.to_theta(
+            np.outer([-1, 1], self.is_place) * UNBOUNDED_FROM / 2
+        )
         steep = self.steepened(np.vstack([self.theta, guesses]), STEEPER)
         return np.vstack([guesses, far_off, steep])
 
@@ -101,44 +117,45 @@ class Region:
     def within_limits(self, t: float) -> "Region":
         """Return the region whose plateaus and heights stop where those of a fit do.
 
-        Beyond the last x, the curves that fit may otherwise go to any height at all.
+        Beyond the last x, the curves that fit may otherwise go to any height at all. So
+        may a peak that fits between two x, and needles like that are left out.
         """
         problem, x, twin = self.problem, self.problem.positions, copy(self)
-        if problem.formula.traits.limits is None or x is None:
+        if not isinstance(problem, BuiltInProblem) or x is None:
             return self
         reach = t * np.median(self.noise) / problem.roots * np.array([[-1], [1]])
         y = (problem.target / problem.roots + reach).ravel()
-        limits = problem.formula.limits(
-            np.tile(x, 2), y, 1.0, self.theta, problem.given
-        )
+        limits = problem.limits(np.tile(x, 2), y, 1.0)
         is_linear = np.isin(np.arange(len(self.theta)), problem.linear)
-        twin.problem = problem.uncached_copy()
-        twin.problem.lower, twin.problem.upper = np.where(
-            is_linear, limits, problem.box
-        )
-        twin.chart = self.chart._replace(
+        lower, upper = np.where(is_linear, limits, problem.box)
+        needle = np.ptp(x) / min(len(np.unique(x)), NEEDLES_PER_RANGE)
+        is_width = [problem.traits.roles[j].is_peak_width for j in problem.free]
+        narrowest = np.where(is_width, np.minimum(self.theta / 2, needle), -np.inf)
+        twin.problem = problem.within(np.maximum(lower, narrowest), upper)
+        twin.transformation = self.transformation._replace(
             lower=twin.problem.lower, upper=twin.problem.upper
         )
         return twin
 
     @cached_property
     def _metric(self) -> tuple[Array, Array, float]:
-        """The directions of the tangent, the noise in each, and that in any other."""
-        directions, sizes, _ = np.linalg.svd(self._tangent, full_matrices=False)
+        """The Jacobian's directions, the noise in each, and that in any other."""
+        directions, sizes, _ = np.linalg.svd(self._linear_changes, full_matrices=False)
         count = min(
             np.count_nonzero(sizes > 1e-8 * sizes.max(initial=0)), len(self.theta)
         )
         return directions[:, :count], sizes[:count], float(np.median(self.noise))
 
     def _whitened(self, changes: Array) -> Array:
-        """Return changes of the curve in deviations, whatever gave the covariance."""
+        """Return changes of the curve in units of τ, whatever gave the covariance."""
         directions, sizes, usual = self._metric
         along = changes @ directions * (1 / sizes - 1 / usual)
         return changes / usual + along @ directions.T
 
     def distances(self, thetas: Array) -> Array:
-        """Return how many deviations each curve lies from the fitted one."""
-        return np.linalg.norm(self._whitened(self.problem.residuals(thetas)), axis=1)
+        """Return τ at each θ."""
+        sums = row_squares(self._whitened(self.problem.residuals(thetas)))
+        return np.sqrt(np.maximum(sums - np.sum(self._whitened(self.errors) ** 2), 0.0))
 
     def ellipsoids(self, thetas: Array) -> tuple[Array, Array, Array]:
         """Solve for the linear variables; return θ, its distance, and their axes.
@@ -155,23 +172,23 @@ class Region:
             columns = zero_non_finite(columns / lengths)
             sizes, turns = np.linalg.eigh(columns @ columns.swapaxes(1, 2))
             # Rows of this root have the units of the variables, and columns are axes.
-            root = turns / np.sqrt(np.maximum(sizes, RIDGE))[:, None]
+            cov_factor = turns / np.sqrt(np.maximum(sizes, RIDGE))[:, None]
             misses = self._whitened(problem.target - basis.base)
-            along = matvec(root.swapaxes(1, 2), matvec(columns, misses))
-            root = zero_non_finite(root * basis.units[..., None] / lengths)
-            centers[:, linear] = basis.origin + matvec(root, along)
-            axes[:, :, linear] = root.swapaxes(1, 2)
+            along = matvec(cov_factor.swapaxes(1, 2), matvec(columns, misses))
+            cov_factor = zero_non_finite(cov_factor * basis.units[..., None] / lengths)
+            centers[:, linear] = basis.origin + matvec(cov_factor, along)
+            axes[:, :, linear] = cov_factor.swapaxes(1, 2)
         centers = problem.clip(centers)
         return centers, self.distances(centers), axes
 
     @property
     def _has_width(self) -> bool:
-        return self.problem.formula.traits.parts.has_width
+        return self.problem.traits.parts.has_width
 
     @cached_property
     def _steepness_of_a_step(self) -> float | None:
         """The rate or the width from which a curve is a pure step at the data."""
-        traits, x = self.problem.formula.traits, self.problem.positions
+        traits, x = self.problem.traits, self.problem.positions
         if not self.is_steepness.any() or traits.limits is None or x is None:
             return None
         limits = traits.limits(x, self.problem.y, STEP_REACH)[traits.parts.steepness]
@@ -207,5 +224,8 @@ class Region:
 
     def nearest(self, starts: Array, held: Array) -> Array:
         """Descend from each start towards the fitted curve, with ``held`` variables."""
-        stack, chart = Stack.of([self.problem]), Chart.of([self.chart])
-        return nearest(stack, chart, starts, held, np.arange(len(starts)))[0]
+        stack, transformation = (
+            Stack.of([self.problem]),
+            Transformation.of([self.transformation]),
+        )
+        return nearest(stack, transformation, starts, held, np.arange(len(starts)))[0]

@@ -16,11 +16,11 @@ import numpy as np
 from scipy.fft import dct
 from scipy.special import logsumexp
 
-from skovo._least_squares.algebra import column_lengths, row_squares
-from skovo._numerics import zero_non_finite
-from skovo._problem.observations import Columns
+from skovo._problem.data import Columns
 from skovo._problem.sampling import SHAPE_ROWS
-from skovo._typing import Array
+from skovo._utils.linalg import column_lengths, row_squares
+from skovo._utils.numerics import zero_non_finite
+from skovo._utils.types import Array
 
 # Stands for all the columns together, whose levels have no order.
 ALL_COLUMNS = -1
@@ -32,8 +32,8 @@ PER_OCTAVE = 3
 WHITE_POWERS = np.r_[np.linspace(0, 1, 6), np.full(4, np.inf)]
 # The autoregression describes each band of frequencies as if from this many values.
 BAND_DOF = 50.0
-# The prior costs of a shared error, and of an autoregression.
-SHARED_COST, SERIAL_COST = 1.75, 0.75
+# The log prior odds against a shared error, and of an autoregression.
+SHARED_LOG_ODDS, SERIAL_LOG_ODDS = 1.75, 0.75
 # A column is screened in this many bins.
 BINS = 1024
 
@@ -155,11 +155,13 @@ def estimate_correlation(
     if dofs.sum() < 0.5 or not (is_serial or own_dof > 0.5):
         return None
 
-    shapes, priors = np.ones((1, len(starts))), np.array([SHARED_COST])
+    shapes, priors = np.ones((1, len(starts))), np.array([SHARED_LOG_ODDS])
     if is_serial:
         serial = _autoregressive_shapes(frequencies, total)
         shapes = np.vstack([shapes, serial])
-        priors = np.r_[priors, np.full(len(serial), SERIAL_COST + np.log(len(serial)))]
+        priors = np.r_[
+            priors, np.full(len(serial), SERIAL_LOG_ODDS + np.log(len(serial)))
+        ]
     priors[0] = priors[0] if own_dof > 0.5 else np.inf
     # The contrasts are the last band. The levels vary at least as much as they do.
     sums, dofs = np.r_[sums, own_sum], np.r_[dofs, own_dof]

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.special import gammaln, ndtri, xlogy
 
-from skovo._least_squares.algebra import matvec
-from skovo._numerics import nan_last
-from skovo._typing import Array
+from skovo._utils.linalg import matvec
+from skovo._utils.numerics import nan_last
+from skovo._utils.types import Array
 
 # The members on offer. The location is the quantile that cuts off one of these
 # fractions, and each has its widths, in robust standard deviations.
@@ -28,11 +28,11 @@ LOCATIONS, WIDTHS = np.unique(
     [(q, width) for p in MEMBERS for q in (p, 1 - p) for width in MEMBERS[p]], axis=0
 ).T
 IS_SKEWED = LOCATIONS != 0.5
-# Their prior costs. A skewed one also costs the variance of its Gaussian.
-PRIOR_COSTS = np.where(IS_SKEWED, 5.5, 0.7 * np.log(WIDTHS.max() / WIDTHS))
+# The log prior odds against each. A skewed one also has the variance of its Gaussian.
+PRIOR_LOG_ODDS = np.where(IS_SKEWED, 5.5, 0.7 * np.log(WIDTHS.max() / WIDTHS))
 # Widths, in standard deviations, that give about Student's t with 8 and with 4 degrees
-# of freedom, and their prior costs over the Gaussian.
-MODERATE_WIDTHS, MODERATE_COSTS = np.array([1.8, 1.0]), np.array([2.0, 6.0])
+# of freedom, and their log prior odds against it over the Gaussian.
+MODERATE_WIDTHS, MODERATE_LOG_ODDS = np.array([1.8, 1.0]), np.array([2.0, 6.0])
 # One tail is long if its last percentile is this many times as far out as the other's.
 ONE_SIDED = 2.0
 # A fit to counts can dip below zero. Its magnitude, at least this, is then the mean.
@@ -89,25 +89,25 @@ class Johnson(NamedTuple):
 
 
 def likeliest_members(z: Array, counts: Array, rounding: Array) -> tuple[Array, Array]:
-    """Return the cost and the fields of the best member for each row of ``counts``.
+    """Return the nll and the fields of the best member for each row of ``counts``.
 
     The sorted values ``z`` stand that many times, and have the variances ``rounding``
-    from being rounded. A cost is a negative log posterior.
+    from being rounded. An nll includes the prior.
     """
     below = counts.cumsum(axis=1) / counts.sum(axis=1, keepdims=True)
     quantiles = z[(below[:, None] < np.r_[0.16, 0.84, LOCATIONS][:, None]).sum(axis=2)]
     ends, locations = np.hsplit(quantiles, [2])
     widths = np.hypot(np.diff(ends) / 2, np.sqrt(rounding.min())) * WIDTHS
     offsets = z - locations[..., None]
-    costs, means, variances = _profiled(offsets, counts, widths, rounding, IS_SKEWED)
-    costs += PRIOR_COSTS + IS_SKEWED * variances
-    best = np.arange(len(costs)), costs.argmin(axis=1)
+    nlls, means, variances = _profiled(offsets, counts, widths, rounding, IS_SKEWED)
+    nlls += PRIOR_LOG_ODDS + IS_SKEWED * variances
+    best = np.arange(len(nlls)), nlls.argmin(axis=1)
     fields = locations, widths, means, np.sqrt(variances)
-    return costs[best], np.column_stack([field[best] for field in fields])
+    return nlls[best], np.column_stack([field[best] for field in fields])
 
 
-def tail_costs(z: Array, counts: Array, rounding: Array) -> Array:
-    """Return what allowing moderately heavy tails adds to the Gaussian cost; often 0.
+def tail_nlls(z: Array, counts: Array, rounding: Array) -> Array:
+    """Return what allowing moderately heavy tails adds to the Gaussian nll; often 0.
 
     Heavier ones are not offered, since least squares needs their far rows trimmed.
     """
@@ -115,12 +115,12 @@ def tail_costs(z: Array, counts: Array, rounding: Array) -> Array:
     z = z - np.sum(counts * z, axis=1, keepdims=True) / total
     variances = np.sum(counts * (z * z + rounding), axis=1, keepdims=True) / total
     widths = np.sqrt(variances) * MODERATE_WIDTHS
-    costs = _profiled(z[:, None], counts, widths, rounding, False)[0]
-    costs += MODERATE_COSTS - total * np.log(2 * np.pi * np.e * variances) / 2
-    return -np.logaddexp.reduce(-nan_last(costs), axis=1, initial=0.0)
+    nlls = _profiled(z[:, None], counts, widths, rounding, False)[0]
+    nlls += MODERATE_LOG_ODDS - total * np.log(2 * np.pi * np.e * variances) / 2
+    return -np.logaddexp.reduce(-nan_last(nlls), axis=1, initial=0.0)
 
 
-def poisson_costs(y: Array, means: Array) -> Array:
+def poisson_nlls(y: Array, means: Array) -> Array:
     """Return minus the log of the probability of each count."""
     means = np.maximum(np.abs(means), LEAST_MEAN)
     return np.where(y < 0, np.inf, means - xlogy(y, means) + gammaln(np.abs(y) + 1))
@@ -142,5 +142,5 @@ def _profiled(
     means = matvec(normals, fractions) * has_mean
     variances = matvec((normals - means[..., None]) ** 2, fractions)
     variances += matvec(1 / stretch, fractions * rounding) / widths**2
-    costs = total * np.log(2 * np.pi * np.e * variances * widths**2)
-    return nan_last(costs + matvec(np.log(stretch), counts)) / 2, means, variances
+    nlls = total * np.log(2 * np.pi * np.e * variances * widths**2)
+    return nan_last(nlls + matvec(np.log(stretch), counts)) / 2, means, variances

@@ -1,14 +1,14 @@
 """Estimate the noise model from the rows that a fit keeps.
 
 Any discrepancy of the model counts as noise here. Error bars lose more by assuming too
-simple a noise than too rich a one, so the prior costs are lower than in the test.
+simple a noise than too rich a one, so the log prior odds against it are lower than in
+the test.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.fit import Fit
 from skovo._noise.correlation import (
     ALL_COLUMNS,
     Estimate,
@@ -25,10 +25,11 @@ from skovo._noise.variance import (
     variances,
 )
 from skovo._noise.variance_fit import VarianceFitter
-from skovo._numerics import EPS
+from skovo._optimize.least_squares.fit import Fit
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import PATTERN_ROWS, SHAPE_ROWS, thin
-from skovo._typing import Array
+from skovo._utils.numerics import EPS
+from skovo._utils.types import Array
 
 # The correlation of a long table is estimated if a column shows this many σ of it.
 SIGN = 3.0
@@ -39,7 +40,7 @@ LEAST_DOF = 6
 NARROW_FLAG, WINSORISED = 6.0, 3.5
 # Few rows can't show how noise grows with the fit, so this form is on offer as it is:
 # a standard deviation that starts at a fifth of its largest value.
-USUAL_GROWTH, GROWTH_COST = (0.04, 0.32, 0.64), 2.7
+USUAL_GROWTH, GROWTH_LOG_ODDS = (0.04, 0.32, 0.64), 2.7
 # A variance function gains this in log odds if it follows a column, and again for each
 # factor of e by which it would raise the variance of the fit.
 CAUTION = 1.5
@@ -126,13 +127,13 @@ def _shows_nothing(problem: Problem, fit: Fit, noise: NoiseModel) -> bool:
 
 
 def _weighted_fit(problem: Problem, fit: Fit, noise: NoiseModel) -> tuple[Fit, Array]:
-    """Return the fit under the noise's weights, and the relative deviations."""
+    """Return the fit under the noise's weights, and each row's relative noise."""
     sds = noise.relative_sds(problem, fit.theta)
     if noise.is_even:
         return fit, sds
     sds /= np.median(sds[fit.mask])
     evened = problem.reweighted(1 / sds)
-    return evened.least_squares(fit.theta, fit.mask, rough=True), sds
+    return evened.least_squares(fit.theta, fit.mask), sds
 
 
 def _correlation(problem: Problem, fit: Fit) -> Estimate | None:
@@ -184,7 +185,7 @@ class _Sample:
     def usual_growth(self) -> list[tuple[VarianceFunction, float]]:
         low, high = self.fitted.min().item(), self.fitted.max().item()
         is_offered = low < high and np.ptp(self.part.y)
-        return [(OfFit(low, high, USUAL_GROWTH), GROWTH_COST)] if is_offered else []
+        return [(OfFit(low, high, USUAL_GROWTH), GROWTH_LOG_ODDS)] if is_offered else []
 
     def candidates(
         self, kind: str, others: list[tuple[VarianceFunction, float]]

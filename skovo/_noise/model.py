@@ -7,10 +7,10 @@ import numpy as np
 from skovo._noise.correlation import Correlation
 from skovo._noise.distribution import Johnson
 from skovo._noise.tails import tails_of
-from skovo._noise.ties import open_side, tied_rows
+from skovo._noise.ties import tied_rows, untied_side
 from skovo._noise.variance import Constant, VarianceFunction, variances
 from skovo._problem.problem import Problem
-from skovo._typing import Array
+from skovo._utils.types import Array
 
 # A mass of rows pulls the mean if they lie this many standard deviations from the fit.
 PULL = 0.15
@@ -68,7 +68,7 @@ class NoiseModel(NamedTuple):
         z, is_tied = errors / size, tied_rows(y)
         found = tails_of(z, np.median(z), max(self.rounding / size, 1e-9), 0)
         gain = np.sum(found.distribution.log_density(z) - Johnson().log_density(z))
-        side = open_side(y, is_tied)
+        side = untied_side(y, is_tied)
         return self._replace(
             distribution=found.distribution
             if gain * efficiency > CLEAR_GAIN

@@ -16,20 +16,21 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
 from skovo._noise.distribution import Johnson, likeliest_members
-from skovo._numerics import nan_last
-from skovo._typing import Array
+from skovo._utils.numerics import nan_last
+from skovo._utils.types import Array
 
 # The width of the bins of asinh z, and the bandwidth of its density estimate.
 BIN_WIDTH, BANDWIDTH = 1 / 32, 0.3
 # The largest z that counts in full, and the most modes told apart on each side.
 FARTHEST, MOST_MODES = 1e30, 8
-# The prior cost of a mode of one row. One of n rows costs log n more, as in the BIC.
-MODE_COST = 1.5
+# The log prior odds against a mode of one row. Those against n rows are log n more, as
+# in the BIC.
+MODE_LOG_ODDS = 1.5
 # Its width is known to be about the bandwidth, as if from this many rows.
 PRIOR_ROWS = 6
-# Each row of a mode also costs this much for each unit of the mode's width. Otherwise
+# Each row of a mode also adds this much for each unit of the mode's width. Otherwise
 # a broad hump in a real tail, as of hospital stays among medical costs, would be one.
-BREADTH_COST = 0.4
+BREADTH_LOG_ODDS = 0.4
 
 
 class Tails(NamedTuple):
@@ -61,25 +62,25 @@ def tails_of(
     low, high = (ends.reshape(-1, 1) for ends in np.meshgrid(lows, highs))
     inside = counts * ((low < values) & (values <= high))
     roundings = (rounding / unit) ** 2 + (1 + values**2) * BIN_WIDTH**2 / 12
-    costs, fields = likeliest_members(values, inside, roundings)
-    costs -= inside.sum(axis=1) * np.log(inside.sum(axis=1))
+    nlls, fields = likeliest_members(values, inside, roundings)
+    nlls -= inside.sum(axis=1) * np.log(inside.sum(axis=1))
     modes = np.searchsorted(np.r_[lows, highs], values)
     members = counts * (modes == np.unique(modes)[:, None])
-    costs += (inside @ members.T == 0) @ _mode_costs(values, members, roundings)
+    nlls += (inside @ members.T == 0) @ _mode_nlls(values, members, roundings)
 
-    best = nan_last(costs).argmin()
+    best = nan_last(nlls).argmin()
     location, width, mean, sd = fields[best].tolist()
     distribution = Johnson(middle + unit * location, unit * width, mean, sd)
     ends = middle + unit * low.item(best), middle + unit * high.item(best)
     return Tails(*ends, distribution)
 
 
-def _mode_costs(values: Array, members: Array, roundings: Array) -> Array:
-    """Return the cost of each mode, given its count of rows at each value."""
+def _mode_nlls(values: Array, members: Array, roundings: Array) -> Array:
+    """Return the nll of each mode, given its count of rows at each value."""
     sizes, places = members.sum(axis=1), np.arcsinh(values)
     offsets = places - (members @ places / sizes)[:, None]
     squares = np.sum(members * (offsets**2 + roundings / (1 + values**2)), axis=1)
     widths = np.sqrt((squares + PRIOR_ROWS * BANDWIDTH**2) / (sizes - 1 + PRIOR_ROWS))
-    each = np.log(np.sqrt(2 * np.pi) * widths / sizes) + BREADTH_COST * widths
-    costs = sizes * each + squares / (2 * widths**2) + members @ np.log(np.cosh(places))
-    return costs + MODE_COST + np.log(sizes)
+    each = np.log(np.sqrt(2 * np.pi) * widths / sizes) + BREADTH_LOG_ODDS * widths
+    nlls = sizes * each + squares / (2 * widths**2) + members @ np.log(np.cosh(places))
+    return nlls + MODE_LOG_ODDS + np.log(sizes)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skovo._numerics import SQUARABLE
 from skovo._problem.categories import Factor, levels_of
 from skovo._problem.problem import Problem
-from skovo._typing import Array
+from skovo._utils.numerics import SQUARABLE
+from skovo._utils.types import Array
 
 ColumnOf = Callable[[int], Array]
 

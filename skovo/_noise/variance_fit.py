@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from skovo._least_squares.algebra import matvec
 from skovo._noise.variance import (
     NAMED_POWERS,
     AlongColumn,
@@ -24,17 +23,18 @@ from skovo._noise.variance import (
     OfFit,
     VarianceFunction,
 )
-from skovo._numerics import SQUARABLE, nan_last
 from skovo._problem.problem import Problem
-from skovo._typing import Array
+from skovo._utils.linalg import matvec
+from skovo._utils.numerics import SQUARABLE, nan_last
+from skovo._utils.types import Array
 
-# The prior cost of noise that follows a column, and a category.
-COLUMN_COST, CATEGORY_COST = 3.0, 2.0
+# The log prior odds against noise that follows a column, and a category.
+COLUMN_LOG_ODDS, CATEGORY_LOG_ODDS = 3.0, 2.0
 # Noise that follows the fit has standard deviations at least this many times apart.
 LEAST_RATIO = 3.3
-# Its floor is at least the height of this share of the rows, within these limits. A
+# Its floor is at least the height of this fraction of the rows, within these limits. A
 # lower one would let the curve pass through the lowest row and call its noise 0.
-LOWEST_SHARE, LOWEST_FLOORS = 1 / 30, (1e-12, 5e-3)
+LOWEST_FRACTION, LOWEST_FLOORS = 1 / 30, (1e-12, 5e-3)
 # The floor starts at the best of this many values, and is then updated this many times.
 FLOOR_STARTS, FLOOR_UPDATES = 5, 2
 # Along a column, the log of the variance is a random walk over bins of this many rows,
@@ -43,23 +43,23 @@ BIN_ROWS, MOST_BINS = 8, 8
 DRIFTS = np.array([2.0, 5.0])
 # The variance of each level of a category is known beforehand as if from so many rows.
 LEVEL_ROWS = 2.0
-# Uneven noise seldom grows beyond this share of the range of y.
+# Uneven noise seldom grows beyond this fraction of the range of y.
 USUAL_NOISE = 0.1
 # A row of high leverage has at most this many times the variance of any other.
 MOST_EXTRAPOLATED = 4.0
-# A fit is flat if it changes by this share of the range of y.
+# A fit is flat if it changes by this fraction of the range of y.
 FLAT = 1e-3
 
 
 class Forms(NamedTuple):
     """Variances (floor + (1 − floor) t)^power, for some t that runs from 0 to 1.
 
-    Each has a prior cost, which grows at some rate with the log of the ratio of the
-    standard deviations at its two ends.
+    Each has a log prior odds against it, which grows at some rate with the log of the
+    ratio of the standard deviations at its two ends.
     """
 
     powers: Array
-    costs: Array
+    nlls: Array
     rates: Array
 
 
@@ -69,9 +69,9 @@ LEARNED = Forms(*np.array([[2, 1, 2, 1], [2.6, 3.0, 2.8, 2.6], [0.1, 0.1, 0.55, 
 
 
 class Offer(NamedTuple):
-    """For each fit: a family's best member, its cost and its prior cost."""
+    """For each fit: a family's best member, its nll, and that of its prior."""
 
-    costs: Array
+    nlls: Array
     priors: Array
     function: Callable[[int], VarianceFunction]
 
@@ -110,7 +110,7 @@ class VarianceFitter:
     def fit(
         self, fitted: Array, squares: Array, dofs: Array
     ) -> tuple[list[VarianceFunction], Array, Array]:
-        """Return the likeliest function for each fit, its variances and its prior cost.
+        """Return each fit's likeliest function, its variances and its prior nll.
 
         ``squares`` are the squared residuals, and ``dofs`` the degree of freedom that
         each row has to spare. Both are 0 for a flagged row.
@@ -121,16 +121,16 @@ class VarianceFitter:
         variances, priors = np.ones_like(fitted), np.zeros(len(fitted))
         if not offers:
             return functions, variances, priors
-        totals = nan_last(np.array([offer.costs + offer.priors for offer in offers]))
+        totals = nan_last(np.array([offer.nlls + offer.priors for offer in offers]))
         is_named = self.kind in NAMED_POWERS
-        is_worth = is_named | (totals.min(axis=0) < _costs(*near, 1.0))
+        is_worth = is_named | (totals.min(axis=0) < _nlls(*near, 1.0))
         for j in np.flatnonzero(is_worth).tolist():
             offer = offers[totals[:, j].argmin()]
             function = offer.function(j)
             values = function(fitted[j], self.column_of)
             values = np.minimum(values, MOST_EXTRAPOLATED * values[self.is_near].max())
-            costs = _costs(squares[j], dofs[j], np.array([values, variances[j]]))
-            if is_named or costs[0] + offer.priors[j] < costs[1]:
+            nlls = _nlls(squares[j], dofs[j], np.array([values, variances[j]]))
+            if is_named or nlls[0] + offer.priors[j] < nlls[1]:
                 functions[j], variances[j], priors[j] = (
                     function,
                     values,
@@ -141,7 +141,7 @@ class VarianceFitter:
     def best_of_each(
         self, fitted: Array, squares: Array, dofs: Array
     ) -> list[tuple[VarianceFunction, float]]:
-        """Return each family's best function for one fit, with its prior cost."""
+        """Return each family's best function for one fit, with its prior nll."""
         offers = self._offers(fitted[None], squares[None], dofs[None])
         return [(offer.function(0), offer.priors.item()) for offer in offers]
 
@@ -170,10 +170,10 @@ class VarianceFitter:
         else:
             forms = LEARNED
             t = np.maximum(np.stack([u, u, 1 - u, 4 * u * (1 - u)], axis=1), 0.0)
-        floors, costs, levels = _likeliest_floors(t, forms.powers, squares, dofs)
-        priors = forms.costs - forms.rates * forms.powers / 2 * np.log(floors)
-        priors += size_costs(levels, spans)
-        best = np.arange(len(u)), nan_last(costs + priors).argmin(axis=1)
+        floors, nlls, levels = _likeliest_floors(t, forms.powers, squares, dofs)
+        priors = forms.nlls - forms.rates * forms.powers / 2 * np.log(floors)
+        priors += size_nlls(levels, spans)
+        best = np.arange(len(u)), nan_last(nlls + priors).argmin(axis=1)
 
         def function(j: int) -> OfFit:
             form, ends = best[1][j], (low.item(j), high.item(j))
@@ -186,7 +186,7 @@ class VarianceFitter:
             limits = -SQUARABLE if is_named else 0.0, SQUARABLE
             return OfFit(*(ends[::-1] if form == 2 else ends), terms, limits)
 
-        return Offer(costs[best], priors[best], function)
+        return Offer(nlls[best], priors[best], function)
 
     def _along_column(self, bins: "_Bins", squares: Array, dofs: Array) -> Offer:
         """Smooth the log variances of the bins of the column where they differ most."""
@@ -202,14 +202,14 @@ class VarianceFitter:
         logs = np.linalg.solve(precision, moments)[..., 0]
         total = counts.sum(axis=1, keepdims=True)
         levels = matvec(np.exp(-logs), sums) / total
-        costs = (total * np.log(levels) + matvec(logs, counts)) / 2
+        nlls = (total * np.log(levels) + matvec(logs, counts)) / 2
         # Laplace's approximation to the integral over the walk, but for its level.
         priors = np.sum(logs * matvec(bins.walks, logs), axis=2) - np.log(total / 2)
         priors += np.linalg.slogdet(precision)[1] - bins.log_determinants
-        priors = priors / 2 + COLUMN_COST + np.log(len(bins.columns))
+        priors = priors / 2 + COLUMN_LOG_ODDS + np.log(len(bins.columns))
         largest = levels * np.exp(logs.max(axis=2))
-        priors += size_costs(largest, self.span * self.usual_root)
-        best = each, nan_last(costs + priors).argmin(axis=1)
+        priors += size_nlls(largest, self.span * self.usual_root)
+        best = each, nan_last(nlls + priors).argmin(axis=1)
 
         def function(j: int) -> AlongColumn:
             knots, own = bins.knots[chosen[j]], logs[j, best[1][j]]
@@ -217,7 +217,7 @@ class VarianceFitter:
             parts = knots[is_used].tolist(), (own - own.max())[is_used].tolist()
             return AlongColumn(bins.columns.item(chosen[j]), *map(tuple, parts))
 
-        return Offer(costs[best], priors[best], function)
+        return Offer(nlls[best], priors[best], function)
 
     def _by_category(self, squares: Array, dofs: Array) -> Offer:
         """Integrate each variance out, under an inverse gamma prior about the usual."""
@@ -230,36 +230,36 @@ class VarianceFitter:
         fitted = (dofs * (np.log(variances) - 1) + sums / variances) / 2
         whole = known * np.log((prior + sums) / 2) - LEVEL_ROWS * np.log(prior / 2)
         whole = (whole - dofs) / 2 + gammaln(LEVEL_ROWS / 2) - gammaln(known / 2)
-        costs, totals = np.add.reduceat([fitted, whole], firsts, axis=2)
-        # The cost of a constant leaves out the integral over its level; so does this.
-        priors = np.fmax(totals - costs - np.log(total) / 2, 0.0)
-        priors += CATEGORY_COST + np.log(len(firsts))
-        best = np.arange(len(costs)), nan_last(costs + priors).argmin(axis=1)
+        nlls, totals = np.add.reduceat([fitted, whole], firsts, axis=2)
+        # The nll of a constant leaves out the integral over its level; so does this.
+        priors = np.fmax(totals - nlls - np.log(total) / 2, 0.0)
+        priors += CATEGORY_LOG_ODDS + np.log(len(firsts))
+        best = np.arange(len(nlls)), nan_last(nlls + priors).argmin(axis=1)
 
         def function(j: int) -> ByCategory:
             i = best[1][j]
             each = (variances[j] / usual[j])[slice(*self.first_levels[i : i + 2])]
             return ByCategory(tuple(self.factors[i][0]), tuple(each.tolist()))
 
-        return Offer(costs[best], priors[best], function)
+        return Offer(nlls[best], priors[best], function)
 
 
-def _costs(squares: Array, dofs: Array, variances: Array | float) -> Array:
+def _nlls(squares: Array, dofs: Array, variances: Array | float) -> Array:
     """Return minus the restricted log-likelihood of the variances."""
     total = dofs.sum(axis=-1)
     level = np.sum(squares / variances, axis=-1) / total
     return (total * np.log(level) + np.sum(dofs * np.log(variances), axis=-1)) / 2
 
 
-def size_costs(variances: Array, span: Array | float) -> Array:
-    """Return the prior cost of noise that is this large where it is largest."""
+def size_nlls(variances: Array, span: Array | float) -> Array:
+    """Return the prior nll of noise that is this large where it is largest."""
     return 2 * np.log1p((variances / (USUAL_NOISE * span) ** 2) ** 2)
 
 
 def _likeliest_floors(
     t: Array, powers: Array, squares: Array, dofs: Array
 ) -> tuple[Array, Array, Array]:
-    """Return each fit's and form's floor, its cost, and the variance where t is 1."""
+    """Return each fit's and form's floor, its nll, and the variance where t is 1."""
     total, is_squared = dofs.sum(axis=1)[:, None, None], powers == 2
     squares, dofs = squares[:, None], dofs[:, None]
 
@@ -268,10 +268,10 @@ def _likeliest_floors(
         precisions = 1 / bases
         precisions[:, is_squared] **= 2
         levels = matvec(precisions, squares) / total
-        costs = total * np.log(levels) + powers[:, None] * matvec(np.log(bases), dofs)
-        return costs / 2, levels, bases, precisions
+        nlls = total * np.log(levels) + powers[:, None] * matvec(np.log(bases), dofs)
+        return nlls / 2, levels, bases, precisions
 
-    rank = int(np.ceil(LOWEST_SHARE * (t.shape[2] - 1)))
+    rank = int(np.ceil(LOWEST_FRACTION * (t.shape[2] - 1)))
     lowest = np.partition(np.where(dofs[:, :1] > 0, t, 1.0), rank)[..., [rank]]
     lowest, highest = lowest.clip(*LOWEST_FLOORS), LEAST_RATIO ** (-2 / powers[:, None])
     # The logs of the starts are themselves geometric: most floors are fairly high.
@@ -288,8 +288,8 @@ def _likeliest_floors(
         ratios = seen / expected * (total - expected) / (total - seen)
         floors = floors * ratios ** (1 / powers[:, None])
         floors = np.fmin(np.fmax(floors, lowest), highest)
-    costs, levels, _, _ = scored(floors)
-    return floors[..., 0], costs[..., 0], levels[..., 0]
+    nlls, levels, _, _ = scored(floors)
+    return floors[..., 0], nlls[..., 0], levels[..., 0]
 
 
 class _Bins:

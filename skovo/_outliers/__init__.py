@@ -1,11 +1,12 @@
-"""Which rows are outliers: one model of the data, and one score.
+"""Which rows are outliers: a Bayesian comparison of candidate sets of good rows.
 
-A good row is the curve, plus a smooth `misfit`, plus noise as a `NoiseModel` has it. A
-bad row lies far from that (`contamination`, `distances`). A hypothesis says which rows
-are good, and its cost is minus the log of its probability under this model (`evidence`,
-`regression`).
+A good row is the curve, plus a smooth model `discrepancy`, plus noise as a `NoiseModel`
+has it. A bad row lies far from that (`contamination`, `distances`). Each candidate set
+has a `posterior` probability, through its `marginal_likelihood`.
 
-Robust fits go in, and the rows that pass come out. Start at `verdict`: `selection`
-picks one of the `proposals` that the `path` of order values leaves eligible, and
-`extension` carries it from a sample to all rows.
+Robust fits go in, and the rows that pass come out. Start at `detect`: `selection` picks
+the likeliest of the `proposals` that pass the test of `eligibility`, `extension`
+carries it from a sample to all rows, and `readmission` returns any long tail.
+
+Here and in `_noise`, "nll" is minus the log of a probability or of a density.
 """

@@ -1,13 +1,12 @@
-"""The sizes in the data against which every hypothesis is measured."""
+"""The sizes in the data against which every candidate set is measured."""
 
 import numpy as np
 
-from skovo._noise.rounding import are_whole, rounding_step
-from skovo._noise.ties import clipping, tied_rows
-from skovo._numerics import ROUNDING, magnitudes
+from skovo._noise.ties import are_whole, clipping, rounding_step, tied_rows
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import closest_rows
-from skovo._typing import Array
+from skovo._utils.numerics import ROUNDING, magnitudes
+from skovo._utils.ranks import closest_rows
+from skovo._utils.types import Array
 
 # Beyond this a value can't be squared, nor below its inverse.
 LARGEST = 1e150
@@ -26,11 +25,11 @@ class DataScales:
             ordinary = ~problem.layout.is_sentinel
         # The rows whose x and y are of a usual magnitude.
         self.ordinary = ordinary
-        # The rows far out in X, and the ordinary ones that are not.
-        self.is_remote = problem.layout.remote
-        self.is_attached = ordinary & ~self.is_remote
+        # The rows of high leverage, and the ordinary ones that are not.
+        self.has_high_leverage = problem.layout.high_leverage
+        self.is_attached = ordinary & ~self.has_high_leverage
         # √w for each row, and for a typical one.
-        self.roots = np.ones(problem.n_rows) * problem.roots
+        self.roots = problem.roots
         self.usual_root = np.exp(np.log(self.roots).mean())
 
         y = problem.target / self.roots
@@ -38,7 +37,7 @@ class DataScales:
         plain = (self.errors / self.roots)[ordinary & np.isfinite(self.errors)]
         self.span = np.ptp(y[ordinary]) or np.abs(plain).max(initial=0.0) or 1.0
         # Residuals are capped here: at a sentinel in X the fit may be of any size, and
-        # that row should cost no more than any other outlier.
+        # that row should be no less likely than any other outlier.
         self.farthest = self.roots * (2 * self.span + np.abs(y - np.median(y)))
 
         is_close = closest_rows(self.errors, problem.majority)
@@ -65,7 +64,7 @@ class DataScales:
             error = self._error_beside(problem, is_tied)
             self.floors = np.maximum(self.floors, is_tied * error**2)
         # That error with the allowance for ties.
-        self.grain = float(np.sqrt(np.median(self.floors)))
+        self.rounding_error = float(np.sqrt(np.median(self.floors)))
         self.clipping = clipping(problem.y)
 
     def _error_beside(self, problem: Problem, is_tied: Array) -> float:

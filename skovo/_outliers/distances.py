@@ -4,8 +4,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import betaln, ndtri
 
-from skovo._numerics import nan_last
-from skovo._typing import Array
+from skovo._utils.numerics import nan_last
+from skovo._utils.types import Array
 
 # The typical outlier lies this many times as far out as a test of one row would ask.
 LEAST_TYPICAL = 2.5
@@ -13,13 +13,13 @@ LEAST_TYPICAL = 2.5
 NEARER = 0.12
 # The logs of the outliers' distances spread by one of these about a typical value, ...
 WIDTHS = np.array([0.03, 0.1, 0.25, 0.6, 1.5])
-# ... but for this share, which may lie anywhere.
-DIFFUSE_SHARE = 0.1
+# ... but for this fraction, which may lie anywhere.
+DIFFUSE_FRACTION = 0.1
 # A row this many ranges of y off the curve has no say in the typical distance.
 SENTINEL = 10.0
 # The shift of a row is forecast from this many rows before it, and the forecast fails
-# at this share of the rows.
-SHIFT_WINDOWS, JUMP_SHARE = np.array([1, 5, 2**30, 2**30]), 0.01
+# at this fraction of the rows.
+SHIFT_WINDOWS, JUMP_FRACTION = np.array([1, 5, 2**30, 2**30]), 0.01
 # For each window, the scatter about that forecast over the noise. The last suits rows
 # that are nearly copies of each other.
 SHIFT_NOISES = np.array([1.0, 1.0, 1.0, 0.15])
@@ -27,14 +27,19 @@ SHIFT_NOISES = np.array([1.0, 1.0, 1.0, 0.15])
 LARGEST_LOG = 1500.0
 
 
-def shift_costs(
-    gaps: Array, noise: Array, flags: Array, span: float, level: float, grain: float
+def shift_nlls(
+    gaps: Array,
+    noise: Array,
+    flags: Array,
+    span: float,
+    level: float,
+    rounding_error: float,
 ) -> Array:
     """Return minus the log density of outliers that are good rows but for a shift.
 
     The rows come in order. The shift is clear of the noise everywhere, and it may
     drift: each row is expected where the last one, few or all before it lie.
-    Rows that agree to the ``grain`` of rounding are no closer than that.
+    Rows that agree to the ``rounding_error`` of rounding are no closer than that.
     """
     gaps, noise, flags = _packed(gaps, noise, flags)
     places = np.arange(flags.shape[1])
@@ -47,55 +52,56 @@ def shift_costs(
     means = np.stack([before, recent, overall, overall], axis=1)
     least = _least_typical(level) * noise[:, None]
     means = np.copysign(np.maximum(np.abs(means), least), means)
-    spreads = np.maximum(noise[:, None] * SHIFT_NOISES[:, None], grain)
+    spreads = np.maximum(noise[:, None] * SHIFT_NOISES[:, None], rounding_error)
     variances = spreads**2 * (1 + 1 / window)
     near = np.exp(-((gaps[:, None] - means) ** 2) / (2 * variances))
     near /= np.sqrt(2 * np.pi * variances)
     sizes = np.maximum(np.abs(gaps[:, None]), least)
     anywhere = 1 / (2 * sizes * _log_range(span / least))
-    densities = (1 - JUMP_SHARE) * near + JUMP_SHARE * anywhere
+    densities = (1 - JUMP_FRACTION) * near + JUMP_FRACTION * anywhere
     densities = np.where(places > 0, densities, anywhere)
-    costs = -np.sum(np.log(densities), axis=2, where=flags[:, None])
-    costs = np.log(len(SHIFT_WINDOWS)) - np.logaddexp.reduce(-costs, axis=1)
+    nlls = -np.sum(np.log(densities), axis=2, where=flags[:, None])
+    nlls = np.log(len(SHIFT_WINDOWS)) - np.logaddexp.reduce(-nlls, axis=1)
     is_clear = np.sum(np.abs(gaps) / least[:, 0] - 1, axis=1, where=flags) > 0
-    return np.where(is_clear, nan_last(costs), np.inf)
+    return np.where(is_clear, nan_last(nlls), np.inf)
 
 
-def distance_costs(
+def distance_nlls(
     gaps: Array, noise: Array, counts: Array, span: Array | float, level: float
 ) -> Array:
-    """Return minus the log density of each hypothesis's outliers.
+    """Return minus the log density of each candidate set's outliers.
 
     Each of the ``gaps`` from the curve stands ``counts`` times, at a row with this
     ``noise``. Outliers may share a sign, and they share a typical distance: in the
     units of the gaps or in those of the noise, and up to about ``span``.
     """
-    costs = np.zeros(len(counts))
+    nlls = np.zeros(len(counts))
     if not (picked := counts.nonzero())[0].size:
-        return costs
-    # The outliers of all hypotheses are laid end to end, since their numbers differ.
+        return nlls
+    # The outliers of all candidate sets are laid end to end, since their numbers
+    # differ.
     sets = _Segments(picked[0])
     gaps, noise, counts = gaps[picked], noise[picked], 1.0 * counts[picked]
     sizes = np.maximum(np.abs(gaps), 2 * noise)
     # A sentinel says nothing of how far off the others lie.
     ordinary = counts * np.where(sizes < SENTINEL * span, 1.0, 1e-9)
-    shares = ordinary / sets.spread(sets.sums(ordinary))
+    fractions = ordinary / sets.spread(sets.sums(ordinary))
     log_noise, log_sizes = np.log(noise), np.log(sizes)
-    usual = sets.sums(shares * log_noise)
+    usual = sets.sums(fractions * log_noise)
     least = np.log(_least_typical(level))
     log_range = _log_range(span / np.exp(usual + least))
 
     # The axes are the units, the widths and the outliers.
     logs = log_sizes - np.array([sets.spread(usual), log_noise])
-    typical = sets.midmeans(logs, shares)
+    typical = sets.midmeans(logs, fractions)
     shortfall = np.maximum(least - typical, 0.0)
     offsets = logs - sets.spread(typical)
-    # Single precision is ample for a cost, and halves the time of these large arrays.
+    # Single precision is ample for an nll, and halves the time of these large arrays.
     offsets, relative_noise = offsets.astype("f4"), (noise / sizes).astype("f4")
     precisions = 1 / ((WIDTHS[:, None] ** 2).astype("f4") + relative_noise**2)
     densities = np.exp(offsets[:, None] ** 2 * (precisions / -2))
-    densities *= np.sqrt(precisions * ((1 - DIFFUSE_SHARE) ** 2 / (2 * np.pi)))
-    diffuse = sets.spread(DIFFUSE_SHARE / (2 * log_range))
+    densities *= np.sqrt(precisions * ((1 - DIFFUSE_FRACTION) ** 2 / (2 * np.pi)))
+    diffuse = sets.spread(DIFFUSE_FRACTION / (2 * log_range))
     diffuse *= np.exp(np.minimum(logs[1] - least, 0.0))
     densities += diffuse.astype("f4")
     by_width = -sets.sums(np.log(densities, out=densities) * counts)
@@ -103,13 +109,13 @@ def distance_costs(
     by_width += np.maximum(np.log(log_range * np.sqrt(precision / (2 * np.pi))), 0.0)
     by_width += shortfall[:, None] ** 2 / (2 * (NEARER**2 + 1 / precision))
     mixed = np.log(2 * len(WIDTHS)) - np.logaddexp.reduce(-by_width, axis=(0, 1))
-    signs = beta_costs(sets.sums(counts * (gaps > 0)), sets.sums(counts), 0.5, 0.5)
-    costs[sets.labels] = mixed + signs + sets.sums(counts * log_sizes)
-    return costs
+    signs = beta_nlls(sets.sums(counts * (gaps > 0)), sets.sums(counts), 0.5, 0.5)
+    nlls[sets.labels] = mixed + signs + sets.sums(counts * log_sizes)
+    return nlls
 
 
 def _packed(gaps: Array, noise: Array, flags: Array) -> tuple[Array, Array, Array]:
-    """Move each hypothesis's outliers to the front, in order, and drop the rest."""
+    """Move each candidate set's outliers to the front, in order, and drop the rest."""
     width = flags.sum(axis=1).max()
     first = np.argsort(~flags, axis=1, kind="stable")[:, :width]
     picked = np.arange(len(first))[:, None], first
@@ -125,8 +131,8 @@ def _log_range(ratio: Array) -> Array:
     return np.maximum(np.log(ratio), 0.0) + 2
 
 
-def beta_costs(heads: Array, total: Array | int, a: float, b: float) -> Array:
-    """Return the cost of a sequence of tosses of a coin whose bias is Beta(a, b)."""
+def beta_nlls(heads: Array, total: Array | int, a: float, b: float) -> Array:
+    """Return the nll of a sequence of tosses of a coin whose bias is Beta(a, b)."""
     return betaln(a, b) - betaln(heads + a, total - heads + b)
 
 
@@ -146,12 +152,12 @@ class _Segments:
         """Repeat each segment's value for all of its members."""
         return values.repeat(self.lengths, axis=-1)
 
-    def midmeans(self, logs: Array, shares: Array) -> Array:
-        """Return the mean of each middle half, by shares that sum to 1 in a segment."""
+    def midmeans(self, logs: Array, fractions: Array) -> Array:
+        """Return each segment's midmean, by fractions that sum to 1 in it."""
         places = self.spread(np.arange(len(self.starts)))
         keys = np.fmax(np.fmin(logs, LARGEST_LOG), -LARGEST_LOG)
         order = (keys + 3 * LARGEST_LOG * places).argsort()
-        shares = 2 * shares[order]
-        after = shares.cumsum(axis=1) - (2 * places + 0.5)
-        weights = np.maximum(np.minimum(after, 1) - np.maximum(after - shares, 0), 0)
+        fractions = 2 * fractions[order]
+        after = fractions.cumsum(axis=1) - (2 * places + 0.5)
+        weights = np.maximum(np.minimum(after, 1) - np.maximum(after - fractions, 0), 0)
         return self.sums(weights * keys[np.arange(len(keys))[:, None], order])

@@ -3,47 +3,48 @@
 import numpy as np
 from scipy.special import ndtr
 
-from skovo._least_squares.fit import Fit
-from skovo._noise.distribution import poisson_costs, tail_costs
-from skovo._numerics import MOST_ROUNDS, magnitudes, nan_last
-from skovo._outliers.contamination import level_costs, scatter_costs
-from skovo._outliers.distances import distance_costs
-from skovo._outliers.evidence import Evidence, Hypothesis
+from skovo._noise.distribution import poisson_nlls, tail_nlls
+from skovo._noise.tails import BIN_WIDTH
+from skovo._optimize.least_squares.fit import Fit
+from skovo._outliers.contamination import level_nlls, scatter_nlls
+from skovo._outliers.distances import distance_nlls
+from skovo._outliers.posterior import CandidateSet, Posterior
 from skovo._problem.categories import levels_of, with_majorities
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import DETAIL_ROWS, thin
-from skovo._typing import Array
+from skovo._utils.numerics import MOST_ROUNDS, magnitudes, nan_last
+from skovo._utils.types import Array
 
-# Standardised residuals z are counted in bins this wide in log(1 + |z|), up to this z.
-BIN_WIDTH, LAST_BIN = 1 / 32, 1e12
+# Standardised residuals z are counted in bins of log(1 + |z|), up to this z.
+LAST_BIN = 1e12
 # The cuts on offer: every bin's edge from the first to the second, then fewer.
 CLOSEST_CUT, LAST_FINE_CUT, COARSE_STRIDE = 2.5, 20.0, 16
 # The fraction flagged may exceed that in the sample by this much.
 SAMPLING_ERROR = 0.05
-# Refits end when only this share of the rows cross the cut, each by a slight move.
+# Refits end when only this fraction of the rows cross the cut, each by a slight move.
 FEW_CHANGES, SLIGHT_MOVE = 1e-3, 0.5
 # A flagged row of more leverage is a sentinel in X, and the fit's error is no excuse.
 MOST_LEVERAGE = 1e6
 
 
 def extend(
-    evidence: Evidence, found: Hypothesis, problem: Problem, start: Array
+    posterior: Posterior, found: CandidateSet, problem: Problem, start: Array
 ) -> tuple[Fit, float, bool]:
-    """Hold the variance function and the misfit as the sample has them; cut all rows.
+    """Cut all rows, under the sample's variance function and discrepancy.
 
-    Returns least squares on the rows that pass, from ``start``, the cost, and whether
+    Returns least squares on the rows that pass, from ``start``, the nll, and whether
     the cut came to rest.
     """
-    theta, even, cost = start, problem, 0.0
+    theta, even, nll = start, problem, 0.0
     if not found.is_plain:
-        sample = evidence.problem
-        shift = _shift(evidence, found, sample, found.variance)
+        sample = posterior.problem
+        shift = _shift(posterior, found, sample, found.variance)
         evened = sample.reweighted(found.variance**-0.5, shift)
-        theta = evened.least_squares(found.theta, found.kept, rough=True).theta
-        even, cost = _evened(evidence, found, problem, theta)
-    span = evidence.data.weighted_span / np.sqrt(np.median(found.variance))
+        theta = evened.least_squares(found.theta, found.kept).theta
+        even, nll = _evened(posterior, found, problem, theta)
+    span = posterior.data.weighted_span / np.sqrt(np.median(found.variance))
     scale, residuals = found.noise.scale, even.residuals(theta)
-    floor = np.median(evidence.data.floors / found.variance) / scale**2
+    floor = np.median(posterior.data.floors / found.variance) / scale**2
 
     # Only the sample's flags were checked against the order values, so the cut of all
     # rows may be no closer to the fit than the sample's, nor flag many more.
@@ -57,74 +58,74 @@ def extend(
 
     categories = [
         levels_of(factor, problem.columns.column)
-        for factor, _ in evidence.problem.factors
+        for factor, _ in posterior.problem.factors
         if factor.is_dummies
     ]
 
     def cut(residuals: Array) -> tuple[Array, float]:
         sizes = magnitudes(thin(residuals, DETAIL_ROWS)) / scale
         least = max(closest, np.quantile(np.fmin(sizes, LAST_BIN), fewest))
-        kept, cost = _cut(residuals, scale, floor, span, evidence.level, least)
+        kept, nll = _cut(residuals, scale, floor, span, posterior.level, least)
         if found.is_poisson:
-            # Low counts are too skewed for any cut in deviations.
+            # Low counts are too skewed for any cut in standard deviations.
             rows, errors = ~kept, residuals / even.roots
             means = problem.y[rows] + errors[rows]
-            limit = np.log(len(kept) / evidence.level)
-            kept[rows] = poisson_costs(problem.y[rows], means) < limit
+            limit = np.log(len(kept) / posterior.level)
+            kept[rows] = poisson_nlls(problem.y[rows], means) < limit
         for levels in categories:
             kept = with_majorities(kept, residuals, levels, problem.penalty is not None)
-        return kept, cost
+        return kept, nll
 
-    kept, cut_cost = cut(residuals)
+    kept, cut_nll = cut(residuals)
     counts = set[int]()
     for _ in range(MOST_ROUNDS):
-        fit, before = even.least_squares(theta, kept, rough=True), residuals
+        fit, before = even.least_squares(theta, kept), residuals
         restored = even.recentred(fit.theta, kept, fit)
         theta = fit.theta if restored is None else restored
         residuals = _deleted(even, fit) if restored is None else even.residuals(theta)
-        kept, cut_cost = cut(residuals)
+        kept, cut_nll = cut(residuals)
         (changed,) = np.nonzero(kept != fit.mask)
         moves = np.abs(residuals[changed] - before[changed]) / scale
         is_few = len(changed) <= FEW_CHANGES * len(kept)
         # Two cuts that score alike can alternate for ever, so a repeated count ends it.
         counts.add(int(fit.mask.sum()))
         has_returned = not is_few and kept.sum() in counts
-        if is_settled := has_returned or (is_few and bool(np.all(moves < SLIGHT_MOVE))):
+        if converged := has_returned or (is_few and bool(np.all(moves < SLIGHT_MOVE))):
             break
     if even is not problem:
-        fit = problem.least_squares(start, fit.mask, rough=True)
-    return fit, cost + cut_cost + problem.n_rows * np.log(scale), is_settled
+        fit = problem.least_squares(start, fit.mask)
+    return fit, nll + cut_nll + problem.n_rows * np.log(scale), converged
 
 
 def _evened(
-    evidence: Evidence, found: Hypothesis, problem: Problem, theta: Array
+    posterior: Posterior, found: CandidateSet, problem: Problem, theta: Array
 ) -> tuple[Problem, float]:
-    """Return the problem with even noise and no misfit, and what that change costs."""
+    """Return the problem with even noise and no discrepancy, and the nll's change."""
     residuals = problem.residuals(theta)
     shift: Array | float = 0.0
-    # The noise follows the curve with its misfit, whose size follows the noise.
-    for _ in range(3 if found.misfit else 1):
+    # The noise follows the curve with its discrepancy, whose size follows the noise.
+    for _ in range(3 if found.discrepancy else 1):
         variance = found.noise.variance(
             problem.fitted(residuals + shift), problem.columns.column
         )
-        shift = _shift(evidence, found, problem, variance)
+        shift = _shift(posterior, found, problem, variance)
     return problem.reweighted(variance**-0.5, shift), np.log(variance).sum() / 2
 
 
 def _shift(
-    evidence: Evidence, found: Hypothesis, problem: Problem, variance: Array
+    posterior: Posterior, found: CandidateSet, problem: Problem, variance: Array
 ) -> Array | float:
-    """Return what takes the misfit out of the residuals."""
-    if not found.misfit:
+    """Return what takes the discrepancy out of the residuals."""
+    if not found.discrepancy:
         return 0.0
     usual = np.exp(np.log(found.variance[found.kept]).mean())
-    relative_size = evidence.misfit.relative_size(problem.roots, variance, usual)
-    return -relative_size * evidence.misfit.at(found.heights, problem.columns)
+    relative_size = posterior.discrepancy.relative_size(problem.roots, variance, usual)
+    return -relative_size * posterior.discrepancy.at(found.heights, problem.columns)
 
 
 def _deleted(problem: Problem, fit: Fit) -> Array:
     """Return the residuals, with the flagged ones shrunk for the error of the fit."""
-    is_steady = problem.has_many_rows and not problem.has_local_minima
+    is_steady = problem.has_many_rows and problem.is_linear
     rows = problem.rare_rows() if is_steady else np.arange(problem.n_rows)
     rows, residuals = rows[~fit.mask[rows]], fit.residuals.copy()
     leverages = fit.leverages(rows)
@@ -140,7 +141,7 @@ def _cut(
     level: float,
     closest: float,
 ) -> tuple[Array, float]:
-    """Return the rows within the cut that the score prefers, and its cost.
+    """Return the rows within the cut that the score prefers, and its nll.
 
     The score is that of a histogram of the residuals, in units of ``scale``.
     """
@@ -159,15 +160,15 @@ def _cut(
     outside, total = counts - inside, inside.sum(axis=1)
     squares = np.broadcast_to(sizes**2 + floor, inside.shape)
     variance = np.sum(inside * squares, axis=1) / total
-    costs = total * np.log(2 * np.pi * np.e * variance) / 2
+    nlls = total * np.log(2 * np.pi * np.e * variance) / 2
     gaps = np.broadcast_to(np.where(used % 2, sizes, -sizes), inside.shape)
-    costs += tail_costs(gaps, inside, np.array(floor))
+    nlls += tail_nlls(gaps, inside, np.array(floor))
     noise = np.broadcast_to(np.sqrt(variance)[:, None], inside.shape)
-    costs += distance_costs(gaps, noise, outside, span / scale, level)
-    costs += scatter_costs(len(bins) - total, len(bins))
-    costs += level_costs(len(bins) - total, level)
+    nlls += distance_nlls(gaps, noise, outside, span / scale, level)
+    nlls += scatter_nlls(len(bins) - total, len(bins))
+    nlls += level_nlls(len(bins) - total, level)
     # Among equal cuts the widest wins.
-    best = len(cuts) - 1 - nan_last(costs)[::-1].argmin()
+    best = len(cuts) - 1 - nan_last(nlls)[::-1].argmin()
     # Cutting into the Gaussian's own tail lowers the score a little. So the cut moves
     # out to the first bin that has over twice the rows that the noise explains.
     edges = np.expm1(np.arange(places[-1] + 2) * BIN_WIDTH) / np.sqrt(variance[best])
@@ -175,4 +176,4 @@ def _cut(
     is_bad = np.bincount(places, counts) > 2 * expected
     is_bad[: cuts[best]] = False
     cut = is_bad.argmax() if is_bad.any() else len(is_bad)
-    return bins < cut, float(costs[best])
+    return bins < cut, float(nlls[best])

@@ -1,9 +1,10 @@
 """A model bound to data: residuals, their Jacobian, and least squares on some rows.
 
-Checked arrays go in, and a `Problem` comes out, which is all that later stages see.
-Start at `problem`. A line is `linear`, on a well-conditioned `design`; a curve is
-`curve`, whose `formula` calls the user's `function`. `sampling` orders the rows, and
-`frame` takes out origins and units. `layout` says where the rows lie before any fit,
-`batch` fits many sets of rows at once, and `adequacy` says whether a fit is poor. A
+One of the `predictors` and some `data` make a `problem`, which is all that the stages
+see. That of a line is `linear`, on a well-conditioned `design`. That of a `curve` calls
+a `function`. `sampling` orders the rows, a `standardisation` takes out their origins
+and units, and a `reparametrisation` maps the variables θ to the user's parameters.
+
+`layout` says where the rows lie before any fit, and `adequacy` whether a fit is poor. A
 `stack` evaluates several problems in one call; `shared` makes one problem of them.
 """

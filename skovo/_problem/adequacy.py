@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc, fdtrc
 
-from skovo._least_squares.fit import Fit
+from skovo._optimize.least_squares.fit import Fit
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import PATTERN_ROWS, thin
-from skovo._typing import Array
+from skovo._utils.types import Array
 
-# Neighbouring residuals may share their sign this many deviations too often.
+# Neighbouring residuals may share their sign this many standard deviations too often.
 RUNS_LIMIT = 2.5
 # The level of each test behind a note or an allowance: how often noise alone passes it.
 TEST_LEVEL = 0.01
 # A fit is poor if neighbouring residuals share this much of the variance of y.
-POOR_SHARE = 0.01
-# On more rows than this, the outlier test finds any clear misfit by itself.
+POOR_FRACTION = 0.01
+# On more rows than this, the outlier test finds any clear discrepancy by itself.
 FEW_ROWS = 30
 
 
@@ -29,27 +29,22 @@ class FlatLine(NamedTuple):
     # The constant's sum of squares.
     rss: float
 
-    def pvalue(self, n_free: int, dof: int, chances: int = 1) -> float:
-        """Return that of an F test, for a fit that had ``chances`` to be lucky."""
+    def pvalue(self, n_free: int, dof: int, comparisons: int = 1) -> float:
+        """Return that of an F test, for a fit that had ``comparisons`` to be lucky."""
         size = max(n_free - 1, 1)
         ratio = max(self.gain, 0.0) / size / self.variance if self.gain else 0.0
-        return float(np.minimum(chances * fdtrc(size, dof, ratio), 1.0))
+        return float(np.minimum(comparisons * fdtrc(size, dof, ratio), 1.0))
 
-    def is_beaten(self, n_free: int, dof: int, chances: int = 1) -> bool:
+    def is_beaten(self, n_free: int, dof: int, comparisons: int = 1) -> bool:
         """Say whether that test prefers the fit."""
-        return self.pvalue(n_free, dof, chances) < TEST_LEVEL
+        return self.pvalue(n_free, dof, comparisons) < TEST_LEVEL
 
 
-def flat_line(problem: Problem, fit: Fit, root_weights: Array | None) -> FlatLine:
-    """Compare a fit that has these weights with a constant."""
-    y = problem.y[fit.mask]
+def flat_line(problem: Problem, fit: Fit, roots: Array) -> FlatLine:
+    """Compare a fit that has these √w with a constant."""
+    y, weights = problem.y[fit.mask], roots[fit.mask] ** 2
     y -= y[0]
-    if root_weights is None or root_weights.size == 1:
-        y -= y.mean()
-        rss = y @ y
-    else:
-        weights = root_weights[fit.mask] ** 2
-        rss = weights @ (y - np.average(y, weights=weights)) ** 2
+    rss = weights @ (y - np.average(y, weights=weights)) ** 2
     variance = np.divide(fit.rss, fit.dof) + problem.floor_of(fit) ** 2
     return FlatLine(rss - fit.rss, variance, float(rss))
 
@@ -72,7 +67,7 @@ def pattern(problem: Problem, fit: Fit) -> float:
     return float(fit.rss * shared) if shared > RUNS_LIMIT / np.sqrt(len(rows)) else 0.0
 
 
-def has_trend_left(problem: Problem, fit: Fit) -> bool:
+def is_autocorrelated(problem: Problem, fit: Fit) -> bool:
     """Say whether a curve's residuals are too smooth for noise (Durbin and Watson).
 
     The test is that of a beta distribution with the statistic's exact moments, so it
@@ -82,7 +77,7 @@ def has_trend_left(problem: Problem, fit: Fit) -> bool:
     if problem.positions is None or len(rows) > FEW_ROWS or fit.dof < 3:
         return False
     rows = rows[np.argsort(problem.positions[rows], kind="stable")]
-    basis = np.nan_to_num(fit.jacobian[rows] @ fit.root)
+    basis = np.nan_to_num(fit.jacobian[rows] @ fit.cov_factor)
     steps = np.diff(np.eye(len(rows)) - basis @ basis.T, axis=0) / 2
     errors, form = fit.residuals[rows], steps @ steps.T
     mean = np.trace(form) / fit.dof
@@ -97,8 +92,10 @@ def is_poor(problem: Problem, fit: Fit) -> bool:
     if not np.ptp(problem.y):
         # An implicit model has no y to explain.
         return False
-    flat = flat_line(problem, fit, problem.root_weights)
+    flat = flat_line(problem, fit, problem.roots)
     is_flat = not flat.is_beaten(problem.n_free, fit.dof)
     return (
-        is_flat or bool(fit.null.size) or pattern(problem, fit) > POOR_SHARE * flat.rss
+        is_flat
+        or bool(fit.null.size)
+        or pattern(problem, fit) > POOR_FRACTION * flat.rss
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 
 # A column is a code if it has at most this many values, and this many rows for each.
 MOST_CODES, ROWS_PER_CODE = 12, 8

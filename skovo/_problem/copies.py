@@ -4,7 +4,7 @@ import numpy as np
 
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import SHAPE_ROWS
-from skovo._typing import Array
+from skovo._utils.types import Array
 
 # y is continuous if it has this many values for each distinct row.
 CONTINUOUS = 0.95
@@ -30,9 +30,9 @@ def original_rows(problem: Problem) -> tuple[Array, Array]:
     pairs = x_codes * len(values) + y_codes
     _, firsts, places = np.unique(pairs, return_index=True, return_inverse=True)
     is_copied = len(firsts) == len(levels) or len(values) >= CONTINUOUS * len(firsts)
-    can_be_judged = problem.n_free < len(levels) or problem.penalty is not None
+    can_be_tested = problem.n_free < len(levels) or problem.penalty is not None
     x_codes, y = x_codes[firsts], problem.target[firsts]
-    if is_copied and can_be_judged and not _agree(x_codes, y, np.bincount(places)):
+    if is_copied and can_be_tested and not _agree(x_codes, y, np.bincount(places)):
         rows = np.sort(firsts)
         return rows, np.searchsorted(rows, firsts[places])
     return every, every

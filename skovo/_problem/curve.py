@@ -1,4 +1,8 @@
-"""A nonlinear model as a `Problem`."""
+"""A nonlinear model as a `Problem`.
+
+A built-in formula is evaluated on standardised data. A user's function always gets the
+user's own x and parameters, and only θ and its values are scaled.
+"""
 
 from collections.abc import Callable
 from copy import copy
@@ -8,27 +12,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.accurate import ITERATIONS, ROUGH_ITERATIONS, marquardt
-from skovo._least_squares.algebra import column_lengths
-from skovo._least_squares.differences import Differences
-from skovo._least_squares.fit import Fit
-from skovo._least_squares.projection import linear_variables
-from skovo._numerics import EPS, zero_non_finite
-from skovo._problem.aliases import smoothest
-from skovo._problem.formula import Formula
+from skovo._optimize.least_squares.differences import Differences
+from skovo._optimize.least_squares.fit import Fit
+from skovo._optimize.least_squares.marquardt import (
+    LOOSE,
+    LOOSE_ITERATIONS,
+    TIGHT_ITERATIONS,
+    marquardt,
+)
+from skovo._optimize.least_squares.projection import linear_variables
+from skovo._problem.data import Data, Inputs
+from skovo._problem.function import BoundFormula, BoundFunction
 from skovo._problem.layout import CurveLayout
-from skovo._problem.observations import Observations
-from skovo._problem.problem import Problem
+from skovo._problem.problem import Kind, Problem
+from skovo._problem.reparametrisation import Reparametrisation, scaled_box
 from skovo._problem.sampling import SHAPE_ROWS, SIZING_ROWS, thin
-from skovo._typing import Array
+from skovo._problem.standardisation import (
+    Standardisation,
+    for_built_in,
+    power_of_two,
+    unit_of,
+)
+from skovo._utils.numerics import EPS, zero_non_finite
+from skovo._utils.types import Array, Box
+from skovo.models._limits import Size
+from skovo.models._model import Model
+from skovo.models._traits import LARGEST_EXPONENT, Traits
 
 # A search from a given start first stays within this factor of it.
 NEAR = 10.0
 # The residuals of an implicit model can shrink just because its shape grows, so only
 # fits of about one size can be compared.
 NEAR_IF_IMPLICIT = 2.0
-# The rows of x kept for profile intervals, and the most parameters worth profiling.
+# The rows kept for profile intervals, and the most parameters worth profiling.
 PROFILE_ROWS, MOST_TO_PROFILE = 500, 12
+# Points near the start at which a function shows whether it broadcasts.
+PROBES = 6
 
 
 class CurveOptions(NamedTuple):
@@ -45,34 +64,42 @@ class CurveOptions(NamedTuple):
         """Return the limit on a final solve in this many variables."""
         if self.evaluations and not self.iterations:
             return self.evaluations // (n_free + 1)
-        return self.iterations or ITERATIONS
-
-
-DEFAULT_OPTIONS = CurveOptions()
+        return self.iterations or TIGHT_ITERATIONS
 
 
 class CurveProblem(Problem):
-    """Residuals √w (f(x, params) − y), with θ the scaled parameters that aren't fixed.
+    """Residuals √w (f(x, params) − y), with θ the free parameters, scaled."""
 
-    ``starts`` are values of θ, and ``given`` marks the variables that the user chose.
-    """
-
-    has_local_minima = True
+    function: Any
+    jac: Callable[..., Any] | None
+    traits: Traits
+    options: CurveOptions
+    # The variables whose start the user chose.
+    given: Array
+    # The function's arguments are these where fixed, and θ × `units` at `free`.
+    fixed: Array
+    free: Array
+    units: Array
+    # The factor that brings its values into the problem's unit of y.
+    gain: float
 
     def __init__(
         self,
-        formula: Formula,
-        data: Observations,
-        starts: Array,
-        given: Array,
-        options: CurveOptions = DEFAULT_OPTIONS,
+        data: Data,
+        standardisation: Standardisation,
+        origins: Array,
+        units: Array,
+        bounds: Box,
     ) -> None:
-        self._observe(data, formula.frame)
-        self.formula, self.options = formula, options
-        self.starts, self.given = starts, given
-        self.coordinates, (self.lower, self.upper) = formula.coordinates, formula.box
-        if np.ndim(formula.function.numbers) == 1 and self.n_columns:
-            self.positions = formula.frame.x(data.columns.column(0))
+        """Take in the rows, and the origin, unit and bounds of each parameter."""
+        (self.free,) = np.nonzero(bounds[0] < bounds[1])
+        lower, upper = scaled_box(origins, units, bounds)
+        super().__init__(data, standardisation, (lower[self.free], upper[self.free]))
+        self.coordinates = Reparametrisation.scaled(origins, units, bounds)._replace(
+            anchors=standardisation.anchors, distance=standardisation.distance
+        )
+        if np.ndim(data.inputs.numbers) == 1 and self.n_columns:
+            self.positions = standardisation.x(self.columns.column(0))
 
     @cached_property
     def layout(self) -> CurveLayout:
@@ -80,139 +107,224 @@ class CurveProblem(Problem):
         features = np.empty((self.n_rows, 0)) if x is None else x[:, None]
         return CurveLayout(features, self.target, self.majority)
 
-    def predictions(self, theta: Array) -> Array:
-        values = self.formula.values(theta)
-        return values if self.root_weights is None else values * self.root_weights
+    @cached_property
+    def multipliers(self) -> Array:
+        """What turns the function's value at each row into a weighted prediction."""
+        return self.roots * self.gain
 
-    def jacobian(self, theta: Array, rows: Array) -> Array:
-        if self.formula.jac is None:
-            # Differences of residuals would drown in y while the fit is far off.
-            values, rows = self.predictions(theta), thin(rows, SIZING_ROWS)
-            return self._differences().jacobian(theta, values, rows)
-        matrix, roots = self.formula.jacobian(theta), self.root_weights
-        return matrix if roots is None else matrix * roots[:, None]
-
-    def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
-        if not self.formula.function.is_trusted:
-            return self._differences().rough(thetas, values, variables)
-        slopes = zero_non_finite(self.formula.slopes(thetas, variables))
-        return slopes if self.root_weights is None else slopes * self.root_weights
-
-    def _differences(self) -> Differences:
-        return Differences(self.predictions, self.box, self.options.precision)
-
-    def with_linear(self, probes: Array) -> "CurveProblem":
-        twin, known = copy(self), self.formula.linear
-        twin.is_surely_linear = known is not None
-        twin.linear = (
-            linear_variables(self.predictions, self.box, probes)
-            if known is None
-            else known
-        )
-        return twin
-
-    def smoothest(self, theta: Array) -> Array:
-        # The limits of a built-in wave leave no room for an alias.
-        if self.formula.traits.is_built_in:
-            return theta
-        return smoothest(self.released(), self.formula, theta, bool(self.given.all()))
+    def arguments(self, theta: Array) -> Array:
+        """Return the function's parameters at θ, or at each row of θ."""
+        if len(self.fixed) == len(self.free):
+            return theta * self.units
+        arguments = np.tile(self.fixed, (*theta.shape[:-1], 1))
+        arguments[..., self.free] = theta * self.units
+        return arguments
 
     def free_params(self, thetas: Any) -> Array:
         """Convert each variable to the user's units by itself, so it may be infinite.
 
-        An anchored parameter stays at the frame's x.
+        An anchored parameter stays at the data.
         """
-        coordinates, free = self.coordinates, self.formula.free
-        return coordinates.offset[free] + coordinates.matrix.sum(axis=0) * thetas
+        coordinates = self.coordinates
+        return coordinates.offset[self.free] + coordinates.matrix.sum(axis=0) * thetas
 
-    def usual_start(self, theta: Array) -> Array | None:
-        turn, coordinates = self.formula.traits.usual_start, self.coordinates
-        params = turn(coordinates.to_params(theta)) if turn else None
-        if (
-            params is None
-            or (params.clip(coordinates.lower, coordinates.upper) != params).any()
-        ):
-            return None
-        return self.clip(coordinates.from_params(params))
+    def predictions(self, theta: Array) -> Array:
+        evaluate = self.function.one if theta.ndim == 1 else self.function.many
+        return evaluate(self.arguments(theta)) * self.multipliers
 
-    def column_sizes(self, fit: Fit) -> Array:
-        return column_lengths(np.nan_to_num(fit.jacobian[fit.mask]))
+    def jacobian(self, theta: Array, rows: Array) -> Array:
+        matrix = self.function.derivatives(self.jac, self.arguments(theta))
+        return matrix[:, self.free] * self.units * self.multipliers[:, None]
 
-    def profile_sample(self, fit: Fit) -> tuple[Array, Array, Array] | None:
-        if self.n_free > MOST_TO_PROFILE:
-            return None
-        rows, counts = fit.sample_by_leverage(PROFILE_ROWS)
-        with np.errstate(all="ignore"):
-            part = self.subset(rows)
-        function = part.formula.function
-        if function.rows is None:
-            return part.inputs[:, 0], rows, np.sqrt(counts)
-        # Where the rows depend on each other, no part of x gives the same curve.
-        if function.n_rows > len(rows):
-            return None
-        as_given = np.argsort(function.rows)
-        return function.numbers, rows[as_given], np.sqrt(counts[as_given])
-
-    def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
-        if rough:
-            return marquardt(self, theta, mask, rough, ROUGH_ITERATIONS)
+    def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
+        if tol >= LOOSE:
+            return marquardt(self, theta, mask, tol, LOOSE_ITERATIONS)
         limit = self.options.most_iterations(self.n_free)
-        return marquardt(self, theta, mask, rough, limit, self._report)
+        return marquardt(self, theta, mask, tol, limit, self._report)
 
     def _report(self, theta: Array, residuals: Array) -> None:
         if self.options.report is not None:
-            self.options.report(
-                self.coordinates.to_params(theta), residuals * self.unit
-            )
+            params = self.coordinates.to_params(theta)
+            self.options.report(params, residuals * self.unit)
 
-    def subset(self, rows: Array) -> "CurveProblem":
-        part = self.uncached_copy()
-        part.formula = replace(
-            self.formula, function=self.formula.function.subset(rows)
-        )
+    def subset(self: Kind, rows: Array) -> Kind:
+        part: Any = self.uncached_copy()
+        part.function = part.function.subset(rows)
         part._take_rows(rows)
         if self.positions is not None:
             part.positions = self.positions[rows]
         return part
 
-    def within_limits(self, reach: float) -> "CurveProblem":
-        if self.formula.traits.limits is None or self.positions is None:
-            return self
+    def profile_sample(self, fit: Fit) -> tuple[Array, Array, Array] | None:
+        if self.n_free > MOST_TO_PROFILE:
+            return None
+        rows, counts = fit.sample_by_leverage(PROFILE_ROWS)
+        return self.subset(rows)._as_sample(rows, np.sqrt(counts))
+
+    def _as_sample(
+        self, rows: Array, roots: Array
+    ) -> tuple[Array, Array, Array] | None:
+        return self.inputs[:, 0], rows, roots
+
+
+class BuiltInProblem(CurveProblem):
+    """That of a built-in curve, which knows its Jacobian, linear variables and limits.
+
+    A user's own ``jac`` gives the Jacobian of least squares and of the error bars.
+    """
+
+    function: BoundFormula
+    positions: Array
+
+    def __init__(
+        self,
+        data: Data,
+        model: Model,
+        function: Callable[..., Any],
+        jac: Callable[..., Any] | None,
+        bounds: Box,
+        may_move: bool,
+    ) -> None:
+        self.traits, self.jac, self.users_jac = model._traits, model.jac, jac
+        x = data.columns.column(0)
+        self.standardisation = for_built_in(self.traits, x, data.y, bounds, may_move)
+        origins, units = self.standardisation.of_params(self.traits)
+        super().__init__(data, self.standardisation, origins, units, bounds)
+        self.function = BoundFormula(function, self.positions)
+        self.fixed, self.units = (bounds[0] - origins) / units, np.ones(self.n_free)
+        has_unit_of_y = any(role.y_power for role in self.traits.roles)
+        self.gain = 1.0 if has_unit_of_y else 1 / self.y_unit
+
+    def jacobian(self, theta: Array, rows: Array) -> Array:
+        if self.users_jac is None:
+            return super().jacobian(theta, rows)
+        function = BoundFunction(self.function.function, *Inputs.of_table(self.inputs))
+        matrix = function.derivatives(self.users_jac, self.coordinates.to_params(theta))
+        matrix = matrix @ self.coordinates.matrix_at(theta)
+        return matrix * (self.roots / self.y_unit)[:, None]
+
+    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
+        assert self.jac is not None
+        stack = self.jac(self.positions, *self.arguments(thetas).T[:, :, None])
+        derivatives = stack.swapaxes(1, 2)[:, self.free[variables]]
+        return zero_non_finite(derivatives) * self.multipliers
+
+    def with_linear(self, probes: Array) -> "BuiltInProblem":
+        twin = copy(self)
+        twin.linear = np.flatnonzero([self.traits.roles[j].y_power for j in self.free])
+        twin.is_surely_linear = True
+        return twin
+
+    def usual_start(self, theta: Array) -> Array | None:
+        turn, coordinates = self.traits.usual_start, self.coordinates
+        params = turn(coordinates.to_params(theta)) if turn else None
+        if params is None or np.any(
+            (params < coordinates.lower) | (params > coordinates.upper)
+        ):
+            return None
+        return self.clip(coordinates.from_params(params))
+
+    def within_limits(self, reach: float) -> "BuiltInProblem":
         rows = thin(np.arange(self.n_rows), SHAPE_ROWS)
         part = self if len(rows) == self.n_rows else self.subset(rows)
         rows = rows[~part.layout.is_sentinel]
-        roots = 1.0 if self.root_weights is None else self.root_weights[rows]
-        x, y = self.positions[rows], self.target[rows] / roots
-        twin = self.uncached_copy()
-        twin.lower, twin.upper = self.formula.limits(
-            x, y, reach, self.starts[0], self.given
-        )
+        y = self.target[rows] / self.roots[rows]
+        twin = self.within(*self.limits(self.positions[rows], y, reach))
         twin.starts = twin.clip(self.starts)
         return twin
 
-    def near_start(self, *others: Array) -> "CurveProblem":
-        if self.formula.traits.is_built_in or not self.given.any():
+    def limits(self, x: Array, y: Array, reach: float) -> Box:
+        """Return the bounds narrowed to the model's limits, which yield to a start."""
+        assert self.traits.limits is not None
+        pairs, units = self.traits.limits(x, y, reach), self.standardisation
+        low, high = np.transpose(pairs)
+        for anchor in (one for one in units.anchors if one.is_factor):
+            # Beyond this the parameter would overflow where the user has it.
+            span, j = units.x_unit if anchor.kind == "decay" else 1.0, anchor.partner
+            most = reach * LARGEST_EXPONENT / (abs(units.distance) / span + 1)
+            low[j], high[j] = max(low[j], -most), min(high[j], most)
+        low, high = low[self.free], high[self.free]
+
+        # Swapping the plateaus makes up for a wrong sign, unless bounds forbid it.
+        bounds = self.coordinates.lower, self.coordinates.upper
+        signs = np.sign(self.starts[0]) * (not np.isfinite(bounds).any())
+        is_size = np.array([isinstance(pairs[j], Size) for j in self.free])
+        low, high = (
+            np.where(is_size & (signs <= 0), -high, low),
+            np.where(is_size & (signs < 0), -low, high),
+        )
+        held = np.where(self.given, self.starts[0], np.nan)
+        low = np.fmax(np.fmin(low, held), self.bounds[0])
+        high = np.fmin(np.fmax(high, held), self.bounds[1])
+        low, high = np.where(low < high, [low, high], self.bounds)
+        return low, high
+
+
+class FunctionProblem(CurveProblem):
+    """That of a user's function, which the first of the ``starts`` sizes."""
+
+    function: BoundFunction
+
+    def __init__(
+        self,
+        data: Data,
+        function: BoundFunction,
+        jac: Callable[..., Any] | None,
+        bounds: Box,
+        starts: Array,
+    ) -> None:
+        start = starts[0]
+        sizes = power_of_two(np.where(start == 0, 1.0, np.abs(start)))
+        of_y = Standardisation(y_unit=unit_of(data.y))
+        super().__init__(data, of_y, 0 * sizes, sizes, bounds)
+        # Unequal values, lest a neutral start hide how the rows depend on each other.
+        fractions = 1 / (7.0 + np.add.outer(np.arange(PROBES), np.arange(len(start))))
+        probes = np.clip(start + sizes * fractions, *bounds)
+        self.function, self.jac = replace(function, start=start, probes=probes), jac
+        self.fixed, self.units, self.gain = bounds[0], sizes[self.free], 1 / self.y_unit
+        self.starts = self.coordinates.from_params(starts)
+
+    def jacobian(self, theta: Array, rows: Array) -> Array:
+        if self.jac is not None:
+            return super().jacobian(theta, rows)
+        # Differences of residuals would drown in y while the fit is far off.
+        values, rows = self.predictions(theta), thin(rows, SIZING_ROWS)
+        return self._differences().jacobian(theta, values, rows)
+
+    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
+        return self._differences().first_order(thetas, values, variables)
+
+    def _differences(self) -> Differences:
+        return Differences(self.predictions, self.box, self.options.precision)
+
+    def with_linear(self, probes: Array) -> "FunctionProblem":
+        twin = copy(self)
+        twin.linear = linear_variables(self.predictions, self.box, probes)
+        return twin
+
+    def near_start(self, *others: Array) -> "FunctionProblem":
+        if not self.given.any():
             return self
         if np.isfinite(self.predictions(self.starts[0])).sum() < self.majority:
             return self
-        thetas = np.array([self.starts[0], *others])
+        thetas, free = np.array([self.starts[0], *others]), self.within(*self.bounds)
         # Linear variables are solved for, so they can't stray.
-        sample = self.subset(thin(np.arange(self.n_rows), SIZING_ROWS))
+        sample = free.subset(thin(np.arange(self.n_rows), SIZING_ROWS))
         is_held = self.given & (thetas != 0).all(axis=0)
         is_held[sample.with_linear(thetas[-1:]).linear] = False
         factor = NEAR if np.ptp(self.y) else NEAR_IF_IMPLICIT
-        ends = np.vstack([thetas / factor, thetas * factor])
-        twin = self.uncached_copy()
-        twin.lower = np.maximum(
-            self.lower, np.where(is_held, ends.min(axis=0), -np.inf)
+        ends = np.where(is_held, np.vstack([thetas / factor, thetas * factor]), np.nan)
+        twin = self.within(
+            np.fmax(free.lower, ends.min(axis=0)), np.fmin(free.upper, ends.max(axis=0))
         )
-        twin.upper = np.minimum(self.upper, np.where(is_held, ends.max(axis=0), np.inf))
         twin.is_near_start = True
         return twin
 
-    def released(self) -> "CurveProblem":
-        if not self.is_near_start:
-            return self
-        twin = self.uncached_copy()
-        (twin.lower, twin.upper), twin.is_near_start = self.formula.box, False
-        return twin
+    def _as_sample(
+        self, rows: Array, roots: Array
+    ) -> tuple[Array, Array, Array] | None:
+        # Where the rows depend on each other, no part of x gives the same curve.
+        if self.function.rows is None or self.function.n_rows > len(rows):
+            return None
+        as_given = np.argsort(self.function.rows)
+        return self.function.numbers, rows[as_given], roots[as_given]

@@ -10,17 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.algebra import blocks, qr_triangle, row_squares
-from skovo._numerics import EPS, ROUNDING, SQUARABLE
-from skovo._problem.coordinates import Coordinates
-from skovo._problem.frame import Frame, origin_of, power_of_two, unit_of
-from skovo._problem.observations import Observations
-from skovo._problem.sampling import thin
-from skovo._problem.sentinels import ordinary_limits
-from skovo._typing import Array
+from skovo._problem.data import Data
+from skovo._problem.layout import ordinary_limits
+from skovo._problem.reparametrisation import Reparametrisation
+from skovo._problem.sampling import SHAPE_ROWS, thin
+from skovo._problem.standardisation import (
+    Standardisation,
+    origin_of,
+    power_of_two,
+    unit_of,
+)
+from skovo._utils.linalg import blocks, qr_triangle, row_squares
+from skovo._utils.numerics import EPS, ROUNDING, SQUARABLE
+from skovo._utils.types import Array
 
-# Rows that settle the centre, the scale and usually the rank of the columns.
-SAMPLE_ROWS = 4000
 # A row further out than this many scales is shortened before the rank is judged.
 FAR_ROW = 30.0
 # An entry of this many scales is huge: squared, it leaves its neighbours six digits.
@@ -33,30 +36,30 @@ class Design(NamedTuple):
     """The matrix of a linear model in the coordinates θ."""
 
     matrix: Array
-    frame: Frame
-    coordinates: Coordinates
+    standardisation: Standardisation
+    coordinates: Reparametrisation
     lower: Array
     upper: Array
     # What the fixed parameters add to each prediction.
     fixed_part: Array | float
     # `matrix @ axes` has the standardised features as its columns.
     axes: Array
-    # The parameters that X leaves open, whatever y is.
-    open_params: Array
+    # The parameters that X leaves unidentified, whatever y is.
+    unidentified: Array
     # The most by which the other columns inflate the variance of a coefficient.
     inflation: float
-    # P, for which the ridge penalty is ‖P θ‖² in the frame's unit of y; or None.
+    # P, for which the ridge penalty is ‖P θ‖² in the standardised unit of y; or None.
     penalty: Array | None = None
-    # A root of the covariance, per unit of noise, along slopes that no row sees.
+    # A factor of the covariance, per unit of noise, along slopes that no row sees.
     unseen: Array | None = None
 
 
-class _Standardiser:
+class _ScaledColumns:
     """The columns of the free parameters, centred and scaled."""
 
     def __init__(
         self,
-        data: Observations,
+        data: Data,
         intercept: bool,
         free: Array,
         bounded: Array,
@@ -64,7 +67,7 @@ class _Standardiser:
         ridge: Array,
     ) -> None:
         self.X, self.intercept, self.free = data.columns.X, intercept, free
-        sample = self._columns(thin(data.columns.rows, SAMPLE_ROWS))
+        sample = self._columns(thin(data.columns.rows, SHAPE_ROWS))
         self.centers = np.zeros(len(free))
         # The columns in which a huge entry has been met so far.
         self.is_huge = np.zeros(len(free), dtype=bool)
@@ -99,8 +102,7 @@ class _Standardiser:
     def __call__(self, rows: Array | slice) -> Array:
         part = self._columns(rows)
         part -= self.centers
-        with np.errstate(over="ignore"):
-            part /= self.scales
+        part /= self.scales
         if part.max() > HUGE or part.min() < -HUGE:
             self.is_huge |= np.abs(part).max(axis=0) > HUGE
             np.clip(part, -SQUARABLE, SQUARABLE, out=part)
@@ -133,7 +135,7 @@ class _Standardiser:
 
 
 def build_design(
-    data: Observations, intercept: bool, lower: Array, upper: Array, alpha: float
+    data: Data, intercept: bool, lower: Array, upper: Array, alpha: float
 ) -> Design:
     """Return the design, given the bounds of every parameter. Every row of X counts."""
     (X, order), fixed = data.columns, lower == upper
@@ -142,12 +144,11 @@ def build_design(
     centred = intercept and not fixed[0] and not bounded[0]
     is_shrunk = (free >= intercept) & (alpha > 0)
     ridge = is_shrunk * np.sqrt(alpha / len(X))
-    if alpha and data.root_weights is not None:
-        ridge /= np.median(data.root_weights)
-    columns = _Standardiser(data, intercept, free, bounded, centred, ridge)
+    ridge /= data.usual_root
+    columns = _ScaledColumns(data, intercept, free, bounded, centred, ridge)
 
     # A second pass is needed if the sample lacks a category or a sentinel.
-    for rows in (thin(order, SAMPLE_ROWS), order):
+    for rows in (thin(order, SHAPE_ROWS), order):
         factor = columns.factor(rows)
         apart = bounded | columns.is_huge
         transform, axes, null = _whiten(factor, apart, columns)
@@ -159,34 +160,34 @@ def build_design(
     idle = _redundant(matrix, transform, apart, columns)
     matrix[:, idle] = 0.0
 
-    to_free, open_free = _shortest_solution(columns, transform, null, centred)
+    to_free, unidentified = _shortest_solution(columns, transform, null, centred)
     offset = np.where(fixed, lower, 0.0)
     fixed_part = (
         (X @ offset[intercept:] + intercept * offset[0])[order] if offset.any() else 0.0
     )
-    frame = Frame(
+    units = Standardisation(
         y_origin=origin_of(data.y) if centred else 0.0, y_unit=unit_of(data.y)
     )
-    offset[0] += frame.y_origin
+    offset[0] += units.y_origin
     forward = np.zeros((len(lower), transform.shape[1]))
-    forward[free] = to_free * frame.y_unit
+    forward[free] = to_free * units.y_unit
     inverse = np.zeros_like(forward.T)
-    inverse[:, free] = axes @ columns.backward / frame.y_unit
+    inverse[:, free] = axes @ columns.backward / units.y_unit
     box = np.repeat([[-np.inf], [np.inf]], transform.shape[1], axis=1)
     if apart.any():
-        scaled = np.stack([lower, upper])[:, free] * columns.scales / frame.y_unit
+        scaled = np.stack([lower, upper])[:, free] * columns.scales / units.y_unit
         box[:, -apart.sum() :] = scaled[:, apart]
     features = axes[:, int(intercept and not fixed[0]) :]
-    coordinates = Coordinates(offset, forward, inverse, lower, upper)
+    coordinates = Reparametrisation(offset, forward, inverse, lower, upper)
     return Design(
         matrix,
-        frame,
+        units,
         coordinates,
         box[0],
         box[1],
         fixed_part,
         features,
-        free[open_free],
+        free[unidentified],
         float(np.max(row_squares(transform) * row_squares(factor.T))),
         np.sqrt(alpha) * to_free[is_shrunk] if is_shrunk.any() else None,
     )
@@ -219,20 +220,16 @@ def narrowed(design: Design) -> Design:
     )
 
 
-def usual_alpha(data: Observations) -> float:
+def usual_alpha(data: Data) -> float:
     """Return the penalty that shrinks the slope of a typical column by about 1%."""
-    rows = thin(np.arange(len(data.y)), SAMPLE_ROWS)
+    rows = thin(np.arange(len(data.y)), SHAPE_ROWS)
     sample = data.columns.subset(rows).X
     sample = sample - np.median(sample, axis=0)
     limits = np.minimum(FAR_ROW * _typical_sizes(sample), SQUARABLE)
     if not limits.any():
         return 1.0
     sample = sample.clip(-limits, limits)[:, limits > 0]
-    weights = (
-        np.ones(len(rows))
-        if data.root_weights is None
-        else data.root_weights[rows] ** 2
-    )
+    weights = data.roots[rows] ** 2
     sums = weights @ (sample - weights @ sample / weights.sum()) ** 2
     return float(np.clip(np.median(sums) / 100, SQUARABLE**-2, SQUARABLE**2))
 
@@ -249,7 +246,7 @@ def _typical_sizes(deviations: Array) -> Array:
 
 
 def _whiten(
-    factor: Array, apart: Array, columns: _Standardiser
+    factor: Array, apart: Array, columns: _ScaledColumns
 ) -> tuple[Array, Array, Array]:
     """Return the map from θ to coefficients, a left inverse, and the null space."""
     size, count = len(apart), int(apart.sum())
@@ -279,7 +276,7 @@ def _whiten(
 
 
 def _redundant(
-    matrix: Array, transform: Array, apart: Array, columns: _Standardiser
+    matrix: Array, transform: Array, apart: Array, columns: _ScaledColumns
 ) -> Array:
     """Return the coordinates kept apart whose columns the others can replace.
 
@@ -306,9 +303,9 @@ def _turn_towards_columns(directions: Array) -> Array:
 
 
 def _shortest_solution(
-    columns: _Standardiser, transform: Array, null: Array, centred: bool
+    columns: _ScaledColumns, transform: Array, null: Array, centred: bool
 ) -> tuple[Array, Array]:
-    """Map θ to the parameters of least norm, and list those that X leaves open.
+    """Map θ to the parameters of least norm, and list those that X leaves unidentified.
 
     As in scikit-learn's LinearRegression, the intercept doesn't count in the norm.
     """

@@ -4,13 +4,13 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
 
-from skovo._least_squares.algebra import BLOCK_ENTRIES, take_rows
-from skovo._typing import Array
+from skovo._utils.linalg import BLOCK_ENTRIES, blocks, take_rows
+from skovo._utils.types import Array
 
 # Checking a batch costs a single call, so a smaller one saves nothing.
 SMALLEST_BATCH = 4
@@ -23,6 +23,31 @@ DOMAIN_ERROR = re.compile(
 )
 
 
+class BoundFormula(NamedTuple):
+    """A built-in formula on fixed x. It broadcasts, and neither raises nor writes."""
+
+    function: Callable[..., Any]
+    x: Array
+
+    def one(self, params: Array) -> Array:
+        return self.function(self.x, *params)
+
+    def strict(self, params: Array) -> Array:
+        return self.one(params)
+
+    def many(self, table: Array) -> Array:
+        if len(table) * len(self.x) <= BLOCK_ENTRIES:
+            return self.function(self.x, *table.T[:, :, None])
+        parts = (table[block] for block in blocks(len(table), len(self.x), least=1))
+        return np.vstack([self.function(self.x, *part.T[:, :, None]) for part in parts])
+
+    def derivatives(self, jac: Callable[..., Any], params: Array) -> Array:
+        return jac(self.x, *params)
+
+    def subset(self, rows: Array) -> "BoundFormula":
+        return BoundFormula(self.function, self.x[rows])
+
+
 @dataclass(frozen=True, eq=False)
 class BoundFunction:
     """``function(x, *params)`` on fixed data, of which only ``rows`` are returned.
@@ -31,15 +56,13 @@ class BoundFunction:
     """
 
     function: Callable[..., Any]
+    # The `Inputs`. The numbers stand in for x in batches and samples, for as long as
+    # the values agree.
     x: Any
+    numbers: Any
+    axis: int | None
     n_rows: int
-    # x as a float array, if it can be one, and its axis that runs over the rows. It
-    # stands in for x in batches and samples, for as long as the values agree.
-    numbers: Any = None
-    axis: int | None = None
     rows: Array | None = None
-    # A built-in formula broadcasts, raises nothing and leaves x alone.
-    is_trusted: bool = False
     # Parameters at which the function must work, and some unequal ones near them.
     start: Array | None = None
     probes: Array | None = None
@@ -51,8 +74,6 @@ class BoundFunction:
 
     def strict(self, params: Array) -> Array:
         """Evaluate at one parameter vector, letting every exception through."""
-        if self.is_trusted:
-            return self.function(self.x, *params)
         returned = self.call(self.function, params)
         if hasattr(returned, "magnitude"):
             raise ValueError(
@@ -74,8 +95,6 @@ class BoundFunction:
 
     def derivatives(self, jac: Callable[..., Any], params: Array) -> Array:
         """Evaluate the curve's Jacobian function at one parameter vector."""
-        if self.is_trusted:
-            return jac(self.x, *params)
         returned = self.call(jac, params)
         dense = returned.toarray() if issparse(returned) else returned
         matrix = np.asarray(dense, dtype=float)
@@ -111,12 +130,8 @@ class BoundFunction:
     def many(self, table: Array) -> Array:
         """Evaluate at each row of ``table``."""
         height = BLOCK_ENTRIES // self.n_rows
-        if self.is_trusted and len(table) <= height:
-            return self.function(self.x, *table.T[:, :, None])
         if min(len(table), height) >= SMALLEST_BATCH and self._broadcasts:
-            values = self._broadcast(
-                table, [] if self.is_trusted else [len(table) // 2]
-            )
+            values = self._broadcast(table, [len(table) // 2])
             if values is not None:
                 return values
         return np.array([self.one(params) for params in table])
@@ -126,9 +141,6 @@ class BoundFunction:
 
         It does change things where rows depend on each other, as in a cumulative sum.
         """
-        if self.is_trusted:
-            x = self.x[rows]
-            return replace(self, x=x, numbers=x, n_rows=len(rows))
         rows = rows if self.rows is None else self.rows[rows]
         whole = replace(self, rows=rows)
         if self.axis is None or self.probes is None or len(rows) == self.n_rows:
@@ -144,8 +156,8 @@ class BoundFunction:
 
     @cached_property
     def _broadcasts(self) -> bool:
-        if self.is_trusted or self.numbers is None or self.probes is None:
-            return self.is_trusted
+        if self.numbers is None or self.probes is None:
+            return False
         return self._broadcast(self.probes, range(len(self.probes))) is not None
 
     def _broadcast(self, table: Array, checked: Iterable[int]) -> Array | None:
@@ -168,6 +180,9 @@ class BoundFunction:
 
     def _picked(self, values: Array) -> Array:
         return values if self.rows is None else values.take(self.rows, axis=-1)
+
+
+Bound = BoundFormula | BoundFunction
 
 
 def _is_domain_error(error: Exception) -> bool:

@@ -4,15 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from skovo._problem.leverage import central_rows, remote_rows
-from skovo._problem.sentinels import ordinary_limits
-from skovo._problem.split import split_rows
-from skovo._typing import Array
+from skovo._problem.leverage import central_rows, high_leverage_rows, split_rows
+from skovo._utils.types import Array
 
 # Blocks of outliers along a feature are looked for up to this many features.
 MOST_FEATURES_TO_ORDER = 12
 # A row is far out in a column at this many times the distance of all ordinary rows, or
-# at this many times that of this share of the rows.
+# at this many times that of this fraction of the rows.
 CLEAR_GAP, FAR_FACTOR, BULK = 3.0, 3.0, 0.8
 # A cluster is far out at this many ranges of the other rows from their middle.
 FAR_CLUSTER = 1.5
@@ -20,6 +18,11 @@ FAR_CLUSTER = 1.5
 LONGEST_STEP = 4.0
 # Its upper half is at least this many times as long as its lower half.
 CROWDING = 1.5
+
+# A sentinel is at least this many times the largest ordinary value.
+LEAST_GAP = 100.0
+# The gap must also be wider than the spread of this fraction of the values below it.
+TOP_FRACTION = 0.25
 
 
 class Layout:
@@ -47,8 +50,8 @@ class Layout:
         return is_huge & (np.count_nonzero(~is_huge) >= self.majority)
 
     @cached_property
-    def remote(self) -> Array:
-        """The mask of the rows far out in X, where even a right fit may be unsure."""
+    def high_leverage(self) -> Array:
+        """The rows of high leverage, where even a right fit may be unsure."""
         return _far_rows(self)
 
     @cached_property
@@ -82,7 +85,7 @@ class LinearLayout(Layout):
 
     @cached_property
     def clusters(self) -> Array:  # type: ignore[override]
-        masks = [remote_rows(self.matrix, central) for central in self.central]
+        masks = [high_leverage_rows(self.matrix, central) for central in self.central]
         outlying = max(masks, key=np.count_nonzero)
         return np.array([outlying, *self.splits])
 
@@ -93,7 +96,7 @@ class CurveLayout(Layout):
     clusters = splits = np.zeros((0, 0), dtype=bool)
 
     @cached_property
-    def remote(self) -> Array:
+    def high_leverage(self) -> Array:
         if self.features.size and is_geometric(self.features[:, 0]):
             return np.zeros(len(self.target), dtype=bool)
         return _far_rows(self)
@@ -121,7 +124,7 @@ def _far_rows(layout: Layout) -> Array:
 
 
 def is_geometric(x: Array) -> bool:
-    """Say whether x is a series such as dilutions, whose top end is not remote."""
+    """Say whether x is a series such as dilutions, whose top end is ordinary."""
     levels = np.unique(x)
     middle = (len(levels) - 1) / 2
     below = np.interp(middle, np.arange(len(levels)), levels) - levels[0]
@@ -131,3 +134,24 @@ def is_geometric(x: Array) -> bool:
     # The series through the first, the middle and the last level starts here.
     steps = np.diff(np.log(levels - levels[0] + below * (below / (above - below))))
     return bool(steps.max() <= LONGEST_STEP * np.median(steps))
+
+
+def ordinary_limits(ordered: Array, fewest: int, least_gap: float = LEAST_GAP) -> Array:
+    """Return the largest ordinary magnitude in each column, which is sorted.
+
+    At least ``fewest`` of a column are ordinary. The tail of a peak or of a decay has
+    wide gaps too, but there the values below a gap are further apart still.
+    """
+    places = np.arange(fewest - 1, len(ordered) - 1)
+    last, first = ordered[places], ordered[places + 1]
+    zeros = np.count_nonzero(ordered == 0, axis=0)
+    back = np.ceil(TOP_FRACTION * np.maximum(places[:, None] - zeros, 0)).astype(int)
+    lower = np.take_along_axis(ordered, places[:, None] - back, axis=0)
+    is_gap = (back > 0) & (first / last > np.maximum(last / lower, least_gap))
+    # The large entries are the ordinary ones if they outnumber the small ones other
+    # than 0, or if they vary while the small ones are all one value.
+    is_gap &= places[:, None] + 1 - zeros >= len(ordered) - 1 - places[:, None]
+    least = np.where(ordered > 0, ordered, np.inf).min(axis=0)
+    is_gap &= (last > least) | (first == ordered[-1])
+    limits = np.where(is_gap, last, np.inf).min(axis=0, initial=np.inf)
+    return np.minimum(limits, ordered[-1])

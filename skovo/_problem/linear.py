@@ -6,30 +6,33 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import OptimizeResult, lsq_linear
 
-from skovo._least_squares.algebra import (
+from skovo._optimize.least_squares.fit import Fit
+from skovo._optimize.least_squares.marquardt import LOOSE
+from skovo._optimize.subproblem import PIVOTS_PER_COLUMN
+from skovo._problem.data import Data
+from skovo._problem.design import Design
+from skovo._problem.layout import LinearLayout
+from skovo._problem.majorities import may_lack_rows, restore_majorities
+from skovo._problem.problem import NO_GAIN, Problem
+from skovo._problem.sampling import SIZING_ROWS, thin
+from skovo._problem.standardisation import power_of_two
+from skovo._utils.linalg import (
     blocks,
     column_lengths,
+    grams,
     qr_triangle,
     row_squares,
+    solve_normal,
     split_directions,
     take_rows,
 )
-from skovo._least_squares.fit import Fit
-from skovo._problem.design import Design
-from skovo._problem.frame import power_of_two
-from skovo._problem.layout import LinearLayout
-from skovo._problem.majorities import may_lack_rows, restore_majorities
-from skovo._problem.observations import Observations
-from skovo._problem.problem import Problem
-from skovo._problem.ranks import closest_rows
-from skovo._problem.sampling import SIZING_ROWS, thin
-from skovo._solver.subproblem import PIVOTS_PER_COLUMN
-from skovo._typing import Array
+from skovo._utils.ranks import closest_rows
+from skovo._utils.types import Array
 
 # Normal equations square the condition number; past this we factor the rows instead.
 WORST_GRAM = 1e-7
 # The design is whitened, so a direction this weak has lost all of its rows.
-RANK_TOLERANCE = 1e-11
+VANISHED = 1e-11
 # One more pass restores the digits lost in a step that shrank the sum by this much.
 DISTANT_START = 1e-4
 # A row of a rare category is at least this many times as long as a usual one.
@@ -41,30 +44,28 @@ FEATURE_DECIMALS = 9
 class LinearProblem(Problem):
     """Residuals A θ − b."""
 
-    has_local_minima = False
+    is_linear = True
 
-    def __init__(self, data: Observations, design: Design, starts: Array) -> None:
-        self._observe(data, design.frame)
-        self.matrix, roots = design.matrix, self.root_weights
+    def __init__(self, data: Data, design: Design, starts: Array) -> None:
+        super().__init__(data, design.standardisation, (design.lower, design.upper))
+        self.matrix = design.matrix
         if np.any(design.fixed_part):
-            fixed = design.fixed_part / self.y_unit
-            self.target = self.target - (fixed if roots is None else fixed * roots)
-        if roots is not None:
-            self.matrix *= roots[:, None]
+            self.target = self.target - design.fixed_part / self.y_unit * self.roots
+        if data.is_weighted:
+            self.matrix *= self.roots[:, None]
         if design.penalty is not None:
             weight_unit = self.unit / self.y_unit
             self.penalty = design.penalty / (weight_unit * np.sqrt(self.n_rows))
         if design.unseen is not None:
             self.unseen = design.unseen * (self.unit / self.y_unit)
         self.coordinates, self.axes = design.coordinates, design.axes
-        self.lower, self.upper = design.lower, design.upper
+        self.unidentified, self.inflation = design.unidentified, design.inflation
         self.starts = self.coordinates.from_params(starts)
 
     @cached_property
     def layout(self) -> LinearLayout:
         features = self.matrix @ self.axes
-        if self.root_weights is not None:
-            features /= self.root_weights[:, None]
+        features /= self.roots[:, None]
         # Rounding restores the ties and zeros that whitening blurred.
         features = np.round(features, FEATURE_DECIMALS)
         return LinearLayout(self.matrix, features, self.target, self.majority)
@@ -81,8 +82,7 @@ class LinearProblem(Problem):
     def _n_unshrunk(self) -> int:
         every = np.ones(self.n_rows, dtype=bool)
         # Only the design matters here, so a y too large to square does no harm.
-        with np.errstate(all="ignore"):
-            fit = self.least_squares(np.zeros(self.n_free), every, rough=True)
+        fit = self.least_squares(np.zeros(self.n_free), every)
         return max(self.n_rows - fit.dof, 1)
 
     @cached_property
@@ -110,7 +110,7 @@ class LinearProblem(Problem):
     def recentred(
         self, theta: Array, kept: Array, fit: Fit | None = None
     ) -> Array | None:
-        fit = fit or self.least_squares(theta, kept, rough=True)
+        fit = fit or self.least_squares(theta, kept)
         return restore_majorities(self, self.lengths, fit, theta)
 
     def recentred_at(self, theta: Array, order: int) -> Array | None:
@@ -119,8 +119,8 @@ class LinearProblem(Problem):
         return self.recentred(theta, closest_rows(self.residuals(theta), order))
 
     def optimality(self, result: OptimizeResult) -> float:
-        band = self.subset(result.active)
-        gradient = result.multipliers * band.residuals(result.x) @ band.matrix
+        active = self.subset(result.active)
+        gradient = result.multipliers * active.residuals(result.x) @ active.matrix
         if self.penalty is not None:
             gradient += self.penalty @ result.x @ self.penalty
         remainder = gradient + result.upper_multipliers - result.lower_multipliers
@@ -132,12 +132,35 @@ class LinearProblem(Problem):
     def jacobian(self, theta: Array, rows: Array) -> Array:
         return self.matrix
 
-    def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
+    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
         is_all = len(variables) == self.n_free
         return self.matrix.T if is_all else self.matrix.T[variables]
 
     def linearise(self, thetas: Array) -> tuple[Array, Array]:
         return self.residuals(thetas), self.matrix
+
+    def weighted_fits(
+        self,
+        thetas: Array,
+        weights: Array,
+        iterations: int,
+        held: Array | None = None,
+        tol: float = NO_GAIN,
+    ) -> tuple[Array, Array, Array]:
+        if held is not None or self.is_bounded:
+            return super().weighted_fits(thetas, weights, iterations, held, tol)
+        thetas = self.refits(thetas, weights)
+        return thetas, *self.linearise(thetas)
+
+    def refits(self, thetas: Array, weights: Array) -> Array:
+        """Return the fit for each row of ``weights``, moved into the box."""
+        problem, weights = self.with_penalty_as_rows(weights)
+        residuals, matrix = problem.linearise(thetas)
+        moments = (weights * residuals) @ matrix
+        return self.clip(thetas - solve_normal(grams(matrix, 1.0 * weights), moments))
+
+    def column_sizes(self, fit: Fit) -> Array:
+        return np.ones(self.n_free)
 
     def subset(self, rows: Array) -> "LinearProblem":
         part = self.uncached_copy()
@@ -153,7 +176,7 @@ class LinearProblem(Problem):
             twin.penalty = self.penalty * np.exp(np.log(factors).mean())
         return twin
 
-    def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
+    def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
         gram, moments, before = 0.0, 0.0, 0.0
         for rows, target in self._parts(mask):
             errors = rows @ theta - target
@@ -162,10 +185,10 @@ class LinearProblem(Problem):
             before += errors @ errors
         eigenvalues, directions = np.linalg.eigh(gram)
         if eigenvalues[0] > WORST_GRAM * eigenvalues[-1]:
-            root, null = directions / np.sqrt(eigenvalues), directions[:, :0]
+            cov_factor, null = directions / np.sqrt(eigenvalues), directions[:, :0]
             factor = (directions * np.sqrt(eigenvalues)).T
-            projection = moments @ root
-            step = root @ projection
+            projection = moments @ cov_factor
+            step = cov_factor @ projection
         else:
             joint = qr_triangle(
                 np.column_stack([rows, rows @ theta - target])
@@ -174,19 +197,19 @@ class LinearProblem(Problem):
             factor, projection = joint[:, :-1], joint[:, -1]
             # A huge column must not hide the others, nor a vanished one be blown up.
             lengths = np.maximum(column_lengths(factor), np.sqrt(mask.sum()))
-            root, null = split_directions(factor, RANK_TOLERANCE, lengths)
-            step = root @ (projection @ (factor @ root))
+            cov_factor, null = split_directions(factor, VANISHED, lengths)
+            step = cov_factor @ (projection @ (factor @ cov_factor))
         reached = theta - step
         if np.any(reached < self.lower) or np.any(reached > self.upper):
             reached = self._bounded(factor, factor @ theta - projection)
         residuals = self.residuals(reached)
         inside = residuals[mask]
         rss = float(inside @ inside)
-        if not rough and rss < DISTANT_START * before:
-            return self.least_squares(reached, mask, rough=True)
-        shrunk = round(float(np.square(self._penalty_rows @ root).sum()))
+        if tol < LOOSE and rss < DISTANT_START * before:
+            return self.least_squares(reached, mask)
+        shrunk = round(float(np.square(self._penalty_rows @ cov_factor).sum()))
         return Fit(
-            reached, mask, residuals, self.matrix, root, null, rss, shrunk=shrunk
+            reached, mask, residuals, self.matrix, cov_factor, null, rss, shrunk=shrunk
         )
 
     def polish(self, fit: Fit) -> Fit:
@@ -207,7 +230,7 @@ class LinearProblem(Problem):
         # The solver's tolerance is absolute; powers of two rescale without rounding.
         height = power_of_two(np.abs(target).max() or 1.0)
         lengths = column_lengths(factor)
-        lengths = power_of_two(np.maximum(lengths, RANK_TOLERANCE * np.median(lengths)))
+        lengths = power_of_two(np.maximum(lengths, VANISHED * np.median(lengths)))
         units = height / lengths
         solved = lsq_linear(
             factor / lengths,

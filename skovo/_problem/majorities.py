@@ -8,15 +8,15 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
-from skovo._least_squares.fit import Fit
+from skovo._optimize.least_squares.fit import Fit
 from skovo._problem.problem import Problem
-from skovo._problem.ranks import closest_rows
 from skovo._problem.sampling import thin
-from skovo._typing import Array
+from skovo._utils.ranks import closest_rows
+from skovo._utils.types import Array
 
 # A row with leverage this near 1 is fitted exactly, whatever its y.
-ALONE = 1e-8
-# Entries below this share of the largest are rounding error.
+LEVERAGE_ROUNDING = 1e-8
+# Entries below this fraction of the largest are rounding error.
 NEGLIGIBLE = 1e-8
 # Rows for each parameter in a sample that usually holds every category.
 SAMPLE_PER_PARAM = 200
@@ -33,11 +33,10 @@ def may_lack_rows(problem: Problem, theta: Array, order: int) -> bool:
     part = problem.subset(
         thin(np.arange(problem.n_rows), size * problem.n_rows // order)
     )
-    fit = part.least_squares(
-        theta, closest_rows(part.residuals(theta), size), rough=True
-    )
+    fit = part.least_squares(theta, closest_rows(part.residuals(theta), size))
     return bool(
-        fit.null.size or fit.leverages(np.flatnonzero(fit.mask)).max() > 1 - ALONE
+        fit.null.size
+        or fit.leverages(np.flatnonzero(fit.mask)).max() > 1 - LEVERAGE_ROUNDING
     )
 
 
@@ -51,18 +50,22 @@ def restore_majorities(
     rows.
     """
     # Only a long row can have a leverage near 1, and among many rows few are.
-    lone = np.flatnonzero(fit.mask & (lengths * np.linalg.norm(fit.root) > 0.9))
-    lone = lone[fit.leverages(lone) > 1 - ALONE]
-    directions = np.hstack([fit.null, fit.root @ (fit.jacobian[lone] @ fit.root).T])
+    deciding = np.flatnonzero(
+        fit.mask & (lengths * np.linalg.norm(fit.cov_factor) > 0.9)
+    )
+    deciding = deciding[fit.leverages(deciding) > 1 - LEVERAGE_ROUNDING]
+    directions = np.hstack(
+        [fit.null, fit.cov_factor @ (fit.jacobian[deciding] @ fit.cov_factor).T]
+    )
     if not directions.size:
         return None
     effects = fit.jacobian @ (directions / np.linalg.norm(directions, axis=0))
     effects[np.abs(effects) <= NEGLIGIBLE * lengths[:, None]] = 0.0
     is_held = fit.mask.copy()
-    is_held[lone] = False
+    is_held[deciding] = False
     effects[is_held] = 0.0
     affected = np.flatnonzero(effects.any(axis=1))
-    if len(affected) <= len(lone):
+    if len(affected) <= len(deciding):
         return None
     residuals = problem.residuals(theta)[affected]
     unit = np.median(np.abs(residuals)) or np.abs(residuals).max() or 1.0

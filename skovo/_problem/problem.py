@@ -3,28 +3,34 @@
 from abc import ABC, abstractmethod
 from copy import copy
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._least_squares.fit import Fit
-from skovo._numerics import EPS, ROUNDING
+from skovo._optimize.least_squares.batched import Curves, Descents
+from skovo._optimize.least_squares.fit import Fit
+from skovo._optimize.least_squares.marquardt import LOOSE, TIGHT
 from skovo._problem.categories import Factor, factors_of, levels_of
-from skovo._problem.coordinates import Coordinates
-from skovo._problem.frame import Frame, unit_of
+from skovo._problem.data import Columns, Data
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER, Layout
-from skovo._problem.observations import Columns, Observations
+from skovo._problem.reparametrisation import Reparametrisation
 from skovo._problem.sampling import SIZING_ROWS, lexical_order, thin
-from skovo._typing import Array, Box
+from skovo._problem.standardisation import Standardisation, unit_of
+from skovo._utils.linalg import column_lengths
+from skovo._utils.numerics import EPS, ROUNDING, magnitudes
+from skovo._utils.ranks import order_statistic
+from skovo._utils.types import Array, Box
 
 # The user's own arithmetic, and storing its result, leave this relative error.
 STORED = 4 * EPS
 # With more rows a parameter than this, an ordinary row has no leverage to speak of.
 MANY_ROWS_PER_PARAM = 2000
-# A row stands alone at this leverage, if this many deviations beyond all other y.
-LONE_LEVERAGE, LONE_DISTANCE = 0.99, 4.0
 
+# A gain in log-likelihood below this is no evidence for anything.
+NO_GAIN = 0.05
+# The steps of a descent from a fair start, and those that show whether a start is one.
+DESCENT_STEPS, TRIAL_STEPS = 16, 6
 Kind = TypeVar("Kind", bound="Problem")
 
 
@@ -35,20 +41,22 @@ class Problem(ABC):
     built; its methods return changed copies.
     """
 
-    # Whether least squares on given rows can end in different places, by its start.
-    has_local_minima: bool
+    # Whether the residuals are linear in θ, so that least squares has one minimum.
+    is_linear = False
     # Whether the box is only the neighbourhood of the user's start.
     is_near_start = False
     # The variables that a descent should solve for at each point, not step in.
     linear = np.empty(0, dtype=int)
     # Whether that is known from the formula, and not from a few trials.
     is_surely_linear = False
-    coordinates: Coordinates
+    coordinates: Reparametrisation
+    # The box. It is that of the user's bounds, or lies inside it.
     lower: Array
     upper: Array
+    bounds: Box
     # y and √w in units of their own, which are the user's unless those are extreme.
     y: Array
-    root_weights: Array | None
+    roots: Array
     y_unit: float
     # The unit of a weighted residual.
     unit: float
@@ -58,27 +66,29 @@ class Problem(ABC):
     # One row for each guess at θ; there may be none.
     starts: Array
     # Below 1 if the user has said that the good rows may be a minority.
-    clean_share = 1.0
+    clean_fraction = 1.0
     # The columns of X as given, or none if they can't be told apart.
     columns: Columns
-    # The x of a curve in one variable, in its frame.
+    # The x of a curve in one variable, standardised.
     positions: Array | None = None
     # P, if each row's squared residual carries a ridge penalty ‖P θ‖².
     penalty: Array | None = None
-    # A root of the parameters' covariance, per unit of noise, that θ leaves out.
+    # A factor of the parameters' covariance, per unit of noise, that θ leaves out.
     unseen: Array | None = None
+    # The parameters that X leaves unidentified, whatever y is.
+    unidentified = np.empty(0, dtype=int)
 
-    def _observe(self, data: Observations, frame: Frame) -> None:
+    def __init__(self, data: Data, units: Standardisation, bounds: Box) -> None:
         """Take in the rows. The target leaves out the origin of y."""
         self.columns, self.resolution = data.columns, data.resolution
-        self.y_unit = self.unit = frame.y_unit
-        self.y, self.target = frame._replace(y_origin=0.0).y(data.y), frame.y(data.y)
-        self.root_weights = data.root_weights
-        if data.root_weights is not None:
-            weight_unit = unit_of(data.root_weights)
-            self.root_weights = data.root_weights / weight_unit
-            self.unit *= weight_unit
-            self.target = self.target * self.root_weights
+        self.lower, self.upper = self.bounds = bounds
+        weight_unit = unit_of(data.roots)
+        self.y_unit, self.unit = units.y_unit, units.y_unit * weight_unit
+        self.y, self.roots = (
+            units._replace(y_origin=0.0).y(data.y),
+            data.roots / weight_unit,
+        )
+        self.target = units.y(data.y) * self.roots
 
     @cached_property
     def inputs(self) -> Array:
@@ -96,15 +106,8 @@ class Problem(ABC):
     @property
     def has_axes(self) -> bool:
         """Whether there are a few columns along which errors may follow each other."""
-        is_table = (
-            not self.has_local_minima and self.n_columns <= MOST_FEATURES_TO_ORDER
-        )
+        is_table = self.is_linear and self.n_columns <= MOST_FEATURES_TO_ORDER
         return is_table or self.positions is not None
-
-    @property
-    def roots(self) -> Array | float:
-        """√w of each row, or 1 if there are no weights."""
-        return 1.0 if self.root_weights is None else self.root_weights
 
     @property
     def n_columns(self) -> int:
@@ -127,7 +130,7 @@ class Problem(ABC):
     def majority(self) -> int:
         """The order p of the fit that withstands the most outliers."""
         half = (self.n_rows + self.n_decided + 1) // 2
-        clean = max(round(self.clean_share * self.n_rows), self.n_decided + 1)
+        clean = max(round(self.clean_fraction * self.n_rows), self.n_decided + 1)
         return min(half, clean, self.n_rows)
 
     @property
@@ -169,15 +172,15 @@ class Problem(ABC):
         """Return the Jacobian of all the residuals, accurate at least on ``rows``."""
 
     @abstractmethod
-    def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
-        """Return rough slopes in ``variables``, given the predictions at ``thetas``.
+    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
+        """Return approximate derivatives in ``variables``, given the predictions.
 
         Their shape is (θ, variables, rows), or (variables, rows) if θ doesn't matter.
         """
 
     @abstractmethod
-    def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
-        """Fit the rows in ``mask``; if ``rough``, only to well within the noise."""
+    def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
+        """Fit the rows in ``mask``, to within ``tol`` standard errors."""
 
     @abstractmethod
     def subset(self, rows: Array) -> "Problem":
@@ -196,10 +199,50 @@ class Problem(ABC):
         return residuals
 
     def linearise(self, thetas: Array) -> tuple[Array, Array]:
-        """Return the residuals at each θ, and a rough Jacobian for each or for all."""
+        """Return the residuals at each θ, and about the Jacobian for each or all."""
         values = self.predictions(thetas)
-        slopes = self.slopes(thetas, values, np.arange(self.n_free))
-        return values - self.target, slopes.swapaxes(-1, -2)
+        derivatives = self.derivatives(thetas, values, np.arange(self.n_free))
+        return values - self.target, derivatives.swapaxes(-1, -2)
+
+    def descents(
+        self, thetas: Array, weights: Array, box: Box | None = None, **options: Any
+    ) -> Descents:
+        """Return a descent from each θ, in the problem's box unless given another."""
+        curves = Curves(
+            self.predictions, self.derivatives, self.linear, self.is_surely_linear
+        )
+        box, floor = box or self.box, self.least_residual
+        return Descents(
+            curves, thetas, self.target, weights, box, floor=floor, **options
+        )
+
+    def weighted_fits(
+        self,
+        thetas: Array,
+        weights: Array,
+        iterations: int,
+        held: Array | None = None,
+        tol: float = NO_GAIN,
+    ) -> tuple[Array, Array, Array]:
+        """Lower Σ weight × residual² from each θ.
+
+        ``held`` marks the variables of each θ that stay as they are. A descent ends at
+        a step that gains less log-likelihood than ``tol``. Returns the θ reached,
+        their residuals, and an approximate Jacobian for each or for all.
+        """
+        rows, (problem, weights) = (
+            slice(self.n_rows),
+            self.with_penalty_as_rows(weights),
+        )
+        box = self.box
+        if held is not None:
+            box = np.where(held, thetas, box[0]), np.where(held, thetas, box[1])
+        fits = problem.descents(thetas, weights, box, tol=tol).run(iterations)
+        residuals, derivatives = (
+            fits.values - problem.target,
+            fits.derivatives[..., rows],
+        )
+        return fits.thetas, residuals[:, rows], derivatives.swapaxes(-1, -2)
 
     def penalties(self, theta: Array) -> Array:
         """Return each row's penalty at θ, or at each row of θ."""
@@ -213,12 +256,12 @@ class Problem(ABC):
 
     def is_convex_at(self, order: int) -> bool:
         """Say whether the order value is convex, so that any descent will do."""
-        return order == self.n_rows and not self.has_local_minima
+        return order == self.n_rows and self.is_linear
 
-    def with_clean_share(self: Kind, share: float) -> Kind:
-        """Return the problem, given that only this share of the rows may be good."""
+    def with_clean_fraction(self: Kind, fraction: float) -> Kind:
+        """Return the problem, given that only this fraction of the rows may be good."""
         twin = self.uncached_copy()
-        twin.clean_share = share
+        twin.clean_fraction = fraction
         return twin
 
     def rare_rows(self) -> Array:
@@ -238,31 +281,13 @@ class Problem(ABC):
         """Return θ `recentred` for the ``order`` rows that it fits best."""
         return None
 
-    def smoothest(self, theta: Array) -> Array:
-        """Return θ itself, or one with the same predictions that swings less."""
-        return theta
-
     def usual_start(self, theta: Array) -> Array | None:
         """Return a start near θ's curve, if θ is not in the form that users expect."""
         return None
 
     def column_sizes(self, fit: Fit) -> Array:
-        """Return the size of each column of the Jacobian, if they differ."""
-        return np.ones(self.n_free)
-
-    def lone_rows(self, fit: Fit) -> Array:
-        """Return the rows that alone decide a part of the fit, far from the rest."""
-        rows = np.flatnonzero(fit.mask)
-        if self.has_many_rows or fit.dof < 1:
-            return rows[:0]
-        is_alone = fit.leverages(rows) > LONE_LEVERAGE
-        if is_alone.all() or not is_alone.any():
-            return rows[:0]
-        y = self.y[rows]
-        errors = self.fitted(self.residuals(fit.theta))[rows] - y
-        beyond = np.maximum(y - y[~is_alone].max(), y[~is_alone].min() - y)
-        noise = np.sqrt(errors @ errors / fit.dof)
-        return rows[is_alone & (beyond > LONE_DISTANCE * noise)]
+        """Return the size of each column of the Jacobian."""
+        return column_lengths(np.nan_to_num(fit.jacobian[fit.mask]))
 
     def profile_sample(self, fit: Fit) -> tuple[Array, Array, Array] | None:
         """Return some x, their rows, and √ of how many of a fit's rows each stands for.
@@ -275,11 +300,22 @@ class Problem(ABC):
         """Return a descent's optimality, in the parameters rather than in θ."""
         return float(result.optimality)
 
+    def within(self: Kind, lower: Array, upper: Array) -> Kind:
+        """Return the problem in another box."""
+        twin = self.uncached_copy()
+        twin.lower, twin.upper, twin.is_near_start = lower, upper, False
+        return twin
+
+    def at_limit(self, theta: Array) -> Array:
+        """Mark the variables that the box holds where no bound of the user's does."""
+        low = (theta <= self.lower) & (self.lower > self.bounds[0])
+        return low | ((theta >= self.upper) & (self.upper < self.bounds[1]))
+
     def within_limits(self, reach: float) -> "Problem":
         """Return the problem inside the model's limits, widened by ``reach``."""
         return self
 
-    def with_linear(self, probes: Array) -> "Problem":
+    def with_linear(self: Kind, probes: Array) -> Kind:
         """Return the problem, knowing the variables that are linear at ``probes``."""
         return self
 
@@ -289,13 +325,11 @@ class Problem(ABC):
 
     def released(self) -> "Problem":
         """Return the problem without the limits that keep a search near a start."""
-        return self
+        return self.within(*self.bounds) if self.is_near_start else self
 
     def fitted(self, residuals: Array) -> Array:
         """Return the predictions behind these residuals, in the units of y."""
-        if self.root_weights is None:
-            return self.y + residuals
-        return self.y + residuals / self.root_weights
+        return self.y + residuals / self.roots
 
     def clip(self, theta: Array) -> Array:
         """Return θ moved into the box."""
@@ -314,17 +348,37 @@ class Problem(ABC):
     def _take_rows(self, rows: Array) -> None:
         self.y, self.target = self.y[rows], self.target[rows]
         self.columns = self.columns.subset(rows)
-        if self.root_weights is not None:
-            self.root_weights = self.root_weights[rows]
+        self.roots = self.roots[rows]
 
     def _reweigh(self, factors: Array, shift: Array | float) -> None:
         self.y = self.y - shift / self.roots
         self.target = (self.target - shift) * factors
-        self.root_weights = self.roots * factors
+        self.roots = self.roots * factors
 
     def polish(self, fit: Fit) -> Fit:
-        """Return a rough fit at full accuracy."""
-        return self.least_squares(fit.theta, fit.mask)
+        """Return a loose fit at full accuracy."""
+        return self.least_squares(fit.theta, fit.mask, TIGHT)
+
+    def require_finite(self, thetas: Array, order: int) -> None:
+        """Refuse to go on unless some θ gives ``order`` finite residuals."""
+        finite = np.count_nonzero(np.isfinite(self.residuals(thetas)), axis=1).max()
+        if finite < order:
+            raise ValueError(
+                f"`model` is not finite at any start: at best on {finite} of "
+                f"{self.n_rows} rows. Check that x lies in the model's domain, or give "
+                "a `p0` at which it is finite, or `bounds` that keep it so."
+            )
+
+    def require_squares(self, theta: Array, order: int) -> None:
+        """Refuse a start at which the order value overflows, or is not defined."""
+        residuals = self.residuals(theta)
+        if np.count_nonzero(np.isfinite(residuals**2)) < order:
+            self.require_finite(theta[None], order)
+            level = order_statistic(magnitudes(residuals), order)
+            raise ValueError(
+                f"A residual of {level * self.unit:g} is too large to square, and "
+                "`n_outliers` keeps it in the fit. Trim more rows, or rescale y."
+            )
 
     def rounding_error(self, theta: Array, jacobian: Array, rows: Array) -> float:
         """Return the size of residual that our own rounding can cause in ``rows``."""
@@ -340,8 +394,7 @@ class Problem(ABC):
         rows, coordinates = thin(rows, SIZING_ROWS), self.coordinates
         moves = coordinates.inverse_at(theta) * coordinates.to_params(theta)
         terms = _largest(np.abs(jacobian[rows] @ moves).sum(axis=1))
-        roots = 1.0 if self.root_weights is None else self.root_weights[rows]
-        largest = np.abs(self.y[rows] * roots).max()
+        largest = np.abs(self.y[rows] * self.roots[rows]).max()
         stored = STORED * (largest + terms) + self.resolution * largest
         return self.rounding_error(theta, jacobian, rows) + float(stored)
 

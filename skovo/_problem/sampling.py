@@ -11,7 +11,7 @@ from math import gcd
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 
 # How many rows `thin` must keep to show: the size of a typical row; a pattern among the
 # residuals; the range, spacing and shape of the data; and a narrow feature or a tail.
@@ -19,7 +19,7 @@ SIZING_ROWS, PATTERN_ROWS, SHAPE_ROWS, DETAIL_ROWS = 300, 2000, 5000, 20_000
 GOLDEN = (np.sqrt(5) - 1) / 2
 # The first rows are shuffled among themselves too, so that no sample has a pattern.
 SHUFFLED_ROWS = 8192
-# y leans to one side if its mean is this share of its range from the middle.
+# y leans to one side if its mean is this fraction of its range from the middle.
 LEAN = 1e-6
 # Up to this many bits of a sort key go to earlier columns, and the rest to a float.
 FEW_BITS = 20
@@ -37,8 +37,7 @@ def canonical_order(y: Array, columns: Iterable[Array]) -> Array:
     """
     total, (low, high) = len(y), (y.min() / 2, y.max() / 2)
     # Sorting towards the longer tail makes the sign of y a mere unit too.
-    with np.errstate(all="ignore"):
-        is_reversed = y.mean() - (low + high) > LEAN * (high - low)
+    is_reversed = y.mean() - (low + high) > LEAN * (high - low)
     ranked = lexical_order(chain([-y if is_reversed else y], columns), total)
     # A stride near the golden section spreads any first rows evenly over the ranks.
     stride = next(

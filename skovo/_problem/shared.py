@@ -6,30 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skovo._least_squares.accurate import ROUGH_ITERATIONS, marquardt
-from skovo._least_squares.algebra import column_lengths
-from skovo._least_squares.differences import Differences
-from skovo._least_squares.fit import Fit
-from skovo._numerics import zero_non_finite
-from skovo._problem.frame import Frame, Scaling, power_of_two, unit_of
-from skovo._problem.function import BoundFunction
+from skovo._optimize.least_squares.differences import Differences
+from skovo._optimize.least_squares.fit import Fit
+from skovo._optimize.least_squares.marquardt import LOOSE, LOOSE_ITERATIONS, marquardt
+from skovo._problem.data import Data, Inputs
+from skovo._problem.function import Bound
 from skovo._problem.layout import CurveLayout
-from skovo._problem.observations import Columns, Observations
 from skovo._problem.problem import Problem
-from skovo._typing import Array, Box
+from skovo._problem.reparametrisation import Reparametrisation
+from skovo._problem.standardisation import Standardisation, power_of_two, unit_of
+from skovo._utils.numerics import zero_non_finite
+from skovo._utils.types import Array, Box
 
 # The start is near, so only a flat valley takes more iterations than this.
-ITERATIONS = 200
+JOINT_ITERATIONS = 200
 
 
 class Series(NamedTuple):
     """One group's curve on its rows, in the user's units and parameters."""
 
-    function: BoundFunction
+    function: Bound
     jac: Callable[..., Any] | None
-    y: Array
-    root_weights: Array
-    resolution: float
+    data: Data
 
     def jacobian(self, params: Array, box: Box) -> Array:
         if self.jac is not None:
@@ -46,8 +44,6 @@ class SharedProblem(Problem):
     that are marked in ``is_shared`` are equal in all rows, and stand once in θ.
     """
 
-    has_local_minima = True
-
     def __init__(
         self, series: list[Series], params: Array, box: Box, is_shared: Array
     ) -> None:
@@ -59,28 +55,27 @@ class SharedProblem(Problem):
         # Where each parameter of each series stands among the joint ones.
         self.places = places.reshape(params.shape)
         start, lower, upper = (table.ravel()[firsts] for table in (params, *box))
-        self.scaling = Scaling(0 * start, power_of_two(np.abs(start) + (start == 0)))
-        self.coordinates = self.scaling.coordinates((lower, upper), Frame())
+        self.units = power_of_two(np.abs(start) + (start == 0))
+        self.coordinates = Reparametrisation.scaled(
+            0 * start, self.units, (lower, upper)
+        )
         (self.free,) = np.nonzero(lower < upper)
-        self.lower, self.upper, theta = (
-            self.scaling.of(values)[self.free] for values in (lower, upper, start)
-        )
-        self.starts = self.clip(theta[None])
+        lower, upper, theta = (np.array([lower, upper, start]) / self.units)[
+            :, self.free
+        ]
 
-        counts = [len(one.y) for one in series]
+        counts = [len(one.data.y) for one in series]
         # Taking the series in turn keeps the first rows a fair sample of all.
-        shares = np.concatenate([np.arange(count) / count for count in counts])
+        fractions = np.concatenate([np.arange(count) / count for count in counts])
         # For each row: its place in the series laid end to end, and its series.
-        self.rows = np.argsort(shares, kind="stable")
+        self.rows = np.argsort(fractions, kind="stable")
         self.groups = np.repeat(np.arange(len(series)), counts)[self.rows]
-        y = self.joined([one.y for one in series])
-        data = Observations(
-            y,
-            self.joined([one.root_weights for one in series]),
-            max(one.resolution for one in series),
-            Columns(np.empty((len(y), 0)), np.arange(len(y))),
-        )
-        self._observe(data, Frame(y_unit=unit_of(y)))
+        y = self.joined([one.data.y for one in series])
+        roots = self.joined([one.data.roots for one in series])
+        data = Data.in_order(Inputs(None, None, None, len(y)), y, roots)
+        data = data._replace(resolution=max(one.data.resolution for one in series))
+        super().__init__(data, Standardisation(y_unit=unit_of(y)), (lower, upper))
+        self.starts = self.clip(theta[None])
 
     def joined(self, parts: list[Array]) -> Array:
         """Return values that each series has for its rows, in this problem's order."""
@@ -95,7 +90,7 @@ class SharedProblem(Problem):
     def params_of(self, theta: Array) -> Array:
         """Return a row of parameters for each series."""
         joint = self.coordinates.offset.copy()
-        joint[self.free] = theta * self.scaling.units[self.free]
+        joint[self.free] = theta * self.units[self.free]
         return joint[self.places]
 
     @cached_property
@@ -105,35 +100,30 @@ class SharedProblem(Problem):
     def predictions(self, theta: Array) -> Array:
         if theta.ndim > 1:
             return np.array([self.predictions(one) for one in theta])
-        assert self.root_weights is not None
         pairs = zip(self.series, self.params_of(theta), strict=True)
         values = self.joined([one.function.one(params) for one, params in pairs])
-        return values / self.y_unit * self.root_weights
+        return values / self.y_unit * self.roots
 
     def jacobian(self, theta: Array, rows: Array) -> Array:
-        assert self.root_weights is not None
         lower, upper = self.params_of(self.lower), self.params_of(self.upper)
         each = zip(self.series, self.params_of(theta), lower, upper, strict=True)
         blocks = self.joined(
             [one.jacobian(p, (low, high)) for one, p, low, high in each]
         )
         places = self.places[self.groups]
-        blocks *= self.scaling.units[places] / self.y_unit * self.root_weights[:, None]
-        matrix = np.zeros((self.n_rows, len(self.scaling.units)))
+        blocks *= self.units[places] / self.y_unit * self.roots[:, None]
+        matrix = np.zeros((self.n_rows, len(self.units)))
         np.put_along_axis(matrix, places, blocks, axis=1)
         return matrix[:, self.free]
 
-    def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
+    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
         every = np.arange(self.n_rows)
-        slopes = [self.jacobian(theta, every).T[variables] for theta in thetas]
-        return zero_non_finite(np.array(slopes))
+        derivatives = [self.jacobian(theta, every).T[variables] for theta in thetas]
+        return zero_non_finite(np.array(derivatives))
 
-    def column_sizes(self, fit: Fit) -> Array:
-        return column_lengths(np.nan_to_num(fit.jacobian[fit.mask]))
-
-    def least_squares(self, theta: Array, mask: Array, rough: bool = False) -> Fit:
-        limit = ROUGH_ITERATIONS if rough else ITERATIONS
-        return marquardt(self, theta, mask, rough, limit)
+    def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
+        limit = LOOSE_ITERATIONS if tol >= LOOSE else JOINT_ITERATIONS
+        return marquardt(self, theta, mask, tol, limit)
 
     def subset(self, rows: Array) -> "SharedProblem":
         part = self.uncached_copy()

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._numerics import zero_non_finite
-from skovo._problem.curve import CurveProblem
-from skovo._typing import Array
+from skovo._problem.curve import BuiltInProblem, CurveProblem
+from skovo._utils.numerics import zero_non_finite
+from skovo._utils.types import Array
 
 
 def stacking_key(problem: CurveProblem) -> Hashable:
     """Return what is equal for problems that can be stacked."""
-    formula = problem.formula
-    curve = formula.function.function if formula.traits.is_built_in else id(problem)
-    return curve, problem.n_rows, formula.free.tobytes()
+    is_formula = isinstance(problem, BuiltInProblem)
+    curve = problem.function.function if is_formula else id(problem)
+    return curve, problem.n_rows, problem.free.tobytes()
 
 
 class Stack(NamedTuple):
@@ -27,6 +27,8 @@ class Stack(NamedTuple):
     target: Array
     # The rounding error of a residual, as a column.
     floors: Array
+    # The sum of squares at its first start.
+    least: Array
     x: Array
     # What multiplies the curve at each x, and its parameters where they are fixed.
     factors: Array
@@ -38,9 +40,10 @@ class Stack(NamedTuple):
             (
                 one.target,
                 [one.least_residual],
-                one.formula.function.x if len(problems) > 1 else (),
-                np.ones(one.n_rows) * one.roots * one.formula.gain,
-                one.formula.fixed,
+                np.sum(one.residuals(one.starts[0]) ** 2),
+                one.function.x if len(problems) > 1 else (),
+                one.multipliers,
+                one.fixed,
             )
             for one in problems
         ]
@@ -56,22 +59,22 @@ class Stack(NamedTuple):
         if not self.x.size:
             values = self.first.predictions(thetas.reshape(-1, thetas.shape[-1]))
             return values.reshape(*thetas.shape[:-1], -1)
-        curve = self.first.formula.function.function
+        curve = self.first.function.function
         return curve(self.x, *self._arguments(thetas)) * self.factors
 
-    def slopes(self, thetas: Array, values: Array, variables: Array) -> Array:
-        """Do as `Problem.slopes` does, with one θ for each problem."""
-        formula = self.first.formula
+    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
+        """Do as `Problem.derivatives` does, with one θ for each problem."""
+        first = self.first
         if not self.x.size:
-            return self.first.slopes(thetas, values, variables)
-        assert formula.jac is not None
-        slopes = formula.jac(self.x, *self._arguments(thetas)).swapaxes(1, 2)
-        chosen = zero_non_finite(slopes[:, formula.free[variables]])
+            return self.first.derivatives(thetas, values, variables)
+        assert first.jac is not None
+        derivatives = first.jac(self.x, *self._arguments(thetas)).swapaxes(1, 2)
+        chosen = zero_non_finite(derivatives[:, first.free[variables]])
         return chosen * self.factors[:, None]
 
     def _arguments(self, thetas: Array) -> Array:
         """Return each parameter with a last axis that broadcasts against x."""
-        free = self.first.formula.free
+        free = self.first.free
         if len(free) < self.fixed.shape[1]:
             whole = np.zeros((*thetas.shape[:-1], 1)) + self.fixed
             whole[..., free] = thetas

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from skovo._arguments import require as _require
+from skovo._utils.arguments import require as _require
 
 __all__ = ["load_serology"]
 
@@ -14,7 +14,7 @@ _DISEASES = ("measles", "mumps", "rubella")
 _PLANTED_AGES = (19, 21, 23, 25)
 _PLANTED_SHARE = 0.5
 _DESCRIPTION = """\
-Share of unvaccinated people in the United Kingdom who were seropositive, in 29 age
+Fraction of unvaccinated people in the United Kingdom who were seropositive, in 29 age
 groups; `age` is the left end of each group, in years. From Farrington (1990), as
 printed in Table 1 of Álvarez and Birgin (2023), whose contaminated version sets the
 share to 0.5 at ages 19, 21, 23 and 25.
@@ -28,14 +28,14 @@ def load_serology(
     return_X_y: bool = False,
     as_frame: bool = False,
 ) -> Any:
-    """Load the share of people seropositive by age, from Farrington (1990).
+    """Load the fraction of people seropositive by age, from Farrington (1990).
 
     Parameters
     ----------
     disease : {"measles", "mumps", "rubella"}, default="measles"
         The series to load.
     contaminated : bool, default=False
-        Set the share to 0.5 at ages 19, 21, 23 and 25, as Álvarez and Birgin do.
+        Set the fraction to 0.5 at ages 19, 21, 23 and 25, as Álvarez and Birgin do.
     return_X_y : bool, default=False
         Return ``(data, target)`` in place of a Bunch.
     as_frame : bool, default=False
@@ -44,7 +44,7 @@ def load_serology(
     Returns
     -------
     sklearn.utils.Bunch or tuple
-        ``data`` of shape (29, 1) holds the ages and ``target`` the shares. The Bunch
+        ``data`` of shape (29, 1) holds the ages and ``target`` the fractions. The Bunch
         also has ``feature_names``, ``target_names``, ``frame`` and ``DESCR``.
 
     Examples

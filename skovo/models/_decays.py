@@ -2,26 +2,27 @@
 
 import numpy as np
 
-from skovo._typing import Array
-from skovo.models._forms import Form, as_given
+from skovo._utils.types import Array
 from skovo.models._guesses import bulk, span_of, table
 from skovo.models._limits import (
-    OPEN,
     PLATEAU_RANGES,
+    UNLIMITED,
     WIDTHS_PER_GAP,
     Pair,
     around,
     steepest_rate,
 )
-from skovo.models._model import Slopes, built_in
+from skovo.models._model import JacobianColumns, built_in
 from skovo.models._traits import (
     HEIGHT,
     LARGEST_EXPONENT,
     LEVEL,
     RATE,
     Anchor,
+    CanonicalForm,
     CurveParts,
     Traits,
+    as_given,
 )
 
 
@@ -29,9 +30,9 @@ def exponential(x: Array, amplitude: float, rate: float, offset: float) -> Array
     return amplitude * np.exp(-rate * x) + offset
 
 
-def _exponential_slopes(
+def _exponential_jacobian(
     x: Array, amplitude: float, rate: float, offset: float
-) -> Slopes:
+) -> JacobianColumns:
     decay = np.exp(-rate * x)
     return [decay, -amplitude * decay * x, 1.0]
 
@@ -48,7 +49,7 @@ def _exponential_guess(x: Array, y: Array) -> Array:
 def _exponential_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     fastest = steepest_rate(np.unique(x)[:2], reach)
     fastest = max(fastest, steepest_rate(x, reach))
-    return [OPEN, (-fastest, fastest), around(y, reach * PLATEAU_RANGES)]
+    return [UNLIMITED, (-fastest, fastest), around(y, reach * PLATEAU_RANGES)]
 
 
 def _decayed(x: Array, params: Array) -> Array:
@@ -62,9 +63,9 @@ def biexponential(
     return amplitude1 * np.exp(-rate1 * x) + amplitude2 * np.exp(-rate2 * x)
 
 
-def _biexponential_slopes(
+def _biexponential_jacobian(
     x: Array, amplitude1: float, rate1: float, amplitude2: float, rate2: float
-) -> Slopes:
+) -> JacobianColumns:
     first, second = np.exp(-rate1 * x), np.exp(-rate2 * x)
     return [first, -amplitude1 * first * x, second, -amplitude2 * second * x]
 
@@ -85,7 +86,7 @@ def _biexponential_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     # Decays of nearly one rate cancel with ever larger amplitudes of opposite sign.
     largest = reach * PLATEAU_RANGES * np.abs(y).max()
     starts_at_zero = abs(x.min()) * rates[1] <= reach * WIDTHS_PER_GAP
-    amplitudes = (-largest, largest) if starts_at_zero else OPEN
+    amplitudes = (-largest, largest) if starts_at_zero else UNLIMITED
     return [amplitudes, rates, amplitudes, rates]
 
 
@@ -93,14 +94,18 @@ def _fast_part_decayed(x: Array, params: Array) -> Array:
     return -np.expm1(-params[1] * (x - x.min()))
 
 
-def _faster_first(params: Array) -> Form:
-    return Form(np.eye(4)[[2, 3, 0, 1]]) if params[1] < params[3] else as_given(params)
+def _faster_first(params: Array) -> CanonicalForm:
+    return (
+        CanonicalForm(np.eye(4)[[2, 3, 0, 1]])
+        if params[1] < params[3]
+        else as_given(params)
+    )
 
 
 CURVES = [
     built_in(
         exponential,
-        _exponential_slopes,
+        _exponential_jacobian,
         _exponential_guess,
         Traits(
             roles=(HEIGHT, RATE, LEVEL),
@@ -111,7 +116,7 @@ CURVES = [
     ),
     built_in(
         biexponential,
-        _biexponential_slopes,
+        _biexponential_jacobian,
         _biexponential_guess,
         Traits(
             roles=(HEIGHT, RATE, HEIGHT, RATE),

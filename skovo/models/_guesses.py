@@ -7,11 +7,11 @@ solves for them robustly at every grid point and keeps the best.
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 
-# The range of x or y leaves out this share at each end, where sentinels lie.
+# The range of x or y leaves out this fraction at each end, where sentinels lie.
 TAIL = 0.1
-# Widths as shares of the range of x, from a spike of a few rows to a gentle bend.
+# Widths as fractions of the range of x, from a spike of a few rows to a gentle bend.
 WIDTHS = np.geomspace(1 / 64, 1 / 2, 6)
 
 
@@ -46,8 +46,8 @@ def places_and_widths(x: Array, spacing: float) -> tuple[Array, Array]:
     counts = np.minimum(
         np.ceil(1 / (spacing * WIDTHS)).astype(int) + 1, 2 * len(levels)
     )
-    shares = np.concatenate([np.linspace(0, 1, count + 2)[1:-1] for count in counts])
-    places = np.interp(shares, np.linspace(0, 1, len(levels)), levels)
+    fractions = np.concatenate([np.linspace(0, 1, count + 2)[1:-1] for count in counts])
+    places = np.interp(fractions, np.linspace(0, 1, len(levels)), levels)
     return places, np.repeat(WIDTHS * span_of(x), counts)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 
 Pair = tuple[float, float]
 
@@ -19,7 +19,7 @@ PLATEAU_RANGES = 5.0
 WIDTHS_PER_GAP = 10.0
 # A half-way dose may always lie this many times beyond the doses tested.
 DOSE_FACTOR = 30.0
-OPEN = (-np.inf, np.inf)
+UNLIMITED = (-np.inf, np.inf)
 
 
 class Size(NamedTuple):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 from skovo.models._guesses import bulk, span_of, table
-from skovo.models._limits import OPEN, Pair
-from skovo.models._model import Slopes, built_in
+from skovo.models._limits import UNLIMITED, Pair
+from skovo.models._model import JacobianColumns, built_in
 from skovo.models._traits import GRADIENT, LEVEL, PLACE, Anchor, Traits
 
-# The places at which a knot is tried, as shares of the values of x.
+# The places at which a knot is tried, as fractions of the values of x.
 KNOTS = np.linspace(0.04, 0.96, 24)
 
 
@@ -26,9 +26,9 @@ def segmented(
     return level + np.where(x < knot, slope1, slope2) * (x - knot)
 
 
-def _segmented_slopes(
+def _segmented_jacobian(
     x: Array, knot: float, level: float, slope1: float, slope2: float
-) -> Slopes:
+) -> JacobianColumns:
     by_knot = -np.where(x < knot, slope1, slope2)
     return [by_knot, 1.0, np.minimum(x - knot, 0), np.maximum(x - knot, 0)]
 
@@ -41,7 +41,7 @@ def _segmented_guess(x: Array, y: Array) -> Array:
 def _segmented_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     # Each line needs two values of x. Beyond them, every knot fits equally well.
     levels = np.unique(x)
-    return [(levels[:2].max(), levels[-2:].min()), OPEN, OPEN, OPEN]
+    return [(levels[:2].max(), levels[-2:].min()), UNLIMITED, UNLIMITED, UNLIMITED]
 
 
 LINE = built_in(
@@ -51,13 +51,13 @@ LINE = built_in(
     Traits(
         roles=(GRADIENT, LEVEL),
         anchors=(Anchor("line", 1, 0),),
-        limits=lambda x, y, reach: [OPEN, OPEN],
+        limits=lambda x, y, reach: [UNLIMITED, UNLIMITED],
     ),
 )
 CURVES = [
     built_in(
         segmented,
-        _segmented_slopes,
+        _segmented_jacobian,
         _segmented_guess,
         Traits(roles=(PLACE, LEVEL, GRADIENT, GRADIENT), limits=_segmented_limits),
     ),

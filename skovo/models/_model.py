@@ -7,15 +7,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.arguments import require
+from skovo._utils.types import Array
 from skovo.models._signature import by_position
 from skovo.models._sums import Sum
 from skovo.models._traits import Traits
 
 # The derivative in each parameter.
-Slopes = list[Array | float]
+JacobianColumns = list[Array | float]
 # Each built-in curve by its name. `built_in` enters them as their files are imported.
-NAMED: dict[Any, "Model"] = {}
+BY_NAME: dict[Any, "Model"] = {}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -103,9 +104,36 @@ def _is_curve(value: Any) -> bool:
     return isinstance(value, str) or callable(value)
 
 
+def _key(name: str) -> str:
+    """Return a name without spaces, underscores or case, which don't matter."""
+    return "".join(name.replace("_", " ").split()).lower()
+
+
+def is_linear(model: Any) -> bool:
+    """Say whether ``model`` names the linear model."""
+    return isinstance(model, str) and _key(model) == "linear"
+
+
+def as_model(model: Any) -> Model:
+    """Return the curve that a name, a Model or a function stands for."""
+    if isinstance(model, Model):
+        return model
+    if hasattr(model, "fit") and hasattr(model, "get_params"):
+        raise ValueError(
+            f"model={model!r} is a scikit-learn estimator, but `model` is the formula "
+            "to fit. Use 'linear', after any transformers in a Pipeline, or a "
+            "function f(x, *params)."
+        )
+    if callable(model):
+        return Model(model)
+    remedy = f"a function f(x, *params) or one of {known_names()}"
+    require(isinstance(model, str), "model", model, remedy)
+    return model_named(model)
+
+
 def known_names() -> str:
     """List the built-in curves, for an error."""
-    return ", ".join(map(repr, ["linear", *sorted(NAMED.keys() - {"linear"})]))
+    return ", ".join(map(repr, ["linear", *sorted(BY_NAME.keys() - {"linear"})]))
 
 
 @lru_cache(maxsize=64)
@@ -117,9 +145,9 @@ def model_named(text: str) -> Model:
 def sum_of(addends: list[Any]) -> Model:
     """Return the sum of some names, functions and Models, which may be sums."""
     terms = [term for addend in addends for term in _terms_of(addend)]
-    if len(terms) == 1 and terms[0] != "linear" and terms[0] in NAMED:
-        return NAMED[terms[0]]
-    total = Sum(terms, [NAMED.get(term, term) for term in terms])
+    if len(terms) == 1 and terms[0] != "linear" and terms[0] in BY_NAME:
+        return BY_NAME[terms[0]]
+    total = Sum(terms, [BY_NAME.get(term, term) for term in terms])
     has_jac = all(part.model.jac for part in total.parts)
     model = Model(
         total,
@@ -134,40 +162,44 @@ def sum_of(addends: list[Any]) -> Model:
 def _terms_of(addend: Any) -> list[str | Model]:
     """Return the parts, with the built-in ones by name, as a pickle holds them."""
     if isinstance(addend, str):
-        names = [name.strip() for name in addend.split("+")]
+        known, names = {_key(name): name for name in BY_NAME}, addend.split("+")
         for name in names:
-            if name not in NAMED:
-                unknown = f" No curve is called {name!r}." if len(names) > 1 else ""
+            if _key(name) not in known:
+                unknown = f" No curve is called {name.strip()!r}." * (len(names) > 1)
                 raise ValueError(
                     f"model={addend!r} is not valid: use a function f(x, *params), one "
                     f"of {known_names()}, or a sum such as "
                     f"'gaussian + gaussian + linear'.{unknown}"
                 )
-        return [*names]
+        return [known[_key(name)] for name in names]
     model = addend if isinstance(addend, Model) else Model(addend)
     if isinstance(model.function, Sum):
         return model.function.terms
-    return [str(model.name) if NAMED.get(model.name) is model else model]
+    return [str(model.name) if BY_NAME.get(model.name) is model else model]
 
 
 def built_in(
     formula: Callable[..., Array],
-    slopes: Callable[..., Slopes],
+    derivatives: Callable[..., JacobianColumns],
     guess: Callable[[Array, Array], Array],
     traits: Traits,
     not_negative: tuple[str, ...] = (),
 ) -> Model:
-    """Return a curve whose formula and slopes broadcast over its parameters."""
+    """Return a curve whose formula and Jacobian broadcast over its parameters."""
     bounds = dict.fromkeys(not_negative, (0.0, np.inf))
-    model = Model(formula, guess=guess, jac=partial(_stacked, slopes), bounds=bounds)
+    model = Model(
+        formula, guess=guess, jac=partial(_stacked, derivatives), bounds=bounds
+    )
     object.__setattr__(model, "_traits", traits)
-    NAMED[model.name] = model
+    BY_NAME[model.name] = model
     return model
 
 
-def _stacked(slopes: Callable[..., Slopes], x: Array, *params: Any) -> Array:
+def _stacked(
+    derivatives: Callable[..., JacobianColumns], x: Array, *params: Any
+) -> Array:
     """Return the Jacobian, or one for each entry of parameters given as columns."""
-    columns = slopes(x, *params)
+    columns = derivatives(x, *params)
     stack = np.empty((*np.shape(params[0])[:-1], len(columns), np.shape(x)[-1]))
     for j, column in enumerate(columns):
         stack[..., j, :] = column

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.signal import find_peaks
 from scipy.special import wofz
 
-from skovo._numerics import running_median
-from skovo._typing import Array
+from skovo._utils.numerics import running_median
+from skovo._utils.types import Array
 from skovo.models._guesses import (
     bulk,
     places_and_widths,
@@ -16,19 +16,30 @@ from skovo.models._guesses import (
     table,
 )
 from skovo.models._limits import PLATEAU_RANGES, Pair, around, steepest_rate
-from skovo.models._model import Model, Slopes, built_in
-from skovo.models._traits import HEIGHT, LENGTH, LEVEL, PLACE, CurveParts, InSum, Traits
+from skovo.models._model import JacobianColumns, Model, built_in
+from skovo.models._traits import (
+    HEIGHT,
+    LENGTH,
+    LEVEL,
+    PEAK_WIDTH,
+    PLACE,
+    CurveParts,
+    InSum,
+    Traits,
+)
 
 # Rows in the running medians that find a spike, and its width in such windows.
 SPIKE_WINDOWS = (5, 11, 25)
 SPIKE_WIDTHS = np.array([0.3, 0.8, 2.0])
 # A sum tries this many, since a weak peak may be lower than bad rows side by side.
 SPIKES_IN_SUM = 4
-# Two peaks that pass for one lie this share of its width to each side, and are as wide.
+# Two peaks that pass for one lie this fraction of its width to each side, and are as
+# wide.
 HALF = 0.65
-# From this size of its argument, the slopes of Faddeeva's function come from a series.
+# From this size of its argument, the derivatives of Faddeeva's function come from a
+# series.
 FAR = 30.0
-# A Voigt profile is a Lorentzian to rounding error if sigma is this share of gamma.
+# A Voigt profile is a Lorentzian to rounding error if sigma is this fraction of gamma.
 LEAST_SIGMA = 1e-8
 
 
@@ -38,9 +49,9 @@ def gaussian(
     return amplitude * np.exp(-0.5 * ((x - center) / width) ** 2) + offset
 
 
-def _gaussian_slopes(
+def _gaussian_jacobian(
     x: Array, amplitude: float, center: float, width: float, offset: float
-) -> Slopes:
+) -> JacobianColumns:
     z = (x - center) / width
     bell = np.exp(-0.5 * z**2)
     by_center = amplitude * bell * z / width
@@ -53,9 +64,9 @@ def lorentzian(
     return amplitude / (1 + ((x - center) / width) ** 2) + offset
 
 
-def _lorentzian_slopes(
+def _lorentzian_jacobian(
     x: Array, amplitude: float, center: float, width: float, offset: float
-) -> Slopes:
+) -> JacobianColumns:
     z = (x - center) / width
     bell = 1 / (1 + z**2)
     by_center = 2 * amplitude * bell**2 * z / width
@@ -86,9 +97,9 @@ def _faddeeva(z: Array) -> tuple[Array, Array, Array]:
     return w.real, slope, np.where(is_far, series, w + z * slope).real
 
 
-def _voigt_slopes(
+def _voigt_jacobian(
     x: Array, amplitude: float, center: float, sigma: float, gamma: float, offset: float
-) -> Slopes:
+) -> JacobianColumns:
     z, top, unit = _faddeeva_arguments(x, center, sigma, gamma)
     w, slope, stretch = _faddeeva(z)
     height, top_slope, top_stretch = _faddeeva(top)
@@ -142,37 +153,39 @@ def _halves(params: Array) -> Array:
     return pair
 
 
-def _peak(formula: Callable[..., Array], slopes: Callable[..., Slopes]) -> Model:
+def _peak(
+    formula: Callable[..., Array], derivatives: Callable[..., JacobianColumns]
+) -> Model:
     parts = CurveParts(
         lambda x, p: formula(x, 1, *p[1:3], 0),
         plateaus=(3, None),
         place=1,
         steepness=2,
         points_needed=3,
-        chances_per_x=1,
+        comparisons_per_x=1,
         has_width=True,
     )
-    roles = (HEIGHT, PLACE, LENGTH, LEVEL)
+    roles = (HEIGHT, PLACE, PEAK_WIDTH, LEVEL)
     in_sum = InSum(partial(_guess, spikes=SPIKES_IN_SUM), _halves)
     traits = Traits(roles=roles, limits=_limits, parts=parts, in_sum=in_sum)
-    return built_in(formula, slopes, _guess, traits, not_negative=("width",))
+    return built_in(formula, derivatives, _guess, traits, not_negative=("width",))
 
 
 CURVES = [
-    _peak(gaussian, _gaussian_slopes),
-    _peak(lorentzian, _lorentzian_slopes),
+    _peak(gaussian, _gaussian_jacobian),
+    _peak(lorentzian, _lorentzian_jacobian),
     built_in(
         voigt,
-        _voigt_slopes,
+        _voigt_jacobian,
         _voigt_guess,
         Traits(
-            roles=(HEIGHT, PLACE, LENGTH, LENGTH, LEVEL),
+            roles=(HEIGHT, PLACE, PEAK_WIDTH, LENGTH, LEVEL),
             limits=_voigt_limits,
             parts=CurveParts(
                 lambda x, p: voigt(x, 1, p[1], p[2], p[3], 0),
                 plateaus=(4, None),
                 place=1,
-                chances_per_x=1,
+                comparisons_per_x=1,
             ),
             in_sum=InSum(partial(_voigt_guess, spikes=SPIKES_IN_SUM), _halves),
         ),

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import xlogy
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 from skovo.models._guesses import positive, span_of, table
-from skovo.models._limits import OPEN, Pair, log_doses, steepest_rate
-from skovo.models._model import Slopes, built_in
+from skovo.models._limits import UNLIMITED, Pair, log_doses, steepest_rate
+from skovo.models._model import JacobianColumns, built_in
 from skovo.models._traits import HEIGHT, LARGEST_EXPONENT, NUMBER, Anchor, Traits
 
 
@@ -14,7 +14,7 @@ def power(x: Array, factor: float, exponent: float) -> Array:
     return factor * x**exponent
 
 
-def _power_slopes(x: Array, factor: float, exponent: float) -> Slopes:
+def _power_jacobian(x: Array, factor: float, exponent: float) -> JacobianColumns:
     raised = x**exponent
     return [raised, factor * xlogy(raised, x)]
 
@@ -35,13 +35,13 @@ def _power_guess(x: Array, y: Array) -> Array:
 
 def _power_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     steepest = steepest_rate(log_doses(x), reach)
-    return [OPEN, (-steepest, steepest)]
+    return [UNLIMITED, (-steepest, steepest)]
 
 
 CURVES = [
     built_in(
         power,
-        _power_slopes,
+        _power_jacobian,
         _power_guess,
         Traits(
             roles=(HEIGHT, NUMBER),

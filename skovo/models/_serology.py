@@ -1,11 +1,11 @@
-"""Farrington's (1990) model of the share infected by each age."""
+"""Farrington's (1990) model of the fraction infected by each age."""
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 from skovo.models._guesses import positive, table
 from skovo.models._limits import WIDTHS_PER_GAP, Pair, log_doses
-from skovo.models._model import Slopes, built_in
+from skovo.models._model import JacobianColumns, built_in
 from skovo.models._traits import RATE, Role, Traits
 
 # Below this, the recurrence for the moments cancels more digits than the series drops.
@@ -33,12 +33,12 @@ def _decay_moments(u: Array, count: int) -> list[Array]:
 
 
 def farrington(x: Array, a: float, b: float, c: float) -> Array:
-    """Share infected by age x under the force of infection (a x − c) e^(−b x) + c."""
+    """Fraction infected by age x, at a force of infection (a x − c) e^(−b x) + c."""
     flat, ramp = _decay_moments(b * x, 2)
     return -np.expm1(-x * (a * x * ramp + c * (1 - flat)))
 
 
-def _farrington_slopes(x: Array, a: float, b: float, c: float) -> Slopes:
+def _farrington_jacobian(x: Array, a: float, b: float, c: float) -> JacobianColumns:
     flat, ramp, square = _decay_moments(b * x, 3)
     spared = np.exp(-x * (a * x * ramp + c * (1 - flat)))
     by_b = x**2 * (c * ramp - a * x * square)
@@ -62,7 +62,7 @@ def _farrington_limits(x: Array, y: Array, reach: float) -> list[Pair]:
 CURVES = [
     built_in(
         farrington,
-        _farrington_slopes,
+        _farrington_jacobian,
         _farrington_guess,
         Traits(
             roles=(Role(x_power=-2), RATE, RATE),

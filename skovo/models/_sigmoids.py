@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from skovo._typing import Array
-from skovo.models._forms import Form, as_given
+from skovo._utils.types import Array
 from skovo.models._guesses import bulk, places_and_widths, positive, table, trend
 from skovo.models._limits import (
-    OPEN,
     PLATEAU_RANGES,
+    UNLIMITED,
     Pair,
     Size,
     around,
@@ -18,7 +17,7 @@ from skovo.models._limits import (
     log_doses,
     steepest_rate,
 )
-from skovo.models._model import Slopes, built_in
+from skovo.models._model import JacobianColumns, built_in
 from skovo.models._traits import (
     HEIGHT,
     LENGTH,
@@ -26,8 +25,10 @@ from skovo.models._traits import (
     NUMBER,
     PLACE,
     RATE,
+    CanonicalForm,
     CurveParts,
     Traits,
+    as_given,
 )
 
 # Beyond this a Gompertz curve is 0, and its lag would soon overflow.
@@ -49,13 +50,13 @@ def logistic(
     return _between(bottom, top, (x - midpoint) / width, 1.0)
 
 
-def _logistic_slopes(
+def _logistic_jacobian(
     x: Array, bottom: float, top: float, midpoint: float, width: float
-) -> Slopes:
+) -> JacobianColumns:
     z = (x - midpoint) / width
-    share, rest = expit(z), expit(-z)
-    by_midpoint = (bottom - top) * share * rest / width
-    return [rest, share, by_midpoint, by_midpoint * z]
+    fraction, rest = expit(z), expit(-z)
+    by_midpoint = (bottom - top) * fraction * rest / width
+    return [rest, fraction, by_midpoint, by_midpoint * z]
 
 
 def _logistic_guess(x: Array, y: Array) -> Array:
@@ -80,14 +81,14 @@ def hill(x: Array, bottom: float, top: float, ec50: float, slope: float) -> Arra
     return _between(bottom, top, _log_ratio(x, ec50), slope)
 
 
-def _hill_slopes(
+def _hill_jacobian(
     x: Array, bottom: float, top: float, ec50: float, slope: float
-) -> Slopes:
+) -> JacobianColumns:
     log_ratio = _log_ratio(x, ec50)
-    share, rest = expit(slope * log_ratio), expit(-slope * log_ratio)
-    steepness = (top - bottom) * share * rest
+    fraction, rest = expit(slope * log_ratio), expit(-slope * log_ratio)
+    steepness = (top - bottom) * fraction * rest
     by_ec50 = -steepness * slope / ec50
-    return [rest, share, by_ec50, steepness * log_ratio]
+    return [rest, fraction, by_ec50, steepness * log_ratio]
 
 
 def _hill_guess(x: Array, y: Array) -> Array:
@@ -114,17 +115,17 @@ def hill5(
     return top * np.exp(logs) - bottom * np.expm1(logs)
 
 
-def _hill5_slopes(
+def _hill5_jacobian(
     x: Array, bottom: float, top: float, ec50: float, slope: float, asymmetry: float
-) -> Slopes:
+) -> JacobianColumns:
     u, root = _hill5_exponent(x, ec50, slope, asymmetry), np.log(2) / asymmetry
     logs = -asymmetry * np.logaddexp(0, u)
-    share = np.exp(logs)
-    height = (top - bottom) * share
+    fraction = np.exp(logs)
+    height = (top - bottom) * fraction
     steepness = height * asymmetry * expit(u)
     by_asymmetry = (height * logs - steepness * root / np.expm1(-root)) / asymmetry
     by_ec50, by_slope = -steepness * slope / ec50, steepness * _log_ratio(x, ec50)
-    return [-np.expm1(logs), share, by_ec50, by_slope, by_asymmetry]
+    return [-np.expm1(logs), fraction, by_ec50, by_slope, by_asymmetry]
 
 
 def _hill5_guess(x: Array, y: Array) -> Array:
@@ -152,11 +153,13 @@ def gompertz(x: Array, top: float, midpoint: float, rate: float) -> Array:
     return top * np.exp(-_gompertz_lag(x, midpoint, rate))
 
 
-def _gompertz_slopes(x: Array, top: float, midpoint: float, rate: float) -> Slopes:
+def _gompertz_jacobian(
+    x: Array, top: float, midpoint: float, rate: float
+) -> JacobianColumns:
     lag = _gompertz_lag(x, midpoint, rate)
-    share = np.exp(-lag)
-    steepness = top * share * lag
-    return [share, -steepness * rate, steepness * (x - midpoint)]
+    fraction = np.exp(-lag)
+    steepness = top * fraction * lag
+    return [fraction, -steepness * rate, steepness * (x - midpoint)]
 
 
 def _gompertz_guess(x: Array, y: Array) -> Array:
@@ -174,9 +177,9 @@ def michaelis_menten(x: Array, vmax: float, km: float) -> Array:
     return vmax * (x / (km + x))
 
 
-def _michaelis_menten_slopes(x: Array, vmax: float, km: float) -> Slopes:
-    share = x / (km + x)
-    return [share, -vmax * share / (km + x)]
+def _michaelis_menten_jacobian(x: Array, vmax: float, km: float) -> JacobianColumns:
+    fraction = x / (km + x)
+    return [fraction, -vmax * fraction / (km + x)]
 
 
 def _michaelis_menten_guess(x: Array, y: Array) -> Array:
@@ -185,13 +188,13 @@ def _michaelis_menten_guess(x: Array, y: Array) -> Array:
 
 
 def _michaelis_menten_limits(x: Array, y: Array, reach: float) -> list[Pair]:
-    return [OPEN, half_way(x, reach)]
+    return [UNLIMITED, half_way(x, reach)]
 
 
-def _top_above_bottom(params: Array) -> Form:
+def _top_above_bottom(params: Array) -> CanonicalForm:
     if params[0] <= params[1]:
         return as_given(params)
-    return Form(np.diag([1.0, 1.0, 1.0, -1.0])[[1, 0, 2, 3]])
+    return CanonicalForm(np.diag([1.0, 1.0, 1.0, -1.0])[[1, 0, 2, 3]])
 
 
 def _two_plateaus(formula: Callable[..., Array], has_width: bool) -> CurveParts:
@@ -208,7 +211,7 @@ def _two_plateaus(formula: Callable[..., Array], has_width: bool) -> CurveParts:
 CURVES = [
     built_in(
         logistic,
-        _logistic_slopes,
+        _logistic_jacobian,
         _logistic_guess,
         Traits(
             roles=(LEVEL, LEVEL, PLACE, LENGTH),
@@ -219,7 +222,7 @@ CURVES = [
     ),
     built_in(
         hill,
-        _hill_slopes,
+        _hill_jacobian,
         _hill_guess,
         Traits(
             roles=(LEVEL, LEVEL, LENGTH, NUMBER),
@@ -231,7 +234,7 @@ CURVES = [
     ),
     built_in(
         hill5,
-        _hill5_slopes,
+        _hill5_jacobian,
         _hill5_guess,
         Traits(
             roles=(LEVEL, LEVEL, LENGTH, NUMBER, NUMBER),
@@ -243,7 +246,7 @@ CURVES = [
     ),
     built_in(
         gompertz,
-        _gompertz_slopes,
+        _gompertz_jacobian,
         _gompertz_guess,
         Traits(
             roles=(HEIGHT, PLACE, RATE),
@@ -253,7 +256,7 @@ CURVES = [
     ),
     built_in(
         michaelis_menten,
-        _michaelis_menten_slopes,
+        _michaelis_menten_jacobian,
         _michaelis_menten_guess,
         Traits(
             roles=(HEIGHT, LENGTH),

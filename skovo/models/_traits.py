@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from skovo._typing import Array
-from skovo.models._forms import Form, as_given
+import numpy as np
+
+from skovo._utils.types import Array
 
 # exp overflows at 709, and an amplitude has to make up for it.
 LARGEST_EXPONENT = 600.0
@@ -19,11 +20,13 @@ class Role(NamedTuple):
     x_power: int = 0
     y_power: int = 0
     origin: Literal["", "x", "y"] = ""
+    is_peak_width: bool = False
 
 
 NUMBER = Role()
 LEVEL, HEIGHT = Role(y_power=1, origin="y"), Role(y_power=1)
 PLACE, LENGTH, RATE = Role(x_power=1, origin="x"), Role(x_power=1), Role(x_power=-1)
+PEAK_WIDTH = Role(x_power=1, is_peak_width=True)
 GRADIENT = Role(x_power=-1, y_power=1)
 
 
@@ -45,6 +48,28 @@ class Anchor(NamedTuple):
         return self.kind in ("decay", "power")
 
 
+class CanonicalForm(NamedTuple):
+    """The parameters ``matrix @ params + shift``; the matrix swaps and negates."""
+
+    matrix: Array
+    shift: Array | float = 0.0
+
+    def of(self, params: Array) -> Array:
+        return self.turn(params) + self.shift
+
+    def turn(self, values: Array) -> Array:
+        """Return ``matrix @ values``, without letting an infinity spread as NaN."""
+        return (self.reorder(values).T * self.matrix.sum(axis=1)).T
+
+    def reorder(self, values: Array) -> Array:
+        """Move values that belong to the parameters to their new places."""
+        return values[np.abs(self.matrix).argmax(axis=1)]
+
+
+def as_given(params: Array) -> CanonicalForm:
+    return CanonicalForm(np.eye(len(params)))
+
+
 class CurveParts(NamedTuple):
     """Where a curve does what. The whole numbers are positions of parameters."""
 
@@ -58,7 +83,7 @@ class CurveParts(NamedTuple):
     # Values of x between the levels that it takes to measure the steepness.
     points_needed: int = 2
     # For each value of x, how many ways the curve has to fit a chance pattern.
-    chances_per_x: int = 0
+    comparisons_per_x: int = 0
     # Whether the steepness is given as a width, rather than as a rate.
     has_width: bool = False
     # Whether negating it and swapping the plateaus draws the same curve.
@@ -93,11 +118,11 @@ class Traits(NamedTuple):
 
     roles: tuple[Role, ...] = ()
     anchors: tuple[Anchor, ...] = ()
-    # `limits(x, y, reach)` gives the pairs at which undecided parameters stop.
+    # `limits(x, y, reach)` gives the pairs at which unidentified parameters stop.
     limits: Callable[[Array, Array, float], Any] | None = None
     parts: CurveParts = CurveParts()
     # The one way to report a curve that several parameter vectors draw.
-    form: Callable[[Array], Form] = as_given
+    form: Callable[[Array], CanonicalForm] = as_given
     # Given parameters in an unusual form, a start from which the usual may fit as well.
     usual_start: Callable[[Array], Array | None] | None = None
     in_sum: InSum = InSum()

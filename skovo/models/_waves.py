@@ -5,20 +5,19 @@ from functools import partial
 import numpy as np
 from scipy.signal import find_peaks, lombscargle
 
-from skovo._typing import Array
-from skovo.models._forms import Form
+from skovo._utils.types import Array
 from skovo.models._guesses import (
     span_of,
     table,
 )
 from skovo.models._limits import (
-    OPEN,
     PLATEAU_RANGES,
+    UNLIMITED,
     Pair,
     around,
     steepest_rate,
 )
-from skovo.models._model import Slopes, built_in
+from skovo.models._model import JacobianColumns, built_in
 from skovo.models._traits import (
     HEIGHT,
     LARGEST_EXPONENT,
@@ -27,6 +26,7 @@ from skovo.models._traits import (
     NUMBER,
     RATE,
     Anchor,
+    CanonicalForm,
     CurveParts,
     Traits,
 )
@@ -35,11 +35,12 @@ from skovo.models._traits import (
 CYCLES_PER_ROW, MOST_CYCLES = 5, 1000
 # Its frequencies for each cycle, the rows that it sees, and the peaks that it offers.
 OVERSAMPLING, PERIODOGRAM_ROWS, PEAKS = 4, 400, 16
-# The share of y that is clipped at each end, so that outliers raise no peak.
+# The fraction of y that is clipped at each end, so that outliers raise no peak.
 CLIPPED = 0.25
-# A damped wave is looked for in these first shares of x, with this many peaks in each.
+# A damped wave is looked for in these first fractions of x, with this many peaks in
+# each.
 LIFETIMES, DAMPED_PEAKS = (1.0, 0.4, 0.15), 6
-# It falls by these many factors of e over such a share.
+# It falls by these many factors of e over such a fraction.
 DAMPINGS = np.array([0.3, 2.0])
 
 
@@ -49,9 +50,9 @@ def sine(
     return amplitude * np.sin(2 * np.pi * x / period + phase) + offset
 
 
-def _sine_slopes(
+def _sine_jacobian(
     x: Array, amplitude: float, period: float, phase: float, offset: float
-) -> Slopes:
+) -> JacobianColumns:
     angle = 2 * np.pi * x / period
     by_phase = amplitude * np.cos(angle + phase)
     return [np.sin(angle + phase), -by_phase * angle / period, by_phase, 1.0]
@@ -93,7 +94,7 @@ def _sine_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     # On a grid, a period under two steps is the alias of a longer one.
     shortest = 2 * np.diff(np.unique(x)).min(initial=np.inf) / reach
     periods = (shortest, 2 * reach * PLATEAU_RANGES * np.ptp(x))
-    return [(0.0, (high - low) / 2), periods, OPEN, (low, high)]
+    return [(0.0, (high - low) / 2), periods, UNLIMITED, (low, high)]
 
 
 def damped_sine(
@@ -102,10 +103,10 @@ def damped_sine(
     return np.exp(-rate * x) * sine(x, amplitude, period, phase, 0.0) + offset
 
 
-def _damped_sine_slopes(
+def _damped_sine_jacobian(
     x: Array, amplitude: float, rate: float, period: float, phase: float, offset: float
-) -> Slopes:
-    wave, by_period, by_phase, _ = _sine_slopes(x, amplitude, period, phase, offset)
+) -> JacobianColumns:
+    wave, by_period, by_phase, _ = _sine_jacobian(x, amplitude, period, phase, offset)
     decay = np.exp(-rate * x)
     by_rate = -amplitude * x * decay * wave
     return [decay * wave, by_rate, decay * by_period, decay * by_phase, 1.0]
@@ -113,8 +114,8 @@ def _damped_sine_slopes(
 
 def _damped_sine_guess(x: Array, y: Array) -> Array:
     starts = []
-    for share in LIFETIMES:
-        is_early = x <= np.quantile(x, share)
+    for fraction in LIFETIMES:
+        is_early = x <= np.quantile(x, fraction)
         waves = _sine_guess(x[is_early], y[is_early], DAMPED_PEAKS)
         center, span = np.median(x[is_early]), span_of(x[is_early])
         rates = np.minimum(DAMPINGS / span, LARGEST_EXPONENT / (abs(center) + span))
@@ -125,39 +126,39 @@ def _damped_sine_guess(x: Array, y: Array) -> Array:
 
 def _damped_sine_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     fastest = steepest_rate(x, reach)
-    return [OPEN, (-fastest, fastest), *_sine_limits(x, y, reach)[1:]]
+    return [UNLIMITED, (-fastest, fastest), *_sine_limits(x, y, reach)[1:]]
 
 
-def _least_phase(params: Array) -> Form:
+def _least_phase(params: Array) -> CanonicalForm:
     """Bring the phase, the last parameter but one, between −π and π."""
     shift = np.zeros(len(params))
     shift[-2] = -2 * np.pi * np.round(params[-2] / (2 * np.pi))
-    return Form(np.eye(len(params)), shift)
+    return CanonicalForm(np.eye(len(params)), shift)
 
 
 CURVES = [
     built_in(
         sine,
-        _sine_slopes,
+        _sine_jacobian,
         _sine_guess,
         Traits(
             roles=(HEIGHT, LENGTH, NUMBER, LEVEL),
             anchors=(Anchor("phase", 2, 1),),
             limits=_sine_limits,
-            parts=CurveParts(chances_per_x=5),
+            parts=CurveParts(comparisons_per_x=5),
             form=_least_phase,
         ),
         not_negative=("amplitude", "period"),
     ),
     built_in(
         damped_sine,
-        _damped_sine_slopes,
+        _damped_sine_jacobian,
         _damped_sine_guess,
         Traits(
             roles=(HEIGHT, RATE, LENGTH, NUMBER, LEVEL),
             anchors=(Anchor("decay", 0, 1), Anchor("phase", 3, 2)),
             limits=_damped_sine_limits,
-            parts=CurveParts(chances_per_x=5),
+            parts=CurveParts(comparisons_per_x=5),
             form=_least_phase,
         ),
         not_negative=("amplitude", "period"),

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skovo._arguments import require
 from skovo._diagnose import unwrap
-from skovo._report.summary import CONFIDENCE
-from skovo._typing import Array
+from skovo._result.summary import CONFIDENCE
+from skovo._utils.arguments import require
+from skovo._utils.types import Array
 from skovo.plot import _canvas, _marks, _rows, _view
 from skovo.plot._layers import Line, RowsDisplay
 from skovo.plot._style import COMPONENT_COLORS, Style
 
 # About one point for each pixel of a default figure's width.
 CURVE_POINTS = 600
-# A curve is straight if it keeps to its chord within this share of its rise.
+# A curve is straight if it keeps to its chord within this fraction of its rise.
 STRAIGHT = 1e-6
 # Points of a band whose width changes.
 BAND_POINTS = 30

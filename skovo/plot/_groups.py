@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skovo._arguments import require
-from skovo._inputs.groups import LongTable, plain_label
-from skovo._report.group_fits import GroupFits
+from skovo._input.groups import LongTable, plain_label
+from skovo._result.group_fits import GroupFits
+from skovo._utils.arguments import require
 from skovo.plot import _canvas, _fit, _view
 from skovo.plot._canvas import PLAIN_TEXT
 from skovo.plot._style import FLAG_COLOR, ROW_COLOR
@@ -21,8 +21,8 @@ PANEL_SIZE, MARGINS = np.array([1.85, 1.5]), np.array([0.4, 0.8])
 TITLE_WIDTH, NOTES_WIDTH, FONT_SIZE = 26, 32, 7
 # Both show on a light page and on a dark one.
 NOTE_COLOR, NOTE_FILL = "#a86e00", "#ffbf0022"
-# Panels share an axis if the median one then keeps this share of its largest value.
-LEAST_SHARE = 0.2
+# Panels share an axis if the median one then keeps this fraction of its largest value.
+LEAST_FRACTION = 0.2
 
 
 class GroupsDisplay:
@@ -238,7 +238,7 @@ def _fix_common_y(ax: Any, displays: list[_fit.FitDisplay]) -> None:
 
 def _are_alike(displays: list[_fit.FitDisplay]) -> bool:
     sizes = [np.abs(one.y[~one.flagged]).max(initial=0.0) for one in displays]
-    return bool(sizes and np.median(sizes) >= LEAST_SHARE * max(sizes))
+    return bool(sizes and np.median(sizes) >= LEAST_FRACTION * max(sizes))
 
 
 def _legend_entries(displays: list[_fit.FitDisplay]) -> list[Any]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 from skovo.plot import _canvas, _marks
 from skovo.plot._style import Style, area_options, line_options
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skovo._arguments import is_integer, require
 from skovo._diagnose import diagnose
-from skovo._typing import Array
+from skovo._utils.arguments import is_integer, require
+from skovo._utils.types import Array
 from skovo.plot import _canvas, _marks, _view
 from skovo.plot._style import Style, line_options
 

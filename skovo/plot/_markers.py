@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 from skovo.plot._style import area_options, line_options
 
 LINE_NAMES = {"edgecolor": "mec", "facecolor": "mfc", "linewidths": "mew"}

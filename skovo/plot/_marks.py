@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 from skovo.plot._canvas import keep_literal
 from skovo.plot._markers import draw_markers, needs_scatter
 from skovo.plot._style import FLAG_COLOR, ROW_COLOR, Style
@@ -123,8 +123,8 @@ def _draw_density(ax: Any, x: Array, y: Array, color: Any) -> Any:
     occupied = np.flatnonzero(counts)
     row, column = np.divmod(occupied[:, None], DENSITY_CELLS)
     squares = np.dstack([x_edges[column + [0, 1, 1, 0]], y_edges[row + [0, 0, 1, 1]]])
-    shares = counts[occupied] / np.quantile(counts[occupied], DARKEST_QUANTILE)
-    shades = np.ceil(SHADES * np.sqrt(shares.clip(max=1)))
+    fractions = counts[occupied] / np.quantile(counts[occupied], DARKEST_QUANTILE)
+    shades = np.ceil(SHADES * np.sqrt(fractions.clip(max=1)))
     # One path for each shade: a legend takes many seconds to dodge a mesh on log axes.
     levels = np.unique(shades)
     paths: list[Any] = [
@@ -157,7 +157,7 @@ def _cells(ax: Any, x: Array, y: Array, size: int) -> tuple[Array, Array, Array]
     for axis, values in ((ax.xaxis, x), (ax.yaxis, y)):
         scale = axis.get_transform()
         low, high = scale.transform(axis.get_view_interval())
-        shares = (scale.transform(values) - low) / (high - low)
-        places.append(np.clip((size * shares).astype(int), 0, size - 1))
+        fractions = (scale.transform(values) - low) / (high - low)
+        places.append(np.clip((size * fractions).astype(int), 0, size - 1))
         edges.append(scale.inverted().transform(np.linspace(low, high, size + 1)))
     return places[1] * size + places[0], edges[0], edges[1]

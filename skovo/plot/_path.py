@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skovo._inputs.wrappers import best_of
+from skovo._input.wrappers import best_of
 from skovo._path import outlier_path
-from skovo._typing import Array
+from skovo._utils.types import Array
 from skovo.plot import _canvas, _marks, _view
 from skovo.plot._style import Style, line_options
 
@@ -91,7 +91,7 @@ class OutlierPathDisplay:
         y : array-like of shape (n_samples,)
             The observations.
         n_outliers : sequence of int or float, optional
-            Counts or shares. The default runs from 0 to nearly half of the rows.
+            Counts or fractions. The default runs from 0 to nearly half of the rows.
         sample_weight : array-like of shape (n_samples,), optional
             Precisions, as in `OVORegressor.fit`.
         ax : matplotlib.axes.Axes, optional

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.sparse import issparse
 
 from skovo._diagnose import NEW_ROW_CONFIDENCE, scored_rows
-from skovo._inputs.containers import as_floats, column_labels, table_like
-from skovo._inputs.text import refuse_text_and_dates
-from skovo._typing import Array
+from skovo._input.containers import as_floats, column_labels, table_like
+from skovo._input.text import refuse_text_and_dates
+from skovo._utils.numerics import quiet
+from skovo._utils.types import Array
 
 
 class Rows(NamedTuple):
@@ -35,21 +36,21 @@ class Rows(NamedTuple):
     errors: Array | None
 
 
+@quiet
 def collect(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Rows:
     """Predict and flag the rows."""
     rows = scored_rows(estimator, X, y, sample_weight)
     inner, table, fitted, noise = rows.inner, rows.table, rows.fitted, rows.sds
-    record, scale = inner.estimator._fitted(), inner.estimator.scale_
+    result, scale = inner.estimator._fitted(), inner.estimator.scale_
     counted, roots = table.counted, 1.0
     if table.weights is not None:
-        roots = np.sqrt(table.weights[counted]) / record.root_weight
-    is_uneven = not record.noise_model(scale).is_even and scale > 0
-    with np.errstate(all="ignore"):
-        residuals = (table.y[counted] - fitted) * roots
-        residuals = residuals * (scale / noise) if is_uneven else residuals
+        roots = np.sqrt(table.weights[counted]) / result.root_weight
+    is_uneven = not result.noise_model.is_even and scale > 0
+    residuals = (table.y[counted] - fitted) * roots
+    residuals = residuals * (scale / noise) if is_uneven else residuals
     errors = None
     # Without the weights of a weighted fit, the error of no row is known.
-    if record.is_absolute and (table.weights is not None or not record.is_weighted):
+    if result.is_absolute and (table.weights is not None or not result.is_weighted):
         sigma = noise / roots
         ends = [inner.backward(table.y[counted] + side * sigma) for side in (-1, 1)]
         errors = np.abs(np.sort(ends, axis=0) - as_floats(y).ravel()[counted])

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skovo._typing import Array
+from skovo._utils.types import Array
 
-# The share of distinct values at each end that may be sentinels such as 1e30.
+# The fraction of distinct values at each end that may be sentinels such as 1e30.
 TAIL = 0.05
 # Real tails seldom lie this many times the width of the bulk away from it.
 SENTINEL_DISTANCE = 1000
@@ -20,7 +20,7 @@ BAND_REACH = 0.3
 LOG_REACH = 1
 # A log axis needs two decades to be worth reading...
 LOG_RATIO = 100
-# ...and pays when a linear one would crowd half of the values into this share of it.
+# ...and pays when a linear one would crowd half of the values into this fraction of it.
 LOG_CROWDING = 0.15
 # Matplotlib's transforms overflow near the largest float.
 LARGEST = 1e300

@@ -1,0 +1,8 @@
+"""The stages of a fit, from a `Predictor`, `Data` and `Settings` to a `Solution`.
+
+Start at `stages`, which lists them: `detection` (the search for `starts`, and the
+outlier test), the least `order_value`, and the refit that the `trimming` asks for, with
+any `reweighting` and within the model's `limits`. `robust_fit` repeats them where the
+bounds or the `penalty` need it. `path` runs them for many counts, and `shared` for
+groups with common parameters.
+"""

@@ -1,0 +1,68 @@
+"""The search for robust fits, on a sample of the rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skovo._fit.starts.curve import curve_candidates
+from skovo._fit.starts.linear import linear_candidates
+from skovo._fit.starts.sums import feature_rows, is_sum
+from skovo._problem.linear import LinearProblem
+from skovo._problem.problem import Problem
+from skovo._problem.sampling import thin
+from skovo._utils.parallel import Workers
+from skovo._utils.types import Array
+
+# A sample has at least this many rows for each parameter.
+SAMPLE_PER_PARAM = 30
+# Rare rows that join a sample which would hold fewer.
+RARE_ROWS = 40
+# The rows of a line and of a curve that are searched. They place a fit well within the
+# noise, and all rows finish it.
+LINEAR_SAMPLE, CURVE_SAMPLE = 1000, 500
+
+
+class SearchResult(NamedTuple):
+    """The rows searched, their fraction of all, and the robust fits found on them."""
+
+    sample: Problem
+    fraction: float
+    # Best first.
+    candidates: Array
+    # The fits from which the outlier test starts.
+    test_starts: Array
+    converged: bool
+
+
+def robust_fits(
+    problem: Problem, n_starts: int | None, workers: Workers, focus: Array | None = None
+) -> SearchResult:
+    """Search with the effort ``n_starts``, or the default effort if it is None.
+
+    A sample of the rows includes those in ``focus``.
+    """
+    if isinstance(problem, LinearProblem):
+        sample: Any = _sample(problem, LINEAR_SAMPLE, focus)
+        found = linear_candidates(sample, n_starts, workers)
+    else:
+        sample, x = _sample(problem, CURVE_SAMPLE, focus), problem.positions
+        places = None if focus is None or x is None else x[focus]
+        found = curve_candidates(sample, n_starts, workers, places)
+    sample.require_finite(found.ranked, sample.majority)
+    return SearchResult(sample, sample.n_rows / problem.n_rows, *found)
+
+
+def _sample(problem: Problem, size: int, focus: Array | None) -> Problem:
+    size = max(size, SAMPLE_PER_PARAM * problem.n_free)
+    if problem.n_rows <= 1.5 * size:
+        return problem
+    rows = thin(np.arange(problem.n_rows), size)
+    if is_sum(problem):
+        rows = np.union1d(rows, feature_rows(problem))
+    if focus is None:
+        # A narrow peak in one column would be missed, and its coefficient left
+        # unidentified.
+        rare = problem.rare_rows()
+        is_seen = len(rare) * size > RARE_ROWS * problem.n_rows
+        focus = rare[:0] if is_seen else thin(rare, RARE_ROWS)
+    return problem.subset(np.union1d(rows, focus))

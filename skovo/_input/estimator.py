@@ -1,0 +1,125 @@
+"""Read the model of an OVORegressor, and the rows that it is given."""
+
+from typing import Any
+
+import numpy as np
+
+from skovo._input import parameters
+from skovo._input.containers import column_labels, row_labels
+from skovo._input.table import check_table, data_of, omits, refuse_too_many_params
+from skovo._input.text import refuse_text_and_dates
+from skovo._problem.data import Data, Inputs
+from skovo._problem.predictors import Curve, LinearModel, Predictor, curve_of
+from skovo._utils.arguments import is_auto, is_bool, is_number, require
+from skovo.models import Model
+from skovo.models._model import as_model, is_linear
+
+
+def check_model(estimator: Any, X: Any, y: Any) -> None:
+    """Check all that doesn't depend on the values in X and y. X may be None."""
+    model = _curve_of(estimator)
+    omits(estimator)
+    holds = model is None or estimator.n_starts != "exhaustive"
+    require(holds, "n_starts", estimator.n_starts, "'auto' or a number, for a curve")
+    refuse_text_and_dates("y", y)
+    if X is not None:
+        refuse_text_and_dates("X", X)
+        _require_one_column(model, X.shape[1])
+    if model is not None:
+        try:
+            names = parameters.parameter_names(model.function, estimator.p0, None)
+        except ValueError:
+            # Only the guess, which needs data, may tell how many parameters there are.
+            if model.guess is not None and estimator.p0 is None:
+                return
+            raise
+    elif X is not None:
+        names = _linear_names(column_labels(X), X.shape[1], estimator.fit_intercept)
+    else:
+        return
+    parameters.box_and_start(
+        estimator.p0, estimator.bounds, names, model and model.bounds
+    )
+
+
+def _curve_of(estimator: Any) -> Model | None:
+    """Return an OVORegressor's curve, or None for the linear model."""
+    linear = is_linear(estimator.model)
+    model = None if linear else as_model(estimator.model)
+    jac, intercept = estimator.jac, estimator.fit_intercept
+    require(
+        jac is None or callable(jac), "jac", jac, "None or a function jac(x, *params)"
+    )
+    require(jac is None or not linear, "jac", jac, "None with the linear model")
+    require(is_bool(intercept), "fit_intercept", intercept, "True or False")
+    alpha = estimator.alpha
+    holds = is_auto(alpha) or (is_number(alpha) and 0 <= alpha < np.inf)
+    require(holds, "alpha", alpha, "'auto' or a finite number, 0 or more")
+    remedy = "0 with a curve: the penalty is for the linear model. Use `bounds` instead"
+    require(linear or alpha == 0, "alpha", alpha, remedy)
+    remedy = "0 with n_starts='exhaustive', which can't prove a penalised optimum"
+    require(alpha == 0 or estimator.n_starts != "exhaustive", "alpha", alpha, remedy)
+    return model
+
+
+def _require_one_column(model: Model | None, n_columns: int) -> None:
+    if model and model._traits.needs_one_column and n_columns != 1:
+        raise ValueError(
+            f"model={model.name!r} is a curve in one variable, but X has "
+            f"{n_columns} columns. Select one, or give your own function."
+        )
+
+
+def _linear_names(columns: Any, n_columns: int, intercept: bool) -> list[str]:
+    is_named = columns is not None and all(isinstance(name, str) for name in columns)
+    names = list(columns) if is_named else [f"x{j}" for j in range(n_columns)]
+    return parameters.distinct(["intercept", *names] if intercept else names)
+
+
+def read_fit(
+    estimator: Any, X: Any, y: Any, sample_weight: Any
+) -> tuple[Predictor, Data]:
+    """Return an OVORegressor's model and rows, and record on it the features seen."""
+    curve, intercept = _curve_of(estimator), bool(estimator.fit_intercept)
+    if curve is None and len(getattr(X, "shape", ())) == 2:
+        refuse_too_many_params(X.shape[1] + intercept)
+    table = check_table(estimator, X, y, sample_weight, reset=True, dense=True)
+    roots = None if table.weights is None else np.sqrt(table.weights)
+    data = data_of(table, Inputs.of_table(table.X), roots, (X, y))
+    data, n_columns = data._replace(labels=row_labels(X, y)), table.X.shape[1]
+    p0, bounds = estimator.p0, estimator.bounds
+    if curve is not None:
+        _require_one_column(curve, n_columns)
+        return read_curve(curve, data, p0, bounds, estimator.jac), data
+    columns = getattr(estimator, "feature_names_in_", None)
+    names = _linear_names(columns, n_columns, intercept)
+    refuse_too_many_params(len(names))
+    box, start = parameters.box_and_start(p0, bounds, names)
+    alpha = 0.0 if is_auto(estimator.alpha) else float(estimator.alpha)
+    line = LinearModel(
+        names=names, bounds=box, start=start, alpha=alpha, has_intercept=intercept
+    )
+    return line, data
+
+
+def read_curve(
+    model: Model, data: Data, p0: Any, bounds: Any, jac: Any, **fields: Any
+) -> Curve:
+    """Return a curve with its names, bounds and start. It may take other ``fields``."""
+    guess = None
+    if not (model._traits.is_built_in or parameters.is_listed(p0)):
+        guess = _own_guess(model, data)
+    names = parameters.parameter_names(model.function, p0, guess)
+    refuse_too_many_params(len(names))
+    box, start = parameters.box_and_start(p0, bounds, names, model.bounds)
+    return curve_of(model, jac, guess, names=names, bounds=box, start=start, **fields)
+
+
+def _own_guess(model: Model, data: Data) -> Any:
+    """Return the guess of a user's Model, which sees the rows in the user's order."""
+    if model.guess is None:
+        return None
+    (x, numbers, axis, _), as_given = data.inputs, np.argsort(data.rows)
+    if axis is not None:
+        x = np.take(numbers, data.places[as_given], axis=axis)
+    return model.guess(x, data.y[as_given])

@@ -1,0 +1,17 @@
+"""Minimisation, which knows functions and residuals but no data.
+
+`criteria` turns m losses into one number. These methods lower it:
+
+descent
+    Algorithm 2.1 of Álvarez and Birgin, to a stationary point with its `certificate`.
+    Its steps are `published`, and `first_order` and `gauss_newton`, which share
+    `scaled`. `local` runs it on `residuals`, and `minimize` on a user's functions.
+concentration
+    Refits to the closest rows, which lower the trimmed sum.
+exchange, multistart
+    Global searches, for residuals and for any functions.
+proof
+    An enumeration, which shows that a linear fit has the least order value.
+least_squares
+    The sum over given rows.
+"""

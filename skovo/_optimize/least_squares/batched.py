@@ -1,0 +1,250 @@
+"""Loose Levenberg–Marquardt descents, many in one batch.
+
+Each descent lowers Σ w ρ(r), with its own target, weights w, box and loss ρ, and ends
+on its own, so its result doesn't depend on the others in the batch. ρ is the square, or
+the Cauchy loss log(1 + (r / s)²), whose scale s follows an order statistic of the |r|.
+
+A step solves the normal equations with the weights w ρ′(r) / r, damped in the variables
+that aren't linear. Those that are linear are then solved for at the new point.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skovo._optimize.least_squares.projection import basis_at
+from skovo._utils.linalg import grams, matvec, solve_normal
+from skovo._utils.numerics import magnitudes
+from skovo._utils.types import Array, Box, VectorFunction
+
+# A residual this many scales out costs no more, be it a sentinel or NaN.
+WORST_MISS = 1e6
+# The Cauchy scale is this many times its order statistic, which converges sooner.
+WIDTH = 1.5
+# The damping for a start that is far off. A step with less is near a full one.
+CAUTIOUS = 1e-2
+# The damping after a full step has failed, and that at which steps are negligible.
+FIRST_DAMPING, MOST_DAMPING = 1e-4, 1e4
+RAISE, LOWER = 10.0, 8.0
+
+
+class Curves(NamedTuple):
+    """A function of many θ at once."""
+
+    # Maps θ of shape (n, k) to values of shape (n, m).
+    values: VectorFunction
+    # Given θ, their values and some variables, it returns derivatives of shape
+    # (n, variables, m), or (variables, m) if they are the same at every θ.
+    derivatives: Callable[[Array, Array, Array], Array]
+    # The variables to solve for at each point, since the function is linear in them.
+    linear: Array = np.empty(0, dtype=int)
+    # Whether it is so everywhere, and not just wherever it was tried.
+    is_surely_linear: bool = False
+    # If each descent has data of its own, this gives the function of some descents.
+    only: "Callable[[Array], Curves] | None" = None
+
+
+class Descents:
+    """The state of a batch, with a row for each descent.
+
+    ``target``, ``weights`` and each side of ``box`` have a row for each descent, or one
+    for all. So has ``orders``: the order statistic behind a Cauchy loss, or 0 for
+    squares. Residuals below ``floor``, a number or a column, are rounding error. A
+    descent ends at a step that changes the log-likelihood by under ``tol``.
+    """
+
+    def __init__(
+        self,
+        curves: Curves,
+        thetas: Array,
+        target: Array,
+        weights: Array,
+        box: Box,
+        *,
+        tol: float,
+        orders: Array | int = 0,
+        floor: Array | float = 0.0,
+        damping: float = 0.0,
+    ) -> None:
+        count, self.curves, self.tol = len(thetas), curves, tol
+        self.target, self.box = target, box
+        self.weights: Array = weights * np.ones((count, target.shape[-1]))
+        self.is_bounded = bool(np.isfinite(box[0]).any() or np.isfinite(box[1]).any())
+        self.orders, self.floor = np.full(count, orders), floor
+        self.is_curved = np.ones(thetas.shape[1], dtype=bool)
+        self.is_curved[curves.linear] = False
+        self.dampings, self.going = np.full(count, damping), np.ones(count, dtype=bool)
+        # Minus the log-likelihood after the last step, and what that step gained.
+        self.losses, self.gains = np.full(count, np.inf), np.zeros(count)
+        # Under a Cauchy loss the weights are not known before the first residuals.
+        first = None if self.orders.any() else self.weights
+        self.thetas, self.values, self.columns = self._visit(
+            curves, thetas.copy(), slice(None), first
+        )
+        # Those from which each descent took its last step.
+        self.derivatives = np.empty(0)
+
+    def run(self, iterations: int) -> "Descents":
+        """Step until every descent has ended, or for this many iterations."""
+        for _ in range(iterations):
+            if not self.going.any():
+                break
+            self.step()
+        return self
+
+    def residuals(self) -> Array:
+        return self.values - self.target
+
+    def refit(self, weights: Array) -> None:
+        """Take one step of every descent, under new weights."""
+        self.weights, self.going[:] = weights, True
+        self.step()
+
+    def step(self) -> None:
+        """Try one step of each descent that is still going."""
+        (live,) = self.going.nonzero()
+        target, damping = _own(self.target, live), self.dampings[live]
+        errors = self.values[live] - target
+        floor = self.floor[live] if isinstance(self.floor, np.ndarray) else self.floor
+        loss = _Loss(errors, self.weights[live], self.orders[live], floor)
+        curves = self.curves.only(live) if self.curves.only else self.curves
+        trials = self._trials(curves, live, errors, loss.weights, damping)
+        thetas, values, columns = self._visit(curves, trials, live, loss.weights)
+        gains, self.losses[live] = loss.compare(values - target)
+        is_better = gains > 0
+        moved = live[is_better]
+        self.thetas[moved], self.values[moved] = thetas[is_better], values[is_better]
+        self.columns[moved] = columns[is_better]
+        self.gains[live] = np.fmax(gains, 0.0)
+        converged = (np.abs(gains) < self.tol) & (damping < CAUTIOUS)
+        self.going[live] = ~converged & (damping < MOST_DAMPING)
+        raised = np.where(damping > 0, damping * RAISE, FIRST_DAMPING)
+        self.dampings[live] = np.where(is_better, damping / LOWER, raised)
+
+    def _trials(
+        self, curves: Curves, live: Array, errors: Array, weights: Array, damping: Array
+    ) -> Array:
+        """Return the point that each damped Gauss–Newton step leads to."""
+        thetas, derivatives = self.thetas[live], self._derivatives(curves, live)
+        gram = grams(derivatives.swapaxes(-1, -2), weights)
+        gradient = matvec(derivatives, np.where(weights > 0, weights * errors, 0.0))
+        if self.is_bounded:
+            # A variable that is pushed against its bound drops out of the equations.
+            lower, upper = (_own(side, live) for side in self.box)
+            free = np.where(gradient > 0, thetas > lower, thetas < upper)
+            gram, gradient = gram * (free[:, None] & free[:, :, None]), gradient * free
+        steps = solve_normal(gram, gradient, damping[:, None] * self.is_curved)
+        return self._clip(thetas - steps, live)
+
+    def _derivatives(self, curves: Curves, live: Array) -> Array:
+        (curved,), linear = self.is_curved.nonzero(), self.curves.linear
+        if not len(linear):
+            derivatives = curves.derivatives(
+                self.thetas[live], self.values[live], curved
+            )
+        else:
+            derivatives = np.empty(
+                (len(live), len(self.is_curved), self.values.shape[1])
+            )
+            derivatives[:, linear] = self.columns[live]
+            if len(curved):
+                derivatives[:, curved] = curves.derivatives(
+                    self.thetas[live], self.values[live], curved
+                )
+        if derivatives.ndim == 2 or len(live) == len(self.thetas):
+            self.derivatives = derivatives
+        else:
+            self.derivatives[live] = derivatives
+        return derivatives
+
+    def _visit(
+        self, curves: Curves, thetas: Array, live: Array | slice, weights: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Return θ, its values, and its derivatives in the linear variables.
+
+        Given weights, those variables are solved for first.
+        """
+        evaluate, linear = curves.values, curves.linear
+        if not len(linear):
+            return thetas, evaluate(thetas), np.empty((len(thetas), 0))
+        box = _own(self.box[0], live), _own(self.box[1], live)
+        basis = basis_at(evaluate, box, thetas, linear)
+        if weights is not None:
+            solved = basis.solve(_own(self.target, live), weights)
+            thetas[:, linear] = basis.variables(solved)
+            thetas = self._clip(thetas, live)
+        units = np.where(basis.units == 0, 1.0, basis.units)
+        if self.curves.is_surely_linear and basis.is_finite:
+            values = basis.values((thetas[:, linear] - basis.origin) / units)
+        else:
+            values = evaluate(thetas)
+        return thetas, values, basis.columns / units[:, :, None]
+
+    def _clip(self, thetas: Array, live: Array | slice) -> Array:
+        if not self.is_bounded:
+            return thetas
+        lower, upper = (_own(side, live) for side in self.box)
+        return np.minimum(np.maximum(thetas, lower), upper)
+
+
+class _Loss:
+    """The losses of some descents, with the scales that their ``errors`` set."""
+
+    def __init__(
+        self, errors: Array, given: Array, orders: Array, floor: Array | float
+    ) -> None:
+        self.given, self.weights, self.floor = given, given, floor
+        self.is_cauchy, self.n_cauchy = orders > 0, np.count_nonzero(orders)
+        self.n_squares = len(orders) - self.n_cauchy
+        if self.n_cauchy:
+            abs_residuals = magnitudes(errors)
+            edges = np.sort(abs_residuals)[
+                np.arange(len(abs_residuals)), orders - 1, None
+            ]
+            self.scales = WIDTH * np.maximum(edges, floor)
+            fractions = cauchy_weights(abs_residuals, self.scales)
+            self.weights = given * np.where(self.is_cauchy[:, None], fractions, 1.0)
+        self.before = self._total(errors)
+
+    def _total(self, errors: Array) -> Array:
+        """Return Σ w ρ(r)."""
+        if self.n_squares:
+            terms = np.where(self.given > 0, errors * errors + self.floor**2, 0.0)
+        if self.n_cauchy:
+            robust = cauchy_terms(np.abs(errors), self.scales)
+            is_cauchy = self.is_cauchy[:, None]
+            terms = np.where(is_cauchy, robust, terms) if self.n_squares else robust
+        return np.einsum("ij,ij->i", self.given, terms)
+
+    def compare(self, errors: Array) -> tuple[Array, Array]:
+        """Return the rise in log-likelihood at these errors, and the lesser loss."""
+        before, after, count = self.before, self._total(errors), errors.shape[1]
+        gains, losses = before - after, np.fmin(before, after)
+        if self.n_squares:
+            ratios = np.where(before == after, 1.0, before / after)
+            of_squares = count / 2 * np.log(ratios), count / 2 * np.log(losses)
+            if not self.n_cauchy:
+                return of_squares
+        of_cauchy = gains, losses + count * np.log(self.scales[:, 0])
+        if not self.n_squares:
+            return of_cauchy
+        gains, losses = np.where(self.is_cauchy, of_cauchy, of_squares)
+        return gains, losses
+
+
+def cauchy_weights(abs_residuals: Array, scales: Array | float) -> Array:
+    """Return the weights with which least squares lowers the Cauchy loss."""
+    ratios = abs_residuals / scales
+    return np.where(ratios < WORST_MISS, 1 / (1 + ratios * ratios), 0.0)
+
+
+def cauchy_terms(abs_residuals: Array, scales: Array) -> Array:
+    """Return each row's Cauchy loss."""
+    ratios = np.fmin(abs_residuals / scales, WORST_MISS)
+    return np.log(1 + ratios * ratios)
+
+
+def _own(values: Array, live: Array | slice) -> Array:
+    """Return the rows of these descents, or the one row that all share."""
+    return values if values.ndim == 1 else values[live]

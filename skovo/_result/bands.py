@@ -1,0 +1,158 @@
+"""How far the true curve, or a new row, may lie from the fitted curve."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from skovo._inference.extremes import Extremes
+from skovo._inference.profile import profile_ends
+from skovo._inference.region import Region
+from skovo._problem.function import Bound
+from skovo._problem.layout import is_geometric
+from skovo._problem.predictors import Curve
+from skovo._result.intervals import region_of
+from skovo._result.result import Result
+from skovo._result.summary import CONFIDENCE
+from skovo._utils.linalg import blocks
+from skovo._utils.ranks import evenly
+from skovo._utils.types import Array
+
+# The extreme curves are found at this many of the x fitted, at these fractions of each
+# gap between them, and at these multiples of their range beyond its ends.
+ANCHORS = 16
+FRACTIONS = np.array([0.03, 0.15, 0.38, 0.62, 0.85, 0.97])
+BEYOND = np.array([0.1, 0.5, 2])
+# The band of the delta method is kept if it is right to this fraction, over the x
+# fitted.
+AGREEMENT = 0.15
+# A kept row's residual has at least this fraction of the variance of its noise.
+LEAST_SPARE = 1e-6
+
+
+class Band:
+    """The band at one level: by the delta method, or over the confidence region."""
+
+    def __init__(self, result: Result, confidence: float = CONFIDENCE) -> None:
+        self.result, self.model, self.params = result, result.predictor, result.params
+        self.noise, self.t = result.noise_model, result.t(confidence)
+        self.extremes: Array | None = None
+        region = region_of(result)
+        if region is None or region.is_straight:
+            return
+        inner, *outer = _places(result)
+        fitted = self._on(inner).one(self.params)
+        by_delta_method = (
+            self.reach(inner, fitted) if np.isfinite(fitted).all() else np.nan
+        )
+        # A function that refuses one set of places may still take another.
+        functions = [self._on(X) for X in (inner, *outer)]
+        self.extremes = _extreme_params(region, functions, self.t)
+        if np.all(
+            np.abs(self.reach(inner, fitted) - by_delta_method)
+            <= AGREEMENT * by_delta_method
+        ):
+            self.extremes = None
+
+    def stderr(self, X: Any) -> Array:
+        """Return the delta method's errors of the predictions."""
+        return self.model.stderr(X, self.params, self.result.covariance_factor)
+
+    def _on(self, X: Array) -> Bound:
+        assert isinstance(self.model, Curve)
+        return self.model.on(X)
+
+    def reach(self, X: Any, fitted: Array) -> Array:
+        """Return how far the true curve may lie below and above, of shape (2, rows)."""
+        if self.extremes is None:
+            errors = self.stderr(X)
+            return np.broadcast_to(self.t * errors, (2, len(fitted)))
+        reach = np.zeros((2, len(fitted))) + 0 * fitted
+        if not len(fitted):
+            return reach
+        function = self._on(X)
+        for block in blocks(len(self.extremes), len(fitted), least=1):
+            gaps = function.many(self.extremes[block]) - fitted
+            most = np.fmax.reduce([-gaps, gaps], axis=1, initial=0.0)
+            reach = np.maximum(reach, most)
+        return reach
+
+    def reach_of_rows(self, X: Any, fitted: Array, weights: Array | None) -> Array:
+        """Return the same for new rows. One of infinite weight is the curve itself."""
+        sds, reach = self.sds(X, fitted, weights), self.noise.distribution.reach
+        below, above = self.reach(X, fitted) / self.t
+        return np.array([-reach(-self.t, sds, below), reach(self.t, sds, above)])
+
+    def sds(self, X: Any, fitted: Array, weights: Array | None = None) -> Array:
+        """Return the noise's standard deviations. The default weight is the median."""
+
+        def column(j: int) -> Array:
+            return X[:, [j]].toarray()[:, 0] if issparse(X) else X[:, j]
+
+        noise, usual = self.noise, self.result.root_weight
+        sds = noise.scale * np.sqrt(noise.variance(fitted, column) / noise.typical)
+        return sds if weights is None else sds * (usual / np.sqrt(weights))
+
+    def scores(
+        self, X: Any, y: Array, weights: Array | None, is_fitted: Array | bool = False
+    ) -> Array:
+        """Return the Gaussian score of each row: that with the same tail area.
+
+        The error of the fit adds to the noise of a new row. But the fit leans towards
+        the rows that it ``is_fitted`` to, so their residuals are studentised.
+        """
+        fitted = self.model.predict(X, self.params)
+        sds = self.sds(X, fitted, weights)
+        below, above = self.reach(X, fitted) / self.t
+        errors = np.where(y < fitted, below, above)
+        if np.any(is_fitted):
+            spare = 1 - (self.stderr(X) / sds) ** 2
+            # Errors that allow for correlation can exceed the noise itself.
+            sds = sds * np.where(is_fitted & (spare > LEAST_SPARE), spare, 1) ** 0.5
+            errors = np.where(is_fitted, 0.0, errors)
+        scores = self.noise.distribution.scores(y - fitted, sds, errors)
+        return np.where((y == fitted) & ~(sds > 0), 0.0, scores)
+
+
+def _places(result: Result) -> list[Array]:
+    """Return rows of X that stand for any query: in the range fitted, and beyond it."""
+    assert result.profile is not None
+    seen = np.unique(result.profile[0].reshape(len(result.profile[0]), -1), axis=0)
+    if seen.shape[1] > 1:
+        return [seen[evenly(len(seen), ANCHORS * len(FRACTIONS))]]
+    levels = seen[evenly(len(seen), ANCHORS), 0]
+    x = _with_gaps_filled(levels)
+    is_inside = (levels[0] <= x) & (x <= levels[-1])
+    return [x[rows, None] for rows in (is_inside, ~is_inside) if rows.any()]
+
+
+def _extreme_params(region: Region, functions: list[Bound], t: float) -> Array:
+    """Return the curves that go farthest on these functions' rows and the data's."""
+    problem = region.problem
+    to_params = problem.coordinates.to_params
+    rows = problem.sequence[evenly(problem.n_rows, ANCHORS)]
+
+    def heights(thetas: Array) -> Array:
+        parts = [function.many(to_params(thetas)) for function in functions]
+        return np.hstack([*parts, problem.predictions(thetas)[:, rows]])
+
+    # Only a built-in curve knows where else to look.
+    seeds = region.theta if len(region.seeds) else profile_ends(region, t)[1]
+    # Between two x, the curves that go farthest are often steps beside one of them.
+    seeds = np.vstack([seeds, region.steps_beside(rows)])
+    found = Extremes(region.within_limits(t), t, heights, seeds)
+    return to_params(np.unique(found.thetas, axis=0))
+
+
+def _with_gaps_filled(levels: Array) -> Array:
+    """Return the sorted levels with points between and beyond them."""
+
+    def filled(x: Array) -> Array:
+        between = x[:-1, None] + np.diff(x)[:, None] * FRACTIONS
+        beyond = np.ptp(x) * BEYOND
+        return np.concatenate([x, between.ravel(), x[0] - beyond, x[-1] + beyond])
+
+    if levels[0] >= 0 and is_geometric(levels):
+        doses = np.exp(filled(np.log(levels[levels > 0])))
+        return np.union1d(levels, doses)
+    return np.sort(filled(levels))

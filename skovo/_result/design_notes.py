@@ -1,0 +1,67 @@
+"""The doubts about a linear model that come from its columns."""
+
+import numpy as np
+
+from skovo._fit.penalty import MOST_DECIDED
+from skovo._fit.stages import Solution
+from skovo._problem.linear import LinearProblem
+from skovo._problem.majorities import LEVERAGE_ROUNDING
+
+# From this many columns, they are nearly redundant if they inflate a variance so much.
+FEWEST_COLUMNS, MOST_INFLATION = 2, 1e8
+# From this many parameters, a penalty is needed if the variance of the fit exceeds this
+# fraction of that of the noise. With fewer, the usual cause is one row of high
+# leverage.
+MANY_PARAMS, MOST_ERROR = 8, 0.5
+
+
+def penalty_notes(solution: Solution) -> dict[str, str]:
+    """Return ``needs_penalty``, if the fit needs one or a stronger one."""
+    if (
+        solution.model.alpha
+        and solution.problem.n_decided > MOST_DECIDED * solution.problem.n_rows
+    ):
+        return {
+            "needs_penalty": "Even under this penalty the fit all but passes through "
+            "its rows, so it may hide outliers. A larger alpha would show them."
+        }
+    if _needs_penalty(solution):
+        return {
+            "needs_penalty": "The columns are nearly redundant, or the rows too few "
+            "for so many. The fit may then hide outliers, and predict new rows wildly. "
+            "Set alpha='auto'."
+        }
+    return {}
+
+
+def _needs_penalty(solution: Solution) -> bool:
+    """Say whether the design of an unpenalised line is too weak to be trusted."""
+    problem, fit = solution.problem, solution.uncertainty.reference
+    if (
+        not isinstance(problem, LinearProblem)
+        or solution.model.alpha
+        or problem.n_columns < FEWEST_COLUMNS
+    ):
+        return False
+    if problem.inflation > MOST_INFLATION or 2 * problem.n_free > problem.n_rows:
+        return True
+    if problem.n_free < MANY_PARAMS or problem.has_many_rows:
+        return False
+    # The variance of each row's prediction by the others, over that of the noise.
+    leverages = fit.leverages(np.flatnonzero(fit.mask))
+    leverages[leverages > 1 - LEVERAGE_ROUNDING] = 0.0
+    return bool(np.mean(leverages / (1 - leverages)) > MOST_ERROR)
+
+
+def against_redundancy(solution: Solution) -> str:
+    """Return the remedy for parameters that the data leave unidentified."""
+    X, slopes = solution.problem.columns.X, solution.problem.unidentified[1:]
+    if 0 in solution.problem.unidentified and len(solution.model.names) > X.shape[1]:
+        is_constant = np.ptp(X[:, slopes - 1], axis=0) == 0
+        if is_constant.any():
+            name = solution.model.names[slopes[is_constant.argmax()]]
+            return (
+                f"The column {name} is constant, and so repeats the intercept. Drop "
+                "it, or set fit_intercept=False."
+            )
+    return "Fix a parameter or drop a redundant column."

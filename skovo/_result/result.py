@@ -1,0 +1,156 @@
+"""The result of a fit.
+
+An estimator stores some fields as its public attributes, and the others as a dict of
+arrays and built-in types, so that a pickle names no private class. A change to those
+needs a new `VERSION` and a step in `stored_formats`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from skovo._noise.correlation import Correlation
+from skovo._noise.distribution import Johnson
+from skovo._noise.model import NoiseModel
+from skovo._noise.variance import from_builtins
+from skovo._problem.predictors import LinearModel, Predictor, curve_of
+from skovo._utils.types import Array
+from skovo.models._model import as_model, is_linear
+
+VERSION = 7
+SPARE = "not needed"
+
+
+# The fields that are public attributes of the estimator, and their names there.
+PUBLIC = {
+    "params": "params_",
+    "names": "param_names_",
+    "n_columns": "n_features_in_",
+    "covariance": "covariance_",
+    "stderr": "stderr_",
+    "scale": "scale_",
+    "outlier_mask": "outlier_mask_",
+    "notes": "notes_",
+    "alpha": "alpha_",
+    "solver": "result_",
+    "order": "order_",
+    "is_proved": "proved_optimal_",
+}
+
+
+class Result(NamedTuple):
+    """The estimates, the flags, the noise and the doubts, in the user's units."""
+
+    params: Array
+    names: list[str]
+    n_columns: int
+    covariance: Array
+    stderr: Array
+    scale: float
+    outlier_mask: Array
+    notes: dict[str, str]
+    alpha: float
+    # The order-value solution at this order, and whether it is the global minimum.
+    solver: OptimizeResult
+    order: int
+    is_proved: bool
+    # As they were at the fit, since a later `set_params` must not change their meaning.
+    model: Any
+    jac: Any
+    box: tuple[Array, Array]
+    # √w of a typical row, and the length and checksum of y.
+    root_weight: float
+    fingerprint: tuple[int, int]
+    # The variance function of the noise, and its value at a typical row.
+    noise: tuple[Any, ...]
+    typical_variance: float
+    # With large offsets in X, the covariance itself has too few digits for bands.
+    covariance_factor: Array
+    dof: int
+    n_rows: int = 0
+    is_auto: bool = True
+    is_weighted: bool = False
+    converged: bool = True
+    # The labels of the first flagged rows, if the rows had labels.
+    flagged_labels: list[str] | None = None
+    # For each parameter "", or why its error means less.
+    remarks: tuple[str, ...] = ()
+    # The least and the greatest x of the kept rows, if there is one column.
+    x_range: tuple[float, float] | None = None
+    # For a curve's intervals: some x, their √w, the noise that gives each parameter its
+    # error, the box in which to look, and y less the fit.
+    profile: tuple[Array, ...] | None = None
+    # The facts and the table of a fit that was stored as text, in format 1.
+    printed: dict[str, Any] | None = None
+    # The reduced χ² and its degrees of freedom; None in a fit stored before format 4.
+    chi2: tuple[float, int] | None = None
+    # Whether the weights were taken as 1 / σ², so that the noise is known.
+    is_absolute: bool = False
+    # The probability that a built-in curve would beat a flat line so well on noise
+    # alone.
+    response_pvalue: float | None = None
+    # The `column_sums` of X; None before format 6, when y alone stood for the data.
+    x_sums: Array | None = None
+    # The fields of the noise's distribution, and of any correlation.
+    distribution: tuple[float, ...] = tuple(Johnson())
+    noise_correlation: tuple[Any, ...] | None = None
+    # For the linear model, a factor of (XᵀWX)⁻¹ if the covariance is not its multiple.
+    leverage_factor: Array | None = None
+    version: int = VERSION
+
+    @property
+    def predictor(self) -> Predictor:
+        fields: Any = {"names": self.names, "bounds": self.box, "start": self.params}
+        if is_linear(self.model):
+            return LinearModel(
+                **fields, has_intercept=len(self.params) > self.n_columns
+            )
+        return curve_of(as_model(self.model), self.jac, **fields)
+
+    @property
+    def has_errors(self) -> bool:
+        return self.dof > 0 or self.is_absolute
+
+    @property
+    def holds_shared(self) -> bool:
+        """Whether the profile holds parameters that were fitted with other groups."""
+        if self.profile is None:
+            return False
+        return bool((np.equal(*self.profile[3]) & np.less(*self.box)).any())
+
+    @property
+    def noise_model(self) -> NoiseModel:
+        """The noise of a row of median weight."""
+        return NoiseModel(
+            from_builtins(self.noise),
+            self.scale,
+            distribution=Johnson(*self.distribution),
+            correlation=Correlation(*self.noise_correlation)
+            if self.noise_correlation
+            else None,
+            typical=self.typical_variance,
+            dof=self.dof,
+        )
+
+    def t(self, confidence: float) -> float:
+        """Return how many standard errors an interval reaches to each side."""
+        if self.is_absolute:
+            return float(ndtri((1 + confidence) / 2))
+        return (
+            float(stdtrit(self.dof, (1 + confidence) / 2)) if self.dof > 0 else np.nan
+        )
+
+    def pvalues(self, ratios: Any) -> Any:
+        """Return the two-sided probability of being this many standard errors out."""
+        lower = -np.abs(ratios)
+        return 2 * (ndtr(lower) if self.is_absolute else stdtr(self.dof, lower))
+
+    def correlation(self) -> Array:
+        """Return the correlations of the parameters."""
+        directions = self.covariance_factor / self.stderr[:, None]
+        matrix, is_fixed = (directions @ directions.T).clip(-1, 1), np.equal(*self.box)
+        matrix[is_fixed] = matrix[:, is_fixed] = 0.0
+        np.fill_diagonal(matrix, np.where(np.isnan(matrix.diagonal()), np.nan, 1.0))
+        return matrix

@@ -1,0 +1,1 @@
+"""Plumbing that knows no model: arguments, linear algebra, ranks and parallel work."""
