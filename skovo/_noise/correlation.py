@@ -32,7 +32,7 @@ PER_OCTAVE = 3
 WHITE_POWERS = np.r_[np.linspace(0, 1, 6), np.full(4, np.inf)]
 # The autoregression describes each band of frequencies as if from this many values.
 BAND_DOF = 50.0
-# The log prior odds against a shared error, and of an autoregression.
+# The log prior odds against a shared error, and against an autoregression.
 SHARED_LOG_ODDS, SERIAL_LOG_ODDS = 1.75, 0.75
 # A column is screened in this many bins.
 BINS = 1024

@@ -31,7 +31,7 @@ IS_SKEWED = LOCATIONS != 0.5
 # The log prior odds against each. A skewed one also has the variance of its Gaussian.
 PRIOR_LOG_ODDS = np.where(IS_SKEWED, 5.5, 0.7 * np.log(WIDTHS.max() / WIDTHS))
 # Widths, in standard deviations, that give about Student's t with 8 and with 4 degrees
-# of freedom, and their log prior odds against it over the Gaussian.
+# of freedom, and the log prior odds against each.
 MODERATE_WIDTHS, MODERATE_LOG_ODDS = np.array([1.8, 1.0]), np.array([2.0, 6.0])
 # One tail is long if its last percentile is this many times as far out as the other's.
 ONE_SIDED = 2.0

@@ -1,8 +1,8 @@
 """Estimate the noise model from the rows that a fit keeps.
 
 Any discrepancy of the model counts as noise here. Error bars lose more by assuming too
-simple a noise than too rich a one, so the log prior odds against it are lower than in
-the test.
+simple a noise than too rich a one, so the priors favour richer noise than those of
+the outlier test.
 """
 
 from typing import NamedTuple

@@ -17,9 +17,8 @@ from skovo._utils.types import Array
 DOFS = np.array([1.5, 2.5, 4.0, 8.0, 1e6])
 PRIOR_LOG_ODDS = np.array([1.0, 1.0, 1.0, 1.0, 0.0])
 SCALE_ROUNDS = 8
-# Error bars lose half of their degrees of freedom under this distribution, and keep
-# this many.
-# Simulated intervals then cover down to Cauchy's distribution.
+# At the first ν, error bars lose half of their degrees of freedom. They keep at least
+# the second number. Simulated intervals then cover down to ν = 1.
 HALVING_DOF, FEWEST_ERROR_DOF = 16.0, 4
 # Tails are plainly heavy at this gain in log-likelihood over the Gaussian, and worth a
 # note if weights would take the variance of the fit down to this fraction.

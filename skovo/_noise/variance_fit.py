@@ -54,7 +54,7 @@ FLAT = 1e-3
 class Forms(NamedTuple):
     """Variances (floor + (1 − floor) t)^power, for some t that runs from 0 to 1.
 
-    Each has a log prior odds against it, which grows at some rate with the log of the
+    The log prior odds against each grow at some rate with the log of the
     ratio of the standard deviations at its two ends.
     """
 

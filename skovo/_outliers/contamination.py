@@ -56,7 +56,7 @@ class Groups(NamedTuple):
 
 
 class Contamination:
-    """Prices the flags of candidate sets about one problem."""
+    """Scores the flags of candidate sets about one problem."""
 
     def __init__(
         self, problem: Problem, data: DataScales, discrepancy: Discrepancy, level: float

@@ -70,8 +70,8 @@ def outlier_test(
     else:
         fit, nll, is_at_rest = extend(posterior, found, problem, start)
         doubtful, converged = np.arange(0), converged and is_at_rest
-    # The score found its discrepancy about a loose fit. If the full fit leaves no more
-    # than the noise, that discrepancy was only that looseness.
+    # The discrepancy was estimated about a fit that had not quite converged. It was
+    # not real if the converged fit leaves no more than the noise.
     noise_alone = fit.dof * found.noise.scale**2 * found.variance[found.kept].mean()
     discrepancy = found.discrepancy if fit.rss > noise_alone else 0.0
     axis = posterior.discrepancy.column if problem.has_axes else None

@@ -17,7 +17,7 @@ from skovo._utils.types import Array
 
 # Standardised residuals z are counted in bins of log(1 + |z|), up to this z.
 LAST_BIN = 1e12
-# The cuts on offer: every bin's edge from the first to the second, then fewer.
+# The cuts on offer: every bin's edge between these two z, then at this stride.
 CLOSEST_CUT, LAST_FINE_CUT, COARSE_STRIDE = 2.5, 20.0, 16
 # The fraction flagged may exceed that in the sample by this much.
 SAMPLING_ERROR = 0.05
@@ -141,9 +141,9 @@ def _cut(
     level: float,
     closest: float,
 ) -> tuple[Array, float]:
-    """Return the rows within the cut that the score prefers, and its nll.
+    """Return the rows within the cut that is likeliest, and its nll.
 
-    The score is that of a histogram of the residuals, in units of ``scale``.
+    The nll is that of a histogram of the residuals, in units of ``scale``.
     """
     logs = np.empty(len(residuals), np.float32)
     np.abs(np.divide(residuals, scale, out=logs, casting="same_kind"), out=logs)
@@ -169,7 +169,7 @@ def _cut(
     nlls += level_nlls(len(bins) - total, level)
     # Among equal cuts the widest wins.
     best = len(cuts) - 1 - nan_last(nlls)[::-1].argmin()
-    # Cutting into the Gaussian's own tail lowers the score a little. So the cut moves
+    # Cutting into the Gaussian's own tail lowers the nll a little. So the cut moves
     # out to the first bin that has over twice the rows that the noise explains.
     edges = np.expm1(np.arange(places[-1] + 2) * BIN_WIDTH) / np.sqrt(variance[best])
     expected = -2 * total[best] * np.diff(ndtr(-edges))

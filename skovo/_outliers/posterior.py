@@ -152,7 +152,7 @@ class Posterior:
         fits = regress(
             self.data, self.discrepancy, residuals, scaled, kept, variances, penalties
         )
-        # Each kept row's fraction of the residual degrees of freedom.
+        # Each kept row's part of the residual degrees of freedom.
         fractions = kept * np.maximum(1 - fits.leverages, RIDGE)
         fitted = problem.fitted(fits.gaps)
         functions, chosen, priors = self.variances.fit(fitted, fits.squares, fractions)

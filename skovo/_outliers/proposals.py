@@ -72,8 +72,9 @@ def from_fits(posterior: Posterior, thetas: Array, is_in_doubt: bool) -> Proposa
         keys = {j: (masks[j].tobytes(), variances is even) for j in ranking}
         picks = _first_unseen(keys, seen, count)
         if place == len(FRACTIONS) and ranking:
-            # The first nll can rank a fit that leans towards a large clump of outliers
-            # above the right one, so the best quite different proposal is scored too.
+            # The approximate nll can rank a fit that leans towards a large clump of
+            # outliers above the right one, so the best quite different proposal is
+            # scored too.
             is_distinct = (masks != masks[ranking[0]]).sum(axis=1) > DISTINCT * total
             picks += _first_unseen(
                 {j: keys[j] for j in keys if is_distinct[j]}, seen, 1
@@ -131,7 +132,7 @@ def _rankings(
 ) -> list[tuple[Array, Array, list[int]]]:
     """Return each cut of the fits, and those that keep a majority, best first.
 
-    They are ranked by a first nll, without any refit.
+    They are ranked by an approximate nll, without any refit.
     """
     problem, counts = posterior.problem, cuts.sum(axis=2)
     scales = np.where(cuts, abs_residuals**2 / variances, 0.0).sum(axis=2)

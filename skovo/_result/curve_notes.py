@@ -88,7 +88,7 @@ def curve_notes(solution: Solution, result: Result) -> dict[str, str]:
 def _beside_flat_line(solution: Solution, comparisons: int) -> dict[str, str]:
     """Return ``poor_fit`` or ``no_response``, if a constant fits as well."""
     problem, uncertainty = solution.problem, solution.uncertainty
-    if not (not problem.is_linear or problem.is_bounded):
+    if problem.is_linear and not problem.is_bounded:
         return {}
     fit = uncertainty.reference
     flat = flat_line(problem, fit, uncertainty.roots)

@@ -221,7 +221,7 @@ def _on_residuals(solution: Solution, result: Result) -> dict[str, str]:
     noise, is_exact = uncertainty.noise, solution.is_exact
     is_correlated = noise.correlation is not None
     if solution.sharing or is_textbook(solution.trimming, solution.settings):
-        # The statements ignore these rows' own distribution, but the notes don't.
+        # The error bars ignore these rows' own distribution, but the notes don't.
         noise = with_distribution(problem, uncertainty.reference, noise)
     if not solution.is_weighted and (text := _uneven_noise(solution)):
         notes["uneven_noise"] = text
@@ -245,9 +245,9 @@ def _on_residuals(solution: Solution, result: Result) -> dict[str, str]:
         )
     if is_correlated:
         notes["correlated_noise"] = (
-            "The errors of replicates or of neighbours along x go together, so the "
-            "rows hold less information than their number suggests. The error bars "
-            "allow for that."
+            "The errors of replicates or of neighbours along x seem to go together, so "
+            "the rows hold less information than their number suggests. The error bars "
+            "allow for that, with fewer degrees of freedom."
         )
     assert result.chi2 is not None
     if uncertainty.is_absolute and _contradicts_weights(*result.chi2):

@@ -2,7 +2,7 @@
 
 A `Model` holds a function, and optionally its guess, Jacobian and bounds. A built-in
 one also has `_traits`, and stands whole in the file of its family, such as `_peaks`.
-`_sums` makes one Model of several `_parts`.
+`_sums` makes one Model of several.
 """
 
 from skovo.models import _builtin  # noqa: F401 (this enters the built-in curves)

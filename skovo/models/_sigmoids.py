@@ -71,7 +71,7 @@ def _logistic_limits(x: Array, y: Array, reach: float) -> list[Pair]:
 
 
 def _log_ratio(x: Array, ec50: float) -> Array:
-    """Return log(x / ec50), with a dose of 0 at a finite but endless distance."""
+    """Return log(x / ec50), with a huge finite value in place of log 0."""
     if np.count_nonzero(x) == x.size:
         return np.log(x) - np.log(ec50 + 1e-308)
     return _log_ratio(x + (x == 0), ec50) - 1e100 * (x == 0)
@@ -200,9 +200,9 @@ def _top_above_bottom(params: Array) -> CanonicalForm:
 def _two_plateaus(formula: Callable[..., Array], has_width: bool) -> CurveParts:
     return CurveParts(
         lambda x, p: formula(x, 0, 1, *p[2:]),
-        (0, 1),
-        2,
-        3,
+        plateaus=(0, 1),
+        place=2,
+        steepness=3,
         has_width=has_width,
         is_mirrored=True,
     )
@@ -251,7 +251,9 @@ CURVES = [
         Traits(
             roles=(HEIGHT, PLACE, RATE),
             limits=_gompertz_limits,
-            parts=CurveParts(lambda x, p: gompertz(x, 1, *p[1:]), (None, 0), 1, 2),
+            parts=CurveParts(
+                lambda x, p: gompertz(x, 1, *p[1:]), (None, 0), place=1, steepness=2
+            ),
         ),
     ),
     built_in(

@@ -23,8 +23,12 @@ class Role(NamedTuple):
     is_peak_width: bool = False
 
 
+# A pure number, such as an exponent.
 NUMBER = Role()
+# A value of y, such as a plateau, and a difference of two, such as an amplitude.
 LEVEL, HEIGHT = Role(y_power=1, origin="y"), Role(y_power=1)
+# A value of x that moves with its origin; one that only scales with x, such as a width
+# or an EC50; and the inverse of that.
 PLACE, LENGTH, RATE = Role(x_power=1, origin="x"), Role(x_power=1), Role(x_power=-1)
 PEAK_WIDTH = Role(x_power=1, is_peak_width=True)
 GRADIENT = Role(x_power=-1, y_power=1)

@@ -25,7 +25,7 @@ from skovo._utils.types import Array
 
 # Reweightings of the linear parameters when a draw is screened.
 SCREENING_ROUNDS = 3
-# A gain in log-likelihood below this is no evidence for anything.
+# A candidate stops at a step that gains less log-likelihood than this.
 SEARCH_TOLERANCE = 0.02
 # Candidates within this log-likelihood of each other are as good as each other.
 TIE = 0.5

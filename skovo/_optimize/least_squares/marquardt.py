@@ -169,7 +169,7 @@ class _LocalModel:
         )
 
     def at_edge(self) -> Array:
-        """Return the variables whose own fraction of a short step leaves the domain."""
+        """Return the variables whose own part of a short step leaves the domain."""
         move = -SHORT_STEP * self.directions @ (self.gradient / self.squares)
         points = self.theta + np.diag(move)
         points = points.clip(self.problem.lower, self.problem.upper)
