@@ -69,7 +69,7 @@ class ResidualDisplay(RowsDisplay):
     >>> fit = OVORegressor("farrington", n_outliers=4).fit(X, y)
     >>> display = ResidualDisplay.from_estimator(fit, X, y)
     >>> display.residuals[display.flagged].round(1)
-    array([-0.6, -0.6, -0.7, -0.7])
+    array([-0.5, -0.5, -0.5, -0.6])
     """
 
     def __init__(

@@ -158,7 +158,7 @@ def test_examples(script, tmp_path, folders):
         assert ("savefig" in source) == any(tmp_path.glob("*.png"))
     elif "__main__" in source:
         tables = [part.splitlines() for part in output.split("### ")[1:]]
-        assert tables
+        assert re.search(r"\d\.\d|\d%", output), output
         for title, _, header, _, *rows in tables:
             rows = [row for row in rows if row.startswith("|")]
             assert {row.count(" | ") for row in rows} == {header.count(" | ")}, title
