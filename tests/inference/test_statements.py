@@ -94,7 +94,9 @@ def test_invert_of_a_reading_is_where_the_prediction_band_holds_it():
 def test_an_encoder_is_not_scored_on_rows_that_it_has_seen():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": rng.normal(size=200), "lot": rng.integers(80, size=200)})
-    encoder = TargetEncoder(target_type="continuous", cv=KFold(5))
+    # The one way to seed the encoder's folds that every scikit-learn takes.
+    np.random.seed(0)  # noqa: NPY002
+    encoder = TargetEncoder(target_type="continuous")
     steps = {"without": "drop", "with": encoder}
     models = {
         name: make_pipeline(
