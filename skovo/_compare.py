@@ -242,10 +242,8 @@ class _Rival:
         return model.problem(data).within_limits(1.0), data
 
     def _fit(self, problem: Problem, start: Array, mask: Array) -> Fit:
-        fit, noise = (
-            problem.least_squares(problem.clip(start), mask, TIGHT),
-            self.robust.noise,
-        )
+        fit = problem.least_squares(problem.clip(start), mask, TIGHT)
+        noise = self.robust.noise
         return under_noise(problem, fit, Constant(), noise) if noise in NAMED else fit
 
     def _marked(self, mask: Array) -> Array:

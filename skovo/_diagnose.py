@@ -12,6 +12,7 @@ from skovo._input import wrappers
 from skovo._input.containers import as_floats, row_labels
 from skovo._input.table import Table, check_table, with_gaps
 from skovo._input.text import refuse_text_and_dates
+from skovo._problem.adequacy import FAMILY_LEVEL
 from skovo._problem.fingerprint import checksum, has_sums
 from skovo._regressor import OVORegressor
 from skovo._result.bands import Band
@@ -23,8 +24,6 @@ from skovo.models._model import is_linear
 
 # Rows that the fit never saw are flagged outside this interval: 1 in 1,000 clean ones.
 NEW_ROW_CONFIDENCE = 0.999
-# The probability that some row of clean training data lies beyond the cut-off.
-FALSE_ALARM = 0.05
 KINDS = np.array(
     ["regular", "vertical outlier", "good leverage", "bad leverage", "left out"],
     dtype=object,
@@ -147,10 +146,8 @@ def diagnose(
     counted, among = table.counted, table.counted[table.has_x]
     used = table.X if among.all() else table.X[among]
     distance, farthest = _distances(regressor, used, rows.is_training)
-    standardized, distance = (
-        with_gaps(rows.scores, counted),
-        with_gaps(distance, counted),
-    )
+    standardized = with_gaps(rows.scores, counted)
+    distance = with_gaps(distance, counted)
     flagged = with_gaps(rows.flagged, counted) == 1
     is_bad = flagged | (magnitudes(standardized) > rows.cutoff)
     kinds = np.where(counted, is_bad + 2 * (distance > farthest), -1)
@@ -194,7 +191,7 @@ def scored_rows(estimator: Any, X: Any, y: Any, weights: Any) -> ScoredRows:
     is_fitted = is_training and regressor.inlier_mask_[has_x]
     scores = band.scores(table.X, table.y[has_x], weights, is_fitted)[among]
     level = 1 - NEW_ROW_CONFIDENCE
-    cutoff = result.t(1 - min(level, FALSE_ALARM / len(scores) if is_training else 1))
+    cutoff = result.t(1 - min(level, FAMILY_LEVEL / len(scores) if is_training else 1))
     flagged = magnitudes(scores) > cutoff
     if is_training:
         flagged = regressor.outlier_mask_[table.counted]

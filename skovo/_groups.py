@@ -17,7 +17,7 @@ from skovo._input.groups import LongTable, Part
 from skovo._input.table import renumbered
 from skovo._input.text import read_floats
 from skovo._problem.data import Data
-from skovo._problem.predictors import Predictor
+from skovo._problem.predictors import BuiltInCurve, Predictor
 from skovo._regressor import OVORegressor, require_regressor
 from skovo._result.group_fits import GroupFits
 from skovo._result.intervals import intervals_of
@@ -230,8 +230,8 @@ def _described(estimator: Any) -> Fitted:
         facts=(result.n_rows, regressor.n_outliers_, float(regressor.scale_)),
     )
     # A built-in curve waits for its batch. Any other shares no work, and may warn.
-    is_built_in = result.predictor.traits.is_built_in
-    return fitted if is_built_in else _with_intervals([fitted])[0]
+    waits = isinstance(result.predictor, BuiltInCurve)
+    return fitted if waits else _with_intervals([fitted])[0]
 
 
 def _fit_together(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -342,9 +341,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         X, has_x = check_new_inputs(self, X, self._needs_dense())
         center = self._predictions(X)
         weights = self._new_weights(kind, sample_weight, len(has_x))[has_x]
-        below, above = Band(self._fitted(), confidence).reach_of_rows(
-            X, center, weights
-        )
+        band = Band(self._fitted(), confidence)
+        below, above = band.reach_of_rows(X, center, weights)
         return with_gaps(center - below, has_x), with_gaps(center + above, has_x)
 
     @quiet
@@ -465,10 +463,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
                 f"{result.n_columns} columns. Fit one column."
             )
         if result.x_range is None:
-            raise ValueError(
-                "This fit was stored by an earlier release, without its range of x. "
-                "Fit it again to use `invert`."
-            )
+            raise ValueError(stored_formats.lacking("range of x", "invert"))
         if sample_weight is not None:
             remedy = "None with kind='confidence', since an exact level has no noise"
             require(kind != "confidence", "sample_weight", sample_weight, remedy)
@@ -476,19 +471,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             sample_weight = given.ravel() if given.ndim else np.full(levels.size, given)
         weights = self._new_weights(kind, sample_weight, levels.size)
         band = Band(result, confidence)
-
-        def curve(x: Array) -> Array:
-            return inverse.lenient(
-                partial(band.model.predict, params=band.params), x[:, None]
-            )
-
-        x, lower, upper = inverse.invert(
-            curve,
-            lambda x, weights: band.reach_of_rows(x[:, None], curve(x), weights),
-            result.x_range,
-            levels.ravel(),
-            weights,
-        )
+        x, lower, upper = inverse.invert(band, result.x_range, levels.ravel(), weights)
         shape = levels.shape
         return x.reshape(shape)[()], lower.reshape(shape)[()], upper.reshape(shape)[()]
 
@@ -546,10 +529,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     def reduced_chi2_(self) -> float:
         """Σ w r² over the kept rows, per degree of freedom."""
         if (chi2 := self._fitted().chi2) is None:
-            raise AttributeError(
-                "This fit was stored by an earlier release, without its chi-square. "
-                "Fit it again to use `reduced_chi2_`."
-            )
+            raise AttributeError(stored_formats.lacking("chi-square", "reduced_chi2_"))
         return chi2[0]
 
     @property
@@ -568,9 +548,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _store(self, solution: Solution) -> None:
-        result = for_later_questions(
-            result_of(solution, self.model, self.jac), solution
-        )
+        result = result_of(solution, self.model, self.jac)
+        result = for_later_questions(result, solution)
         self._record = result._asdict()
         for field, attribute in PUBLIC.items():
             setattr(self, attribute, self._record.pop(field))

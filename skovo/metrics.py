@@ -38,7 +38,7 @@ def robust_r2_score(
     y_pred : array-like of shape (n_samples,)
         The predictions. One that is not finite counts as a gross error.
     sample_weight : array-like of shape (n_samples,), optional
-        Precisions: each standard deviation is multiplied by the root of its weight, and
+        Precisions: each deviation is multiplied by the root of its weight, and
         rows of weight 0 are left out.
 
     Returns

@@ -24,7 +24,7 @@ from skovo._fit.trimming import Trimming
 from skovo._inference.covariance import Uncertainty
 from skovo._noise.model import NoiseModel
 from skovo._noise.variance import Constant, OfFit
-from skovo._optimize.descent import Status
+from skovo._optimize.descent import UNFINISHED
 from skovo._optimize.least_squares.fit import Fit
 from skovo._optimize.least_squares.marquardt import LOOSE, TIGHT
 from skovo._outliers.detect import OutlierTest
@@ -127,7 +127,7 @@ def finished(
         fit = weighted.least_squares(
             theta, closest_rows(ranked.residuals(result.x), order), TIGHT
         )
-        is_solved = result.status not in (Status.MAX_ITER, Status.NOT_FINITE)
+        is_solved = result.status not in UNFINISHED
     else:
         fit = weighted.polish(passed.fit)
     uneven = (

@@ -22,7 +22,7 @@ def widened(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
         held = problem.at_limit(fit.theta)
         if not held.any():
             break
-        variance = fit.rss / max(fit.dof, 1) + problem.floor_of(fit) ** 2
+        variance = problem.noise_variance(fit)
         derivatives = np.nan_to_num(fit.jacobian[fit.mask])
         step_in_errors = fit.residuals[fit.mask] @ derivatives @ fit.cov_factor
         stderr = np.sqrt(variance) * np.linalg.norm(fit.cov_factor, axis=1)
@@ -33,9 +33,8 @@ def widened(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
         wider = problem.within_limits(reach)
         trial = wider.least_squares(fit.theta, fit.mask, TIGHT)
         is_free = trial.converged and not wider.at_limit(trial.theta).any()
-        if fit.rss - trial.rss < SIGNIFICANT * variance and not (
-            is_decided and is_free
-        ):
+        is_no_better = fit.rss - trial.rss < SIGNIFICANT * variance
+        if is_no_better and not (is_decided and is_free):
             break
         problem, fit = wider, trial
     return problem, fit
@@ -49,8 +48,7 @@ def beyond_start(near: Problem, fit: Fit) -> tuple[Problem, Fit]:
     if not free.converged or is_poor(part, free):
         return problem, free
     held = fit.residuals[rows]
-    variance = free.rss / max(free.dof, 1) + part.floor_of(free) ** 2
-    has_left = near.at_limit(free.theta).any()
-    if has_left and held @ held - free.rss > SIGNIFICANT * variance:
+    is_better = held @ held - free.rss > SIGNIFICANT * part.noise_variance(free)
+    if is_better and near.at_limit(free.theta).any():
         return problem.near_start(free.theta), free
     return near, free

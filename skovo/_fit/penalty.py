@@ -31,8 +31,7 @@ WORTH_A_FIT = 0.5
 
 # The strengths on offer, as multiples of the problem's own.
 FACTORS = np.logspace(-8, 5, 53)
-# No prior is vaguer than this fraction of what the rows say, even that of the
-# intercept.
+# No prior is vaguer than this fraction of what the rows say, even the intercept's.
 VAGUEST = 1e-14
 
 
@@ -80,16 +79,15 @@ def _checked_rows(solution: Solution) -> Array:
 
 def _strengths(problem: Problem, kept: Array) -> tuple[Array, Array]:
     """Return the nll and the mean leverage at each of the `FACTORS`."""
-    assert problem.penalty is not None
     fit = problem.least_squares(np.zeros(problem.n_free), kept, TIGHT)
     # In these directions both the rows and the penalty are diagonal.
-    prior = np.sqrt(problem.n_rows) * problem.penalty @ fit.cov_factor
+    prior = problem.penalty_rows @ fit.cov_factor
     way = fit.cov_factor @ np.linalg.eigh(prior.T @ prior)[1]
     basis, errors = fit.jacobian[kept] @ way, fit.residuals[kept]
-    prior = np.sqrt(problem.n_rows) * problem.penalty @ way
+    prior = problem.penalty_rows @ way
     seen, held = row_squares(basis.T), np.outer(FACTORS, row_squares(prior.T))
     # Measuring from the fit in hand keeps the digits of a small sum.
-    shrunk = np.sqrt(problem.n_rows) * problem.penalty @ fit.theta
+    shrunk = problem.penalty_rows @ fit.theta
     pulls = errors @ basis + np.outer(FACTORS, shrunk @ prior)
     sums = (
         fit.rss + FACTORS * (shrunk @ shrunk) - (pulls**2 / (seen + held)).sum(axis=1)

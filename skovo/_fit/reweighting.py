@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from skovo._noise.student import Student, likeliest_student
+from skovo._noise.ties import STRAYS
 from skovo._noise.variance import (
     NAMED_POWERS,
     Constant,
@@ -26,8 +27,6 @@ from skovo._utils.types import Array
 # The kinds of noise whose size follows the fit, and all that weigh the refit.
 NAMED = tuple(NAMED_POWERS)
 WEIGHING = (*NAMED, "student")
-# With more than this fraction of the other sign, y has had a background subtracted.
-STRAYS = 0.1
 # Keeps a weight finite where the curve touches zero.
 FLOOR = 1e-6
 MOST_REWEIGHTINGS = 300
@@ -35,8 +34,7 @@ MOST_REWEIGHTINGS = 300
 SAME_VARIANCE = 1e-3
 # Student's weights converge slowly, and are no more than an estimate themselves.
 STUDENT_TOLERANCE = 1e-4
-# The distribution is then held, since a fit that hugs a few rows favours ever heavier
-# tails.
+# The distribution is then held: a fit that hugs a few rows favours ever heavier tails.
 LEARNING_ROUNDS = 6
 
 
@@ -110,7 +108,7 @@ def _student_fit(problem: Problem, fit: Fit) -> Fit:
     The result keeps the Jacobian of that ``fit``, and its residuals are not weighted.
     """
     kept, estimates = fit.mask, list[Student]()
-    if fit.dof < 2 or fit.rss <= fit.dof * np.square(problem.floor_of(fit)):
+    if fit.dof < 2 or problem.is_exact(fit):
         return fit
 
     def variances_of(latest: Fit) -> Array:
@@ -133,6 +131,7 @@ def _student_fit(problem: Problem, fit: Fit) -> Fit:
 
 def stray_rows(y: Array, noise: str) -> Array:
     """Mark the few rows, if any, whose sign proportional noise rules out."""
+    # More than a few mean that y has had a background subtracted.
     is_other = y > 0 if np.sign(y).sum() < 0 else y < 0
     are_few = is_other.sum() <= max(STRAYS * len(y), 1)
     return is_other & (noise == "proportional" and are_few)

@@ -27,7 +27,7 @@ from skovo._noise.variance import in_units, variances
 from skovo._optimize.least_squares.fit import Fit
 from skovo._optimize.least_squares.marquardt import TIGHT
 from skovo._outliers.detect import OutlierTest
-from skovo._problem.adequacy import flat_line
+from skovo._problem.adequacy import FAMILY_LEVEL, flat_line
 from skovo._problem.curve import CurveProblem
 from skovo._problem.data import Data
 from skovo._problem.predictors import Predictor
@@ -37,9 +37,6 @@ from skovo._utils.numerics import quiet
 from skovo._utils.types import Array
 
 MOST_RETESTS = 4
-# The probability that a table whose groups all agree gets a note that one of them
-# differs.
-DIFFERS_LEVEL = 0.05
 # The weight, in the first shared values, of a group with no response or no error bar.
 FAINT_SAY = 1e-9
 
@@ -79,7 +76,7 @@ def fit_shared(
     """Return the solution of each group that can be fitted."""
     if not (groups := each(partial(_fitted_alone, settings), members)):
         return {}
-    level, values = DIFFERS_LEVEL / len(groups), _consensus(list(groups.values()))
+    level, values = FAMILY_LEVEL / len(groups), _consensus(list(groups.values()))
     stale = {
         label: replace(one, params=np.where(is_shared, values, one.params))
         for label, one in groups.items()
@@ -195,8 +192,7 @@ def _agreement(group: Group, held: Problem, theta: Array, rows: Array) -> float:
     if free.dof < 1 or size < 1:
         return 1.0
     rise = bound.rss * (held.unit / problem.unit) ** 2 - free.rss
-    variance = free.rss / free.dof + problem.floor_of(free) ** 2
-    pvalue = fdtrc(size, free.dof, np.divide(max(rise, 0.0) / size, variance))
+    pvalue = fdtrc(size, free.dof, max(rise, 0.0) / size / problem.noise_variance(free))
     # A peak that is free to move finds some bump even in a blank.
     return float(pvalue * group.model.comparisons(problem, rows))
 
@@ -234,10 +230,8 @@ def _solution(
 ) -> Solution:
     """Return a group's part of the joint fit. Its model holds what is shared."""
     (place, group), whole = numbered, joint.by_group.problem
-    model, kept = (
-        group.model.holding(is_shared, group.params),
-        whole.split(joint.fit.mask)[place],
-    )
+    model = group.model.holding(is_shared, group.params)
+    kept = whole.split(joint.fit.mask)[place]
     problem = model.problem(group.data)
     theta = problem.clip(problem.coordinates.from_params(group.params))
     problem = problem.within_limits(1.0)
@@ -274,10 +268,8 @@ def _part_of_uncertainty(
 ) -> Uncertainty:
     """Return the joint errors of one group's parameters, beside its ``own`` fit."""
     whole, errors = joint.by_group.problem, joint.uncertainty
-    places, ratio = (
-        whole.places[place],
-        joint.by_group.levels[place] * whole.unit / problem.unit,
-    )
+    places = whole.places[place]
+    ratio = joint.by_group.levels[place] * whole.unit / problem.unit
     noise = errors.noise._replace(
         scale=errors.noise.scale * ratio,
         variance=in_units(errors.noise.variance, whole.y_unit / problem.y_unit),

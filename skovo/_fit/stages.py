@@ -19,7 +19,7 @@ from skovo._inference.covariance import (
     of_student_fit,
 )
 from skovo._noise.estimate import fixed_noise, learned_noise, with_distribution
-from skovo._optimize.descent import Status
+from skovo._optimize.descent import UNFINISHED
 from skovo._optimize.least_squares.fit import SIGNIFICANT, Fit
 from skovo._optimize.least_squares.marquardt import TIGHT
 from skovo._outliers.detect import OutlierTest
@@ -28,6 +28,15 @@ from skovo._problem.predictors import Predictor
 from skovo._problem.problem import Problem
 from skovo._utils.types import Array, Box
 
+SOLVER_STOPPED = "The solver did not converge, and the best point found is used. "
+BLOCKED = (
+    "The fit stopped where the model fails or is undefined, though the data would go "
+    "further. Check the range of the model, or bound the parameters."
+)
+REFIT_STOPPED = (
+    "The least-squares refit did not converge, and the best point found is used. The "
+    "data may not determine every parameter: fix or bound some."
+)
 UNSETTLED = (
     "The search or the outlier test was still changing at its last round, and the best "
     "fit found is used. Give a p0 nearer the answer, or a count."
@@ -74,23 +83,27 @@ class Solution(NamedTuple):
     @property
     def is_exact(self) -> bool:
         """Whether the kept rows have no noise beyond rounding error."""
-        return self.fit.rss <= self.fit.dof * np.square(self.problem.floor_of(self.fit))
+        return self.problem.is_exact(self.fit)
+
+    @property
+    def is_textbook(self) -> bool:
+        return is_textbook(self.trimming, self.settings)
+
+    @property
+    def comparisons(self) -> int:
+        """How many ways the curve has to fit a chance pattern in the kept rows."""
+        return self.model.comparisons(self.problem, self.inliers)
 
     @property
     def failures(self) -> list[str]:
         """A sentence for each stage that ended short of its goal."""
-        sentences = {
-            "The solver did not converge, and the best point found is used. "
-            + self.raw.message: self.raw.status in (Status.MAX_ITER, Status.NOT_FINITE),
+        holds = {
+            SOLVER_STOPPED + self.raw.message: self.raw.status in UNFINISHED,
             UNSETTLED: not self.test.converged,
-            "The fit stopped where the model fails or is undefined, though the data "
-            "would go further. Check the range of the model, or bound the "
-            "parameters.": self.fit.is_blocked,
-            "The least-squares refit did not converge, and the best point found is "
-            "used. The data may not determine every parameter: fix or bound "
-            "some.": self.settings.refit and not self.fit.converged,
+            BLOCKED: self.fit.is_blocked,
+            REFIT_STOPPED: self.settings.refit and not self.fit.converged,
         }
-        return [sentence for sentence, holds in sentences.items() if holds]
+        return [sentence for sentence in holds if holds[sentence]]
 
 
 def run_stages(model: Predictor, data: Data, settings: Settings) -> Solution:

@@ -83,8 +83,7 @@ def trimming_for(n_outliers: Any, problem: Problem) -> Trimming:
 
 def count_of(n_outliers: float, problem: Problem) -> int:
     """Return the number of rows that a count or a fraction trims."""
-    # A penalty decides whatever the rows leave unidentified.
-    total, size = problem.n_rows, problem.n_free if problem.penalty is None else 1
+    total, size = problem.n_rows, problem.fewest_rows
     count = int(n_outliers if is_integer(n_outliers) else n_outliers * total + 0.5)
     if count and total - count < size:
         raise ValueError(

@@ -26,8 +26,7 @@ from skovo._problem.sampling import SHAPE_ROWS, thin
 from skovo._utils.linalg import blocks, column_lengths, qr_triangle, row_squares
 from skovo._utils.types import Array
 
-# A parameter is unidentified if it makes up this fraction of a direction that no row
-# decides.
+# A parameter is unidentified if it makes up this fraction of a null direction.
 NULL_FRACTION = 1e-4
 
 # A residual says little of the noise at a row with more leverage.
@@ -37,7 +36,7 @@ FARTHEST_IN_X = 1.5
 
 
 class Uncertainty(NamedTuple):
-    """The covariance in the parameters is ``scale**2 * root @ root.T + gap gapᵀ``."""
+    """The covariance is scale² L Lᵀ + gap gapᵀ, for the factor L."""
 
     noise: NoiseModel
     cov_factor: Array
@@ -70,11 +69,11 @@ def assess(
         noise = noise._replace(scale=float(unit * known_scale(problem, noise.variance)))
     matrix = problem.coordinates.matrix_at(theta)
     cov_factor = matrix @ reference.cov_factor / unit
+    if problem.unseen is not None:
+        cov_factor = np.hstack([cov_factor, problem.unseen])
     return Uncertainty(
         noise,
-        cov_factor
-        if problem.unseen is None
-        else np.hstack([cov_factor, problem.unseen]),
+        cov_factor,
         matrix @ (theta - reference.theta),
         _unidentified(problem, reference),
         reference,
@@ -97,10 +96,8 @@ def of_plain_fit(
     plain = assess(problem, theta, reference, NoiseModel())._replace(noise=noise)
     if noise.is_plain or not reference.cov_factor.size:
         return plain
-    meat = meat_factor(problem, reference, noise)
-    if problem.penalty is not None:
-        prior = np.sqrt(problem.n_rows) * problem.penalty @ reference.cov_factor
-        meat = qr_triangle([meat, prior])
+    prior = problem.penalty_rows @ reference.cov_factor
+    meat = qr_triangle([meat_factor(problem, reference, noise), prior])
     cov_factor, unseen = np.hsplit(plain.cov_factor, [reference.cov_factor.shape[1]])
     return plain._replace(cov_factor=np.hstack([cov_factor @ meat.T, unseen]))
 
@@ -117,10 +114,9 @@ def of_student_fit(
         return plain
     errors = reference.residuals[reference.mask]
     student = likeliest_student(errors, noise.dof)
+    ratio = np.sqrt(student.error_variance(errors, noise.dof)) / noise.scale
     return plain._replace(
-        cov_factor=plain.cov_factor
-        * np.sqrt(student.error_variance(errors, noise.dof))
-        / noise.scale,
+        cov_factor=ratio * plain.cov_factor,
         noise=noise._replace(dof=student.error_dof(noise.dof)),
     )
 

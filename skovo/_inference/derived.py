@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from skovo._inference.extremes import Extremes
+from skovo._inference.profile import profile_ends
+from skovo._inference.region import Region
 from skovo._optimize.least_squares.differences import Differences
+from skovo._utils.linalg import unit_rows
+from skovo._utils.numerics import MOST_ROUNDS
 from skovo._utils.types import Array
 
 Function = Callable[[Array], float]
@@ -16,7 +21,8 @@ POINTS = 40
 LAST_POINT = 1e12
 # Where the function fails at an end, its limit is judged at points this much nearer.
 APPROACH = np.array([1e2, 1e4, 1e6])
-ASCENTS = HALVINGS = 30
+# A pole is looked for at these fractions of the way to the end of each parameter.
+POLE_FRACTIONS = np.geomspace(1e-3, 1, 12)
 # An ascent tries these fractions of the way to the extreme of the linearisation.
 FRACTIONS = (1.0, 0.5, 0.1)
 
@@ -32,6 +38,37 @@ def derivatives(function: Function, params: Array, factor: Array, box: Array) ->
     return Differences(evaluate, (lower, upper)).jacobian(params, value)[0] @ factor
 
 
+def range_of(
+    function: Function,
+    params: Array,
+    factor: Array,
+    box: Array,
+    region: Region | None,
+    t: float,
+) -> Array:
+    """Return the range of a function over the confidence region.
+
+    Where there is no ``region``, or it is straight, the covariance's ellipsoid is one.
+    """
+    if region is None or region.is_straight:
+        ends = _over_ellipsoid(function, params, t * factor, box)
+        moves = t * unit_rows(factor[factor.any(axis=1)]) @ factor.T
+        outermost = np.clip(params + np.vstack([moves, -moves]), *box)
+    else:
+        to_params = region.problem.coordinates.to_params
+
+        def values(thetas: Array) -> Array:
+            return np.array([[function(one)] for one in to_params(thetas)])
+
+        seeds = profile_ends(region, t).visited
+        ends = Extremes(region, t, values, seeds).ends[:, 0]
+        outermost = to_params(seeds[np.union1d(seeds.argmin(0), seeds.argmax(0))])
+    # A ratio has no bounds if its denominator may be 0.
+    ways = params + POLE_FRACTIONS[:, None] * (outermost[:, None] - params)
+    is_unbounded = any(_has_pole(function, params, way) for way in ways)
+    return np.array([-np.inf, np.inf]) if is_unbounded else ends
+
+
 def image(function: Callable[[float], float], value: float, ends: Array) -> Array:
     """Return the range of a function of one parameter, between its ``ends``."""
     fractions = np.linspace(0, 1, POINTS + 1)[1:-1]
@@ -40,7 +77,7 @@ def image(function: Callable[[float], float], value: float, ends: Array) -> Arra
     found = [function(value)]
     for side, end in zip((-1, 1), ends, strict=True):
         way = value + (side * far if np.isinf(end) else fractions * (end - value))
-        if has_pole(function, value, way):
+        if _has_pole(function, value, way):
             return np.array([-np.inf, np.inf])
         values = np.array([found[0], *map(function, way)])
         last = function(end)
@@ -63,13 +100,13 @@ def _limit(
     return float(np.sign(before[~np.isnan(before)][-1] - before[0]) * np.inf)
 
 
-def has_pole(function: Callable[[Any], float], start: Any, way: Array) -> bool:
+def _has_pole(function: Callable[[Any], float], start: Any, way: Array) -> bool:
     """Say whether a function passes through infinity, between the points of a way."""
     level = function(start)
     gaps = np.array([function(point) - level for point in way])
     for j in np.flatnonzero(np.sign(gaps[1:]) * np.sign(gaps[:-1]) < 0):
         near, far, gap = way[j], way[j + 1], 0.0
-        for _ in range(HALVINGS):
+        for _ in range(MOST_ROUNDS):
             middle = (near + far) / 2
             gap = function(middle) - level
             is_before = np.sign(gap) == np.sign(gaps[j])
@@ -79,7 +116,7 @@ def has_pole(function: Callable[[Any], float], start: Any, way: Array) -> bool:
     return False
 
 
-def range_over_ellipsoid(
+def _over_ellipsoid(
     function: Function, params: Array, axes: Array, box: Array
 ) -> Array:
     """Return the range of a function over params + axes z, for ‖z‖ ≤ 1.
@@ -89,12 +126,10 @@ def range_over_ellipsoid(
     ends = np.zeros(2)
     for j, side in enumerate((-1, 1)):
         z, best = np.zeros(axes.shape[1]), side * function(params)
-        for _ in range(ASCENTS):
+        for _ in range(MOST_ROUNDS):
             here = np.clip(params + axes @ z, *box)
             aim = side * derivatives(function, here, axes, box)
-            trials = z + np.outer(
-                FRACTIONS, aim / np.hypot.reduce(aim, initial=0.0) - z
-            )
+            trials = z + np.outer(FRACTIONS, aim / np.hypot.reduce(aim, initial=0) - z)
             values = [side * function(np.clip(params + axes @ w, *box)) for w in trials]
             if not np.fmax.reduce(values) > best:
                 break

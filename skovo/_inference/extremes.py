@@ -21,8 +21,7 @@ MOVES = (0.01, 2.0)
 EDGE_FRACTIONS = np.array([1.0, 0.9, 0.7, 0.4, 0.0])
 # A difference over this fraction of an axis gives the slope along it.
 NUDGE = 1e-3
-# An end is unbounded if it gains this fraction of its reach in the outer half of the
-# space.
+# An end is unbounded if it gains this fraction of its reach in the outer half of u.
 STILL_GROWING = 0.1
 
 
@@ -128,7 +127,7 @@ class Extremes:
         self._try(which, centers[best], matvec(axes[best].swapaxes(1, 2), ways))
 
     def _try(self, which: Array, centers: Array, moves: Array) -> None:
-        """Result the end of each move, if it fits and betters ``which`` quantity."""
+        """Keep the end of each move, if it fits and betters ``which`` quantity."""
         problem = self.region.problem
         for fraction in EDGE_FRACTIONS:
             if not len(which):

@@ -15,17 +15,19 @@ from skovo._noise.tails import tails_of
 from skovo._problem.leverage import central_rows, high_leverage_rows
 from skovo._problem.sampling import DETAIL_ROWS, PATTERN_ROWS, lexical_order
 from skovo._utils.linalg import blocks, row_squares
-from skovo._utils.numerics import SQUARABLE
+from skovo._utils.numerics import HALF_DIGITS, SQUARABLE
 from skovo._utils.types import Array
 
 # A Gaussian cloud has this fraction of its rows beyond the cut-off, as is the custom.
 BEYOND = 0.025
 # With fewer rows for each column than this, the columns are taken as uncorrelated.
 ROWS_PER_COLUMN = 2
-# The least variance of any direction, in squared MADs. While the bulk grows it is
-# larger, so that columns which often coincide don't set all other rows apart.
-FLAT, RIDGE = 1e-8, 0.1
+# While the bulk grows, no direction has less variance, in squared MADs. Otherwise
+# columns that often coincide would set all other rows apart.
+RIDGE = 0.1
 ROUNDS = 6
+# A row further out would leave the others too few digits in a covariance.
+FARTHEST = HALF_DIGITS**-0.5
 
 
 def new_row_cutoff(dimensions: float, count: int) -> float:
@@ -52,9 +54,9 @@ def robust_distances(reference: Any, X: Any) -> tuple[Array, float]:
         moves = (rows[:, used] - center[used]) / scales[used]
         return moves.clip(-SQUARABLE, SQUARABLE)
 
-    sample = _shuffled(scaled(sample))[:PATTERN_ROWS].clip(-(FLAT**-0.5), FLAT**-0.5)
+    sample = _shuffled(scaled(sample))[:PATTERN_ROWS].clip(-FARTHEST, FARTHEST)
     bulk, size = sample[_bulk(sample)], len(used)
-    location, cov_factor = _moments(bulk, FLAT, len(sample))
+    location, cov_factor = _moments(bulk, HALF_DIGITS, len(sample))
     squares = np.empty(X.shape[0])
     for block in blocks(*X.shape):
         squares[block] = row_squares((scaled(_dense(X[block])) - location) @ cov_factor)

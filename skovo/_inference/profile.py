@@ -20,8 +20,7 @@ from skovo._utils.types import Array
 from skovo._utils.warnings import warn
 
 MOST_VISITS = 60
-# A march aims to gain this many standard deviations a step, and takes back one of twice
-# that.
+# A step aims to gain this many standard deviations, and is taken back at twice that.
 STRIDE = 2.5
 # The factors by which a step may grow and shrink.
 GROWTH, SHRINKAGE = 2.0, 0.1
@@ -33,12 +32,11 @@ FAR_HEIGHT = 4.0
 TOLERANCE = 0.008
 # A step of this fraction of the way already gone is too short to matter.
 NEGLIGIBLE = 1e-4
-# While a height is held, a seed is tried only within this many standard deviations of
-# the best.
+# While a height is held, seeds within this many standard deviations of the best count.
 SEED_REACH = 6.0
 # The rows of all the fits in one batch, which bound its memory.
 BATCH_ROWS = 2048
-UNFINISHED = (
+OUT_OF_ROUNDS = (
     "A profile ran out of rounds before it found an end of an interval, which may be "
     "too far out. The data may not decide every parameter: fix or bound some."
 )
@@ -108,10 +106,8 @@ class _Traces:
         self.edges = np.where(
             self.sides < 0, each(transformation.lower), each(transformation.upper)
         )
-        self.ends, self.visited = (
-            self.edges.copy(),
-            [(np.arange(count), transformation.theta)],
-        )
+        self.ends = self.edges.copy()
+        self.visited = [(np.arange(count), transformation.theta)]
         self.going = self.edges != self.origins
         self.going &= each([np.broadcast_to(one.is_wanted, size) for one in requests])
         self.inner, self.outer = np.zeros((2, len(owners), size))
@@ -136,7 +132,7 @@ class _Traces:
                 break
             self.advance(np.flatnonzero(self.going))
         if self.going.any():
-            warn(UNFINISHED, ConvergenceWarning)
+            warn(OUT_OF_ROUNDS, ConvergenceWarning)
         owners, thetas = map(np.concatenate, zip(*self.visited, strict=True))
         ends = self.ends.reshape(len(self.regions), 2, -1)
         return [Profile(own, thetas[owners == j]) for j, own in enumerate(ends)]
@@ -189,10 +185,8 @@ class _Traces:
         contests: Array,
         iterations: int = PROFILE_STEPS,
     ) -> tuple[Array, Array]:
-        stack, transformation = (
-            self.stack.take(owners),
-            self.transformation.take(owners),
-        )
+        stack = self.stack.take(owners)
+        transformation = self.transformation.take(owners)
         return nearest(stack, transformation, starts, held, contests, iterations)
 
     def _starts(self, live: Array, transformation: Transformation) -> Array:
@@ -248,10 +242,8 @@ class _Traces:
 
     def _interpolate(self, live: Array, bends: Array) -> None:
         """Place the ends between the inner and the outer points, on a parabola."""
-        transformation, own = (
-            self.transformation.take(self.owners[live]),
-            self.held[live],
-        )
+        transformation = self.transformation.take(self.owners[live])
+        own = self.held[live]
         inner, near, sides = self.inner[live], self.near[live], self.sides[live]
         rises = self.far[live] - near
         fractions = (self.t[live] - near) / rises

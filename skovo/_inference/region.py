@@ -19,7 +19,7 @@ from skovo._optimize.least_squares.projection import basis_at
 from skovo._problem.curve import BuiltInProblem, CurveProblem
 from skovo._problem.stack import Stack
 from skovo._utils.linalg import RIDGE, matvec, row_squares, unit_rows
-from skovo._utils.numerics import zero_non_finite
+from skovo._utils.numerics import HALF_DIGITS, zero_non_finite
 from skovo._utils.ranks import evenly
 from skovo._utils.types import Array
 
@@ -27,8 +27,8 @@ from skovo._utils.types import Array
 LEAST_UNIT = 1e-3
 # A variable that has gone this many units, or factors, is unbounded.
 UNBOUNDED_FROM = np.log(1e6)
-# The delta method will do if, this many standard deviations out, the curve leaves it by
-# this fraction.
+# The delta method will do if it errs by this fraction, this many standard deviations
+# out, at this many rows.
 TRIED_REACH, BEND, TRIED_ROWS = 2.0, 0.25, 8
 # Curves this many times steeper may lie in another basin.
 STEEPER = 5.0
@@ -36,8 +36,7 @@ STEEPER = 5.0
 STEP_REACH = 3.0
 # A peak is a needle if this many of its widths fit in the range, and one between two x.
 NEEDLES_PER_RANGE = 30
-# A step beside an x is this fraction of the gap away, and this many times steeper
-# still.
+# A step beside an x is this fraction of the gap away, and this many times steeper.
 BESIDE, SHARPER = 0.005, 25.0
 
 
@@ -142,7 +141,8 @@ class Region:
         """The Jacobian's directions, the noise in each, and that in any other."""
         directions, sizes, _ = np.linalg.svd(self._linear_changes, full_matrices=False)
         count = min(
-            np.count_nonzero(sizes > 1e-8 * sizes.max(initial=0)), len(self.theta)
+            np.count_nonzero(sizes > HALF_DIGITS * sizes.max(initial=0)),
+            len(self.theta),
         )
         return directions[:, :count], sizes[:count], float(np.median(self.noise))
 
@@ -171,7 +171,7 @@ class Region:
             lengths = np.linalg.norm(columns, axis=2, keepdims=True)
             columns = zero_non_finite(columns / lengths)
             sizes, turns = np.linalg.eigh(columns @ columns.swapaxes(1, 2))
-            # Rows of this root have the units of the variables, and columns are axes.
+            # Rows of this factor have the units of the variables, and columns are axes.
             cov_factor = turns / np.sqrt(np.maximum(sizes, RIDGE))[:, None]
             misses = self._whitened(problem.target - basis.base)
             along = matvec(cov_factor.swapaxes(1, 2), matvec(columns, misses))
@@ -224,8 +224,6 @@ class Region:
 
     def nearest(self, starts: Array, held: Array) -> Array:
         """Descend from each start towards the fitted curve, with ``held`` variables."""
-        stack, transformation = (
-            Stack.of([self.problem]),
-            Transformation.of([self.transformation]),
-        )
+        stack = Stack.of([self.problem])
+        transformation = Transformation.of([self.transformation])
         return nearest(stack, transformation, starts, held, np.arange(len(starts)))[0]

@@ -73,8 +73,8 @@ def nearest(
     """Descend towards each fitted curve; return the best θ and their distances.
 
     Each start enters one of the ``contests``, which are numbered from 0 and give one
-    result each. The stack, the chart and the mask of the ``held`` variables have a row
-    for each contest; the first two may have one for all.
+    result each. The stack, the transformation and the mask of the ``held`` variables
+    have a row for each contest; the first two may have one for all.
     """
     is_curved = np.ones(starts.shape[1], dtype=bool)
     is_curved[stack.first.linear] = False

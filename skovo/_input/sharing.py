@@ -77,7 +77,7 @@ def _named(shared: tuple[str, ...], model: Predictor) -> Array:
                 f"`shared` names the unknown parameter {name!r}. Use some of "
                 f"{model.names}."
             )
-    is_free, is_named = model.bounds[0] < model.bounds[1], np.isin(model.names, shared)
+    is_free, is_named = model.is_free, np.isin(model.names, shared)
     if not (is_free & ~is_named).any():
         raise ValueError(
             "`shared` leaves the groups no parameter of their own. Leave one out, or "
@@ -89,7 +89,7 @@ def _named(shared: tuple[str, ...], model: Predictor) -> Array:
 def _refuse_too_large(
     model: Predictor, is_shared: Array, n_groups: int, n_rows: int
 ) -> None:
-    own = np.count_nonzero((model.bounds[0] < model.bounds[1]) & ~is_shared)
+    own = np.count_nonzero(model.is_free & ~is_shared)
     size = own * n_groups + np.count_nonzero(is_shared)
     if size > MOST_PARAMS or size * n_rows > MOST_ENTRIES:
         raise ValueError(

@@ -12,8 +12,7 @@ from scipy.special import gammaln
 from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._utils.types import Array
 
-# The degrees of freedom on offer, and the log prior odds against each. The last is
-# Gaussian.
+# The degrees of freedom on offer, the last Gaussian, and the log odds against each.
 DOFS = np.array([1.5, 2.5, 4.0, 8.0, 1e6])
 PRIOR_LOG_ODDS = np.array([1.0, 1.0, 1.0, 1.0, 0.0])
 SCALE_ROUNDS = 8

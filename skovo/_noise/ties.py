@@ -9,7 +9,7 @@ from skovo._utils.types import Array
 
 # A value of y is a mass of its own if over this fraction and count of rows have it.
 TIED_FRACTION, FEWEST_TIED = 0.1, 4
-# It is a floor or a ceiling if under this fraction of the other rows lie beyond it.
+# A value is a floor or a ceiling if under this fraction of the rows lie beyond it.
 STRAYS = 0.1
 
 # Rounding can move a row this many steps from a fit to other rounded rows.
@@ -73,10 +73,8 @@ def _common_step(values: Array, error: float, fewest: int = FEWEST_GAPS) -> floa
     step, tolerance = gaps.min(), error
     for _ in range(MOST_DIVISIONS):
         multiples = np.round(gaps / step)
-        left, tolerances = (
-            np.abs(gaps - multiples * step),
-            error + multiples * tolerance,
-        )
+        left = np.abs(gaps - multiples * step)
+        tolerances = error + multiples * tolerance
         if np.median(tolerances) > CLEAR_STEP * step:
             break
         (off,) = np.nonzero(left > tolerances)

@@ -131,11 +131,9 @@ class VarianceFitter:
             values = np.minimum(values, MOST_EXTRAPOLATED * values[self.is_near].max())
             nlls = _nlls(squares[j], dofs[j], np.array([values, variances[j]]))
             if is_named or nlls[0] + offer.priors[j] < nlls[1]:
-                functions[j], variances[j], priors[j] = (
-                    function,
-                    values,
-                    offer.priors[j],
-                )
+                functions[j] = function
+                variances[j] = values
+                priors[j] = offer.priors[j]
         return functions, variances, priors
 
     def best_of_each(

@@ -12,6 +12,7 @@ exchange, multistart
     Global searches, for residuals and for any functions.
 proof
     An enumeration, which shows that a linear fit has the least order value.
+    `global_search` chooses between it and an exchange search.
 least_squares
     The sum over given rows.
 """

@@ -50,6 +50,7 @@ class Status(IntEnum):
     NOT_FINITE = 5
 
 
+UNFINISHED = (Status.MAX_ITER, Status.NOT_FINITE)
 MESSAGES = {
     Status.CONVERGED: "The optimality condition C(delta, tol) holds.",
     Status.MAX_ITER: (
@@ -168,7 +169,7 @@ def descend(
             status = Status.MAX_ITER
             break
         if nit and nit % RAY_INTERVAL == 0:
-            if _falls_forever(step, point, (previous, landmark)):
+            if _falls_forever(step, point, previous, landmark):
                 status = Status.UNBOUNDED
                 break
             landmark = point
@@ -184,9 +185,7 @@ def descend(
             stopped = _asks_to_stop(callback, _report(step, point, nit, sigma))
     if stopped:
         status = Status.CALLBACK
-    elif status is Status.MAX_ITER and _falls_forever(
-        step, point, (previous, landmark)
-    ):
+    elif status is Status.MAX_ITER and _falls_forever(step, point, previous, landmark):
         status = Status.UNBOUNDED
     result = _report(step, point, nit, sigma)
     result.update(
@@ -233,7 +232,7 @@ def _asks_to_stop(callback: Callback, report: OptimizeResult) -> bool:
         return True
 
 
-def _falls_forever(step: Step, point: Point, earlier: tuple[Point, ...]) -> bool:
+def _falls_forever(step: Step, point: Point, *earlier: Point) -> bool:
     """Follow the way from each earlier point outwards, as a fixed σ never would."""
     feasible = step.objective.feasible
     for origin in earlier:

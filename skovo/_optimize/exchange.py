@@ -18,8 +18,7 @@ from skovo._utils.linalg import invert, matvec
 from skovo._utils.numerics import magnitudes
 from skovo._utils.types import Array
 
-# The cut-off lies this fraction below the record, so that a tie doesn't count as a
-# gain.
+# The cut-off lies this fraction below the record, so that a tie is no gain.
 MARGIN = 1e-6
 # A smaller fraction is gained within one basin, and the solver would gain it too.
 CLEAR_GAIN = 0.01
@@ -47,7 +46,7 @@ def exchange(
     """Return the best θ found for each order.
 
     ``thetas`` has shape (orders, chains, k) and holds the start of every chain. The
-    walk ends early after ``patience`` steps without a clear gain at any order.
+    search ends early after ``patience`` steps without a clear gain at any order.
     """
     chains = _Chains(problem, thetas, orders)
     marks, last_gain = chains.records.copy(), 0

@@ -88,8 +88,7 @@ class FeasibleSet:
         """Return x + move inside the box, and on ``constraints`` despite rounding."""
         if not (len(self.matrix) and np.isfinite(move).all()):
             return self._snap(x + move, constraints)
-        # At a degenerate vertex, a move also meets constraints that carry no
-        # multiplier.
+        # At a degenerate vertex, a move also meets constraints with no multiplier.
         noise = MOVE_NOISE * np.abs(move).max() + 4 * EPS * np.abs(x).max()
         x = x + move
         met = (self.slack(x) <= noise * self.lengths) | self.is_equality

@@ -27,8 +27,7 @@ DEFAULT_TOLERANCE = 1e-5
 DELTA_PER_TOLERANCE = 1e-3
 # When rounding stops the descent, δ and tol may widen by this much.
 ROUNDING_ALLOWANCE = 1e3
-# Stationarity is judged against today's slopes, down to this fraction of the largest
-# met.
+# Stationarity is judged against today's slopes, down to this fraction of the largest.
 SLOPE_MEMORY = 1e-6
 # A vertex rests on n + 1 rows; a few times that usually holds it at the first try.
 WORKING_ROWS_PER_VARIABLE = 4

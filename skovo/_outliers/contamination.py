@@ -16,8 +16,7 @@ from skovo._problem.problem import Problem
 from skovo._utils.numerics import nan_last
 from skovo._utils.types import Array
 
-# The fraction of outliers has this Beta distribution: mostly small, at times near a
-# half.
+# The Beta distribution of the fraction of outliers: mostly small, at times near half.
 FRACTION_PRIOR = (0.5, 2.0)
 # In a cluster or a stretch of X it has this one: often, all of its rows are bad.
 CLUSTER_PRIOR = (2.0, 0.5)
@@ -27,8 +26,7 @@ RUN_LOG_ODDS = 3.0
 SMALLEST_GROUP = 3
 # The log prior odds against rows of high leverage whose x is wrong.
 WRONG_X_LOG_ODDS = 3.0
-# The log prior odds against each x at which the flagged replicates outnumber the kept
-# ones.
+# The log prior odds against each x at which flagged replicates outnumber kept ones.
 OUTVOTED_LOG_ODDS = 4.0
 # The level of the test that leaves the prior odds of outliers as they are.
 NEUTRAL_LEVEL = 0.01
@@ -49,8 +47,7 @@ class Groups(NamedTuple):
 
     owners: Array
     members: Array
-    # The log prior odds against those rows, and the count of rows that could not be
-    # members.
+    # The log prior odds against those rows, and how many rows could not be members.
     nlls: Array
     n_outside: Array
 
@@ -84,8 +81,7 @@ class Contamination:
             axis=1
         )
         flags = flags & ~is_passed
-        # A flag is less likely where the fit extrapolates, since the fit may be what is
-        # off.
+        # A flag is less likely where the fit extrapolates, since the fit may be off.
         extra = np.log(
             np.fmax.reduce(leverages, axis=1, where=flags & self.is_near, initial=1.0)
         )

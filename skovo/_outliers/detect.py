@@ -83,9 +83,9 @@ def outlier_test(
 def _plain_start(problem: Problem, found: CandidateSet, thetas: Array) -> Array:
     """Return the start of unweighted least squares on the kept rows.
 
-    Misfit and uneven noise can favour another basin than least squares does. And of
-    fits that draw one curve, as with swapped peaks or a flipped sign, users expect the
-    one that their start points to.
+    A discrepancy and uneven noise can favour another basin than least squares does. And
+    of fits that draw one curve, as with swapped peaks or a flipped sign, users expect
+    the one that their start points to.
     """
     if problem.is_linear or (found.is_plain and len(problem.starts) > 1):
         return found.theta

@@ -18,13 +18,11 @@ from skovo._utils.ranks import evenly
 from skovo._utils.types import Array
 
 MOST_KNOTS = 24
-# The discrepancy is smooth over this many levels of x, or a tenth of them if that is
-# more.
+# The discrepancy is smooth over this many levels of x, and at least a tenth of them.
 SMOOTHNESS = 1.5
 # The fraction of its variance that is peculiar to each level of a replicated design.
 OWN_FRACTION = 0.25
-# Its size over the noise's, and the log prior odds against each; size 0 is a right
-# formula.
+# Its size over the noise's, and the log prior odds against each; 0 is a right formula.
 SIZES = np.append(0.0, 2.0 ** np.arange(8))
 SIZE_LOG_ODDS = np.append(0.0, 2.0 + 0.8 * np.log(SIZES[1:]))
 # A formula is seldom wrong by more than this fraction of the range of y.

@@ -39,7 +39,7 @@ def shift_nlls(
 
     The rows come in order. The shift is clear of the noise everywhere, and it may
     drift: each row is expected where the last one, few or all before it lie.
-    Rows that agree to the ``rounding_error`` of rounding are no closer than that.
+    Rows that agree to the ``rounding_error`` are no closer than that.
     """
     gaps, noise, flags = _packed(gaps, noise, flags)
     places = np.arange(flags.shape[1])
@@ -78,8 +78,7 @@ def distance_nlls(
     nlls = np.zeros(len(counts))
     if not (picked := counts.nonzero())[0].size:
         return nlls
-    # The outliers of all candidate sets are laid end to end, since their numbers
-    # differ.
+    # The sets' outliers are laid end to end, since their numbers differ.
     sets = _Segments(picked[0])
     gaps, noise, counts = gaps[picked], noise[picked], 1.0 * counts[picked]
     sizes = np.maximum(np.abs(gaps), 2 * noise)

@@ -121,8 +121,7 @@ class Path:
         is_flagged = np.arange(self.majority, len(self.rows) + 1) > counts[:, None]
         worst, of_flags = ratios.max(axis=1), np.fmax.reduce(ratios * is_flagged, 1)
         passes = ~(of_flags > MARGIN * np.fmin.reduce(worst))
-        # A fit stays eligible if the one that would win instead has a clearly higher
-        # ratio.
+        # A fit stays eligible if its successor has a clearly higher ratio.
         successor = np.flatnonzero(passes)[nlls[passes].argmin()]
         return passes | (np.sqrt(MARGIN) * worst < worst[successor])
 

@@ -9,7 +9,7 @@ from skovo._optimize.least_squares.fit import Fit
 from skovo._outliers.contamination import level_nlls, scatter_nlls
 from skovo._outliers.distances import distance_nlls
 from skovo._outliers.posterior import CandidateSet, Posterior
-from skovo._problem.categories import levels_of, with_majorities
+from skovo._problem.categories import levels_of
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._utils.numerics import MOST_ROUNDS, magnitudes, nan_last
@@ -73,7 +73,7 @@ def extend(
             limit = np.log(len(kept) / posterior.level)
             kept[rows] = poisson_nlls(problem.y[rows], means) < limit
         for levels in categories:
-            kept = with_majorities(kept, residuals, levels, problem.penalty is not None)
+            kept = problem.with_majorities(kept, residuals, levels)
         return kept, nll
 
     kept, cut_nll = cut(residuals)
@@ -125,8 +125,7 @@ def _shift(
 
 def _deleted(problem: Problem, fit: Fit) -> Array:
     """Return the residuals, with the flagged ones shrunk for the error of the fit."""
-    is_steady = problem.has_many_rows and problem.is_linear
-    rows = problem.rare_rows() if is_steady else np.arange(problem.n_rows)
+    rows = problem.rows_with_leverage()
     rows, residuals = rows[~fit.mask[rows]], fit.residuals.copy()
     leverages = fit.leverages(rows)
     residuals[rows] /= np.sqrt(1 + np.where(leverages < MOST_LEVERAGE, leverages, 0.0))

@@ -40,7 +40,7 @@ class ScaledJacobians(NamedTuple):
     derivatives: Array
     prior: Array
     # What a ridge penalty adds to the normal equations, and the variables it leaves.
-    shrinkage: Array | float
+    shrinkage: Array
     n_decided: int
 
 
@@ -79,10 +79,8 @@ def regress(
 
     # The posterior precision of the parameters, and from it Laplace's approximation.
     gram, identity = grams(derivatives, weights), np.eye(size)
-    ridged = (
-        gram
-        + RIDGE * (weights.sum(axis=1) * data.usual_root**2)[:, None, None] * identity
-    )
+    ridges = RIDGE * weights.sum(axis=1) * data.usual_root**2
+    ridged = gram + ridges[:, None, None] * identity
     joint = zero_non_finite(ridged + prior)
     # A row of high leverage would otherwise leave it singular to rounding error.
     joint *= 1 + ROUNDING * size * identity
@@ -105,8 +103,7 @@ def regress(
     span = data.weighted_span / np.sqrt(usual)
     estimate = discrepancy.integrate(relative, line, rss, dof, span)
     gaps, scales = residuals - estimate.values, np.sqrt(estimate.rss / dof)
-    # The knots can't follow a discrepancy exactly, so a small fraction of it counts as
-    # rounding.
+    # The knots can't follow a discrepancy exactly, so a little counts as rounding.
     detail = scales * estimate.sizes / SIZES[-1]
     floors = data.floors + detail[:, None] ** 2 * variances
     leverages = leverages + estimate.leverages
@@ -131,17 +128,14 @@ def scale_jacobians(
     rows = data.ordinary | (~data.has_high_leverage & (jacobians.ndim == 2))
     weights = rows / data.usual_root**2 / np.count_nonzero(rows)
     lengths = np.sqrt(weights @ jacobians**2)[..., None, :]
-    shrinkage: Array | float = 0.0
-    if problem.penalty is not None:
-        lengths = np.hypot(lengths, np.linalg.norm(problem.penalty, axis=0))
-        scaled = zero_non_finite(problem.penalty / lengths)
-        shrinkage = problem.n_rows * (scaled.T @ scaled)
+    penalty = problem.penalty_rows
+    lengths = np.hypot(lengths, np.linalg.norm(penalty, axis=0) / len(rows) ** 0.5)
+    penalty = zero_non_finite(penalty / lengths)
+    shrinkage = penalty.swapaxes(-1, -2) @ penalty
     derivatives = zero_non_finite(jacobians / lengths)
     transposed, ridge = np.swapaxes(derivatives, -1, -2), RIDGE * np.eye(size)
     mean = ((transposed * weights) @ derivatives + ridge).reshape(-1, size, size)
     # Weighing rows by their leverage makes the prior as wide at one as at another.
     leverages = weights * np.sum(derivatives @ invert(mean) * derivatives, axis=2)
-    prior = (
-        transposed * (leverages / data.usual_root**2)[:, None]
-    ) @ derivatives + ridge
+    prior = grams(derivatives, leverages / data.usual_root**2) + ridge
     return ScaledJacobians(derivatives, prior, shrinkage, problem.n_decided)

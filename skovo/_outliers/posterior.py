@@ -157,8 +157,7 @@ class Posterior:
         fitted = problem.fitted(fits.gaps)
         functions, chosen, priors = self.variances.fit(fitted, fits.squares, fractions)
 
-        # The nll is moved to the chosen variances without a refit, which the next pass
-        # makes.
+        # The nll moves to the chosen variances; the next pass makes the refit.
         change = np.sum(fits.squares / chosen, axis=1)
         change /= np.sum(fits.squares / variances, axis=1)
         ratios = np.where(kept, change[:, None] * chosen / variances, 1.0)

@@ -16,23 +16,20 @@ from skovo._utils.types import Array
 # Each fit proposes the rows within this many standard deviations, and these fractions
 # of all rows.
 NEAR, FRACTIONS = 3.5, (1.0, 0.9, 0.75, 0.5)
-# A first guess at uneven noise: at its quiet end, this fraction of that at the noisy
-# end.
+# A first guess at uneven noise: its quiet end is this fraction of its noisy end.
 QUIETEST = 0.05
 # Each rule of cutting has its best proposal scored in full. On up to this many rows its
 # second best is too, if no fit has every row within the noise.
 FEW_ROWS = 200
 # Proposals that differ in this fraction of the rows come from quite different curves.
 DISTINCT = 0.25
-# The best candidate sets propose the rows within each of these many standard
-# deviations.
+# The best candidate sets propose the rows within these many standard deviations.
 CUTS = np.array([2.5, 3.5, 5.0, 8.0])
 # Under even noise and a right formula, no row within this many is worth a flag.
 PLAINLY_NOISE = 3.0
 # A jump between neighbouring residuals, of this many usual ones, may start a bad run.
 CLEAR_JUMP = 4.0
-# The jump must also show in the medians of this fraction of the rows on each side of
-# it.
+# The jump must also show in the medians of this fraction of the rows on each side.
 LASTING = 0.03
 # Fewer rows are too few to show a second mode that is not far off anyway.
 FEWEST_IN_MODE = 10
@@ -55,10 +52,8 @@ def from_fits(posterior: Posterior, thetas: Array, is_in_doubt: bool) -> Proposa
     residuals, total = problem.residuals(thetas), problem.n_rows
     abs_residuals = _abs_residuals(posterior, residuals)
     even, finite = np.ones_like(abs_residuals), np.isfinite(abs_residuals)
-    count, ordered = (
-        1 + (is_in_doubt and total <= FEW_ROWS),
-        np.sort(abs_residuals, axis=1),
-    )
+    count = 1 + (is_in_doubt and total <= FEW_ROWS)
+    ordered = np.sort(abs_residuals, axis=1)
     orders = [max(int(fraction * total), problem.majority) for fraction in FRACTIONS]
     cuts = [abs_residuals <= ordered[:, order - 1, None] for order in orders]
     cuts += [_near(problem, abs_residuals), _before_gap(problem, abs_residuals)]
@@ -72,9 +67,8 @@ def from_fits(posterior: Posterior, thetas: Array, is_in_doubt: bool) -> Proposa
         keys = {j: (masks[j].tobytes(), variances is even) for j in ranking}
         picks = _first_unseen(keys, seen, count)
         if place == len(FRACTIONS) and ranking:
-            # The approximate nll can rank a fit that leans towards a large clump of
-            # outliers above the right one, so the best quite different proposal is
-            # scored too.
+            # The approximate nll can favour a fit that leans towards a large clump of
+            # outliers, so the best quite different proposal is scored too.
             is_distinct = (masks != masks[ranking[0]]).sum(axis=1) > DISTINCT * total
             picks += _first_unseen(
                 {j: keys[j] for j in keys if is_distinct[j]}, seen, 1

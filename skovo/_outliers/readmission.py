@@ -76,8 +76,7 @@ def _standardised(
     # Noise that is only suspected is no reason to keep a row.
     kind = "constant" if test.is_plain else noise
     if kind == "auto" and test.is_mostly_discrepancy:
-        # Along a column, the discrepancy would seem small wherever its worst is
-        # flagged.
+        # Along a column, a discrepancy seems small wherever its worst is flagged.
         kind = "of fit"
     found = likeliest_variance(problem, fit, test.noise, kind)
     sds = np.maximum(

@@ -13,7 +13,6 @@ from skovo._outliers.posterior import (
     Posterior,
 )
 from skovo._outliers.proposals import Proposals, from_fits, from_solver, neighbours
-from skovo._problem.categories import with_majorities
 from skovo._problem.problem import DESCENT_STEPS
 from skovo._utils.numerics import MOST_ROUNDS
 from skovo._utils.types import Array
@@ -22,8 +21,7 @@ from skovo._utils.types import Array
 LEADERS = 3
 # A leader trails the best by no more than `PRUNING_MARGIN` and this much for each row.
 MARGIN_PER_ROW = 0.05
-# One that is within this fraction of the rows of a better one would propose the same
-# sets.
+# One within this fraction of the rows of a better one would propose the same sets.
 ALIKE = 0.015
 # Candidate sets within this nll of the best are a close call, which keeps the rows.
 CLOSE = 0.5
@@ -171,10 +169,9 @@ class _Pool:
         dummies = [levels for factor, levels in problem.factors if factor.is_dummies]
         if dummies:
             residuals = problem.residuals(thetas)
-            is_shrunk = problem.penalty is not None
             residuals[:, ~self.posterior.data.is_attached] = np.nan
             for j, levels in product(range(len(kept)), dummies):
-                kept[j] = with_majorities(kept[j], residuals[j], levels, is_shrunk)
+                kept[j] = problem.with_majorities(kept[j], residuals[j], levels)
         is_wanted = kept.sum(axis=1) >= problem.majority
         if self.entries:
             # No set is scored twice, but for one that keeps the leader's rows and more:

@@ -14,6 +14,8 @@ from skovo._utils.types import Array
 RUNS_LIMIT = 2.5
 # The level of each test behind a note or an allowance: how often noise alone passes it.
 TEST_LEVEL = 0.01
+# That of a test of every row or every group: how often any one of them passes it.
+FAMILY_LEVEL = 0.05
 # A fit is poor if neighbouring residuals share this much of the variance of y.
 POOR_FRACTION = 0.01
 # On more rows than this, the outlier test finds any clear discrepancy by itself.

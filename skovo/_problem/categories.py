@@ -59,16 +59,14 @@ def factors_of(inputs: Array) -> list[Factor]:
     return factors
 
 
-def with_majorities(
-    kept: Array, residuals: Array, levels: Array, is_shrunk: bool
-) -> Array:
+def with_majorities(kept: Array, residuals: Array, levels: Array, fewest: int) -> Array:
     """Return ``kept``, with half of each level's rows: those nearest to its median.
 
-    If the levels are shrunk by a penalty, that speaks for any too small to take a vote.
+    A level of under ``fewest`` rows is left as it is.
     """
     is_usable = np.isfinite(residuals)
     sizes = np.bincount(levels, is_usable)
-    sizes[sizes < FEWEST_VOTERS * is_shrunk] = 0
+    sizes[sizes < fewest] = 0
     for level in np.flatnonzero(2 * np.bincount(levels, kept) < sizes):
         (rows,) = np.nonzero((levels == level) & is_usable)
         distances = np.abs(

@@ -6,26 +6,19 @@ The central rows approach those of the minimum covariance determinant (Rousseeuw
 import numpy as np
 from scipy.special import chdtri, fdtri, rel_entr
 
+from skovo._utils.numerics import FEW_ROUNDS, HALF_DIGITS
 from skovo._utils.ranks import order_statistic
 from skovo._utils.types import Array
 
-# Rounds of refitting the spread of X, or a direction that splits it. Later ones change
-# little.
-ROUNDS = 3
 # Keeps the spread invertible when a dummy column is constant on the rows in hand.
 RIDGE = 1e-3
-# A row has high leverage if a Gaussian cloud would put it so far out with this
-# probability.
+# A row has high leverage if a Gaussian cloud has this fraction further out.
 TAIL_AREA = 1e-3
 # The first cut is stricter: one row of a cluster would let in the rest.
 FIRST_TAIL_AREA = 0.025
 
 # With more features, a start from each would cost more than the whole search.
 MOST_FEATURES = 100
-# Directions in which X varies less than this, relative to the most, are ignored.
-FLAT = 1e-8
-# A split that a linear function of X draws exactly is a category, not a cluster.
-EXACT = 1 - 1e-8
 # Clusters lie at least this many of their own standard deviations apart.
 LEAST_DISTANCE = 4.0
 # The fractions of the rows tried as a clump; a smaller one can't hold a curve.
@@ -43,7 +36,7 @@ def central_rows(matrix: Array, features: Array, order: int) -> Array:
     columns of ``matrix`` should span the constant.
     """
     distances = np.einsum("ij,ij->i", features, features)
-    for _ in range(ROUNDS):
+    for _ in range(FEW_ROUNDS):
         distances = _leverages(matrix, distances <= order_statistic(distances, order))
     return distances <= order_statistic(distances, order)
 
@@ -51,7 +44,7 @@ def central_rows(matrix: Array, features: Array, order: int) -> Array:
 def high_leverage_rows(matrix: Array, central: Array) -> Array:
     """Return the rows that lie far outside the cloud around the ``central`` ones."""
     size, near = matrix.shape[1] - 1, central
-    for attempt in range(ROUNDS):
+    for attempt in range(FEW_ROUNDS):
         count = np.count_nonzero(near)
         if size < 1 or count <= size + 1:
             return np.zeros(len(matrix), dtype=bool)
@@ -86,7 +79,7 @@ def split_rows(features: Array, majority: int) -> Array:
         return no_split
     centred = np.nan_to_num(features - features.mean(axis=0))
     basis, singular, _ = np.linalg.svd(centred, full_matrices=False)
-    basis = basis[:, singular > FLAT * singular.max(initial=0.0)]
+    basis = basis[:, singular > HALF_DIGITS * singular.max(initial=0.0)]
     sizes = np.arange(1, total)
     allowed = np.minimum(sizes, total - sizes)
     allowed = (allowed > 1) & (allowed <= total - majority)
@@ -94,7 +87,7 @@ def split_rows(features: Array, majority: int) -> Array:
         return no_split
     balance = sizes * (total - sizes) / total
     scores = np.vstack([centred.T, basis.T])
-    for _ in range(ROUNDS):
+    for _ in range(FEW_ROUNDS):
         ordered = np.sort(scores, axis=1)
         between = ordered.cumsum(axis=1)[:, :-1] ** 2 / balance
         cuts = (between * allowed).argmax(axis=1)
@@ -105,7 +98,8 @@ def split_rows(features: Array, majority: int) -> Array:
     balance = counts * (total - counts) / total
     explained = np.einsum("ij,ij->i", reach, reach) / balance
     distances = explained / (1 - explained) * total / balance
-    clear = (explained < EXACT) & (distances > LEAST_DISTANCE**2)
+    # A split that a linear function of X draws exactly is a category, not a cluster.
+    clear = (explained < 1 - HALF_DIGITS) & (distances > LEAST_DISTANCE**2)
     if not clear.any():
         return no_split
     best = groups[np.where(clear, explained, 0.0).argmax()]

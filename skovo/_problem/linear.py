@@ -85,23 +85,19 @@ class LinearProblem(Problem):
         fit = self.least_squares(np.zeros(self.n_free), every)
         return max(self.n_rows - fit.dof, 1)
 
-    @cached_property
-    def _penalty_rows(self) -> Array:
-        """Rows whose target is 0, and whose sum of squares is the whole penalty."""
-        if self.penalty is None:
-            return self.matrix[:0]
-        return self.penalty * np.sqrt(self.n_rows)
-
     def with_penalty_as_rows(self, weights: Array) -> tuple[Problem, Array]:
         if self.penalty is None:
             return self, weights
         twin, count = self.uncached_copy(), len(self.penalty)
-        twin.matrix, twin.penalty = np.vstack([self.matrix, self._penalty_rows]), None
+        twin.matrix, twin.penalty = np.vstack([self.matrix, self.penalty_rows]), None
         twin.target = np.append(self.target, np.zeros(count))
         # The penalty's rows get the geometric mean weight, so rescaling changes no fit.
         logs = np.log(np.where(weights > 0, weights, 1.0)).sum(axis=1)
         usual = np.exp(logs / np.maximum(np.count_nonzero(weights, axis=1), 1))
         return twin, np.hstack([weights, usual[:, None].repeat(count, axis=1)])
+
+    def rows_with_leverage(self) -> Array:
+        return self.rare_rows() if self.has_many_rows else np.arange(self.n_rows)
 
     def rare_rows(self) -> Array:
         usual = np.median(thin(self.lengths, SIZING_ROWS))
@@ -207,7 +203,7 @@ class LinearProblem(Problem):
         rss = float(inside @ inside)
         if tol < LOOSE and rss < DISTANT_START * before:
             return self.least_squares(reached, mask)
-        shrunk = round(float(np.square(self._penalty_rows @ cov_factor).sum()))
+        shrunk = round(float(np.square(self.penalty_rows @ cov_factor).sum()))
         return Fit(
             reached, mask, residuals, self.matrix, cov_factor, null, rss, shrunk=shrunk
         )
@@ -224,7 +220,7 @@ class LinearProblem(Problem):
                 self.target[block].take(chosen),
             )
         if self.penalty is not None:
-            yield self._penalty_rows, np.zeros(len(self.penalty))
+            yield self.penalty_rows, np.zeros(len(self.penalty))
 
     def _bounded(self, factor: Array, target: Array) -> Array:
         # The solver's tolerance is absolute; powers of two rescale without rounding.

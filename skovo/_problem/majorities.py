@@ -11,13 +11,10 @@ from scipy.sparse import csr_array
 from skovo._optimize.least_squares.fit import Fit
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import thin
+from skovo._utils.numerics import HALF_DIGITS
 from skovo._utils.ranks import closest_rows
 from skovo._utils.types import Array
 
-# A row with leverage this near 1 is fitted exactly, whatever its y.
-LEVERAGE_ROUNDING = 1e-8
-# Entries below this fraction of the largest are rounding error.
-NEGLIGIBLE = 1e-8
 # Rows for each parameter in a sample that usually holds every category.
 SAMPLE_PER_PARAM = 200
 
@@ -35,8 +32,7 @@ def may_lack_rows(problem: Problem, theta: Array, order: int) -> bool:
     )
     fit = part.least_squares(theta, closest_rows(part.residuals(theta), size))
     return bool(
-        fit.null.size
-        or fit.leverages(np.flatnonzero(fit.mask)).max() > 1 - LEVERAGE_ROUNDING
+        fit.null.size or fit.leverages(np.flatnonzero(fit.mask)).max() > 1 - HALF_DIGITS
     )
 
 
@@ -53,14 +49,14 @@ def restore_majorities(
     deciding = np.flatnonzero(
         fit.mask & (lengths * np.linalg.norm(fit.cov_factor) > 0.9)
     )
-    deciding = deciding[fit.leverages(deciding) > 1 - LEVERAGE_ROUNDING]
+    deciding = deciding[fit.leverages(deciding) > 1 - HALF_DIGITS]
     directions = np.hstack(
         [fit.null, fit.cov_factor @ (fit.jacobian[deciding] @ fit.cov_factor).T]
     )
     if not directions.size:
         return None
     effects = fit.jacobian @ (directions / np.linalg.norm(directions, axis=0))
-    effects[np.abs(effects) <= NEGLIGIBLE * lengths[:, None]] = 0.0
+    effects[np.abs(effects) <= HALF_DIGITS * lengths[:, None]] = 0.0
     is_held = fit.mask.copy()
     is_held[deciding] = False
     effects[is_held] = 0.0
@@ -70,7 +66,7 @@ def restore_majorities(
     residuals = problem.residuals(theta)[affected]
     unit = np.median(np.abs(residuals)) or np.abs(residuals).max() or 1.0
     # The dual of least absolute deviations; its multipliers are the move.
-    costs = np.clip(residuals / unit, -1 / NEGLIGIBLE, 1 / NEGLIGIBLE)
+    costs = np.clip(residuals / unit, -1 / HALF_DIGITS, 1 / HALF_DIGITS)
     zeros = np.zeros(effects.shape[1])
     dual = linprog(
         costs, A_eq=csr_array(effects[affected].T), b_eq=zeros, bounds=(-1, 1)

@@ -58,6 +58,11 @@ class Predictor(ABC):
         """The bounds that hold where the user gives none."""
         return check_named_box(None, self.names)
 
+    @property
+    def is_free(self) -> Array:
+        """The mask of the parameters that the bounds don't fix."""
+        return self.bounds[0] < self.bounds[1]
+
     def relaxed(self) -> "Predictor":
         """Return the model with only its fixed values and its natural bounds."""
         (low, high), (lower, upper) = self.bounds, self.natural_bounds
@@ -184,11 +189,15 @@ class Curve(Predictor):
         Each parameter follows one θ alone, unless it is anchored and ``may_move``.
         """
 
+    def condensed(self, x: Array, errors: Array, roots: Array) -> tuple[Array, ...]:
+        """Return as few rows as give the same differences between sums of squares."""
+        return x, errors, roots
+
     def predict(self, X: Any, params: Array) -> Array:
         return self.on(X).strict(params) if len(X) else np.empty(0)
 
     def changes(self, X: Any, params: Array, moves: Array) -> Array:
-        fitted, is_free = self.predict(X, params), self.bounds[0] < self.bounds[1]
+        fitted, is_free = self.predict(X, params), self.is_free
         if not (is_finite := np.isfinite(fitted)).any():
             return np.full((len(X), moves.shape[1]), np.nan)
         if (jac := self.any_jac) is None:
@@ -230,6 +239,14 @@ class BuiltInCurve(Curve):
 
     def series(self, problem: Problem) -> tuple[Bound, Callable[..., Any] | None]:
         return self.on(problem.inputs), self.any_jac
+
+    def condensed(self, x: Array, errors: Array, roots: Array) -> tuple[Array, ...]:
+        # Replicates differ equally from any two curves, so their mean stands for them.
+        x, levels = np.unique(x, return_inverse=True)
+        weights = (roots / roots.max()) ** 2
+        totals = np.bincount(levels, weights)
+        means = np.bincount(levels, weights * errors) / totals
+        return x, means, np.sqrt(totals) * roots.max()
 
     def _guessing(self, data: Data, given: Array, may_move: bool) -> BuiltInProblem:
         """Return a problem that starts at the guesses, but for ``given`` values."""

@@ -11,7 +11,13 @@ from scipy.optimize import OptimizeResult
 from skovo._optimize.least_squares.batched import Curves, Descents
 from skovo._optimize.least_squares.fit import Fit
 from skovo._optimize.least_squares.marquardt import LOOSE, TIGHT
-from skovo._problem.categories import Factor, factors_of, levels_of
+from skovo._problem.categories import (
+    FEWEST_VOTERS,
+    Factor,
+    factors_of,
+    levels_of,
+    with_majorities,
+)
 from skovo._problem.data import Columns, Data
 from skovo._problem.layout import MOST_FEATURES_TO_ORDER, Layout
 from skovo._problem.reparametrisation import Reparametrisation
@@ -84,10 +90,8 @@ class Problem(ABC):
         self.lower, self.upper = self.bounds = bounds
         weight_unit = unit_of(data.roots)
         self.y_unit, self.unit = units.y_unit, units.y_unit * weight_unit
-        self.y, self.roots = (
-            units._replace(y_origin=0.0).y(data.y),
-            data.roots / weight_unit,
-        )
+        self.y = units._replace(y_origin=0.0).y(data.y)
+        self.roots = data.roots / weight_unit
         self.target = units.y(data.y) * self.roots
 
     @cached_property
@@ -230,18 +234,14 @@ class Problem(ABC):
         a step that gains less log-likelihood than ``tol``. Returns the θ reached,
         their residuals, and an approximate Jacobian for each or for all.
         """
-        rows, (problem, weights) = (
-            slice(self.n_rows),
-            self.with_penalty_as_rows(weights),
-        )
+        rows = slice(self.n_rows)
+        problem, weights = self.with_penalty_as_rows(weights)
         box = self.box
         if held is not None:
             box = np.where(held, thetas, box[0]), np.where(held, thetas, box[1])
         fits = problem.descents(thetas, weights, box, tol=tol).run(iterations)
-        residuals, derivatives = (
-            fits.values - problem.target,
-            fits.derivatives[..., rows],
-        )
+        residuals = fits.values - problem.target
+        derivatives = fits.derivatives[..., rows]
         return fits.thetas, residuals[:, rows], derivatives.swapaxes(-1, -2)
 
     def penalties(self, theta: Array) -> Array:
@@ -250,19 +250,37 @@ class Problem(ABC):
             return np.zeros(theta.shape[:-1])
         return np.square(theta @ self.penalty.T).sum(axis=-1)
 
+    @property
+    def penalty_rows(self) -> Array:
+        """Rows whose target is 0, and whose sum of squares is the whole penalty."""
+        if self.penalty is None:
+            return np.empty((0, self.n_free))
+        return self.penalty * np.sqrt(self.n_rows)
+
+    @property
+    def fewest_rows(self) -> int:
+        """How many rows a fit needs. A penalty decides whatever they leave open."""
+        return self.n_free if self.penalty is None else 1
+
+    def with_majorities(self, kept: Array, residuals: Array, levels: Array) -> Array:
+        """Return ``kept``, with at least half of the rows of each of the ``levels``."""
+        # A penalty speaks for any level that is too small to take a vote.
+        fewest = 0 if self.penalty is None else FEWEST_VOTERS
+        return with_majorities(kept, residuals, levels, fewest)
+
     def with_penalty_as_rows(self, weights: Array) -> tuple["Problem", Array]:
         """Return a problem with no penalty, and weights that give it the same fits."""
         return self, weights
-
-    def is_convex_at(self, order: int) -> bool:
-        """Say whether the order value is convex, so that any descent will do."""
-        return order == self.n_rows and self.is_linear
 
     def with_clean_fraction(self: Kind, fraction: float) -> Kind:
         """Return the problem, given that only this fraction of the rows may be good."""
         twin = self.uncached_copy()
         twin.clean_fraction = fraction
         return twin
+
+    def rows_with_leverage(self) -> Array:
+        """Return the rows at which the error of a fit may matter beside the noise."""
+        return np.arange(self.n_rows)
 
     def rare_rows(self) -> Array:
         """Return the rows that may be all there is to decide some parameter."""
@@ -397,6 +415,14 @@ class Problem(ABC):
         largest = np.abs(self.y[rows] * self.roots[rows]).max()
         stored = STORED * (largest + terms) + self.resolution * largest
         return self.rounding_error(theta, jacobian, rows) + float(stored)
+
+    def is_exact(self, fit: Fit) -> bool:
+        """Say whether the rows of a fit have no noise beyond rounding error."""
+        return bool(fit.rss <= fit.dof * np.square(self.floor_of(fit)))
+
+    def noise_variance(self, fit: Fit) -> float:
+        """Return the variance of a fit's residuals, with that of rounding."""
+        return fit.rss / max(fit.dof, 1) + np.square(self.floor_of(fit))
 
     def floor_of(self, fit: Fit) -> float:
         """Return the `noise_floor` of the rows of a fit."""

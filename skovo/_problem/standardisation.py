@@ -24,7 +24,7 @@ class Standardisation(NamedTuple):
     x_unit: float = 1.0
     y_origin: float = 0.0
     y_unit: float = 1.0
-    # The parameters that are fitted at the frame's x = 0, or x = 1 for a power.
+    # The parameters that are fitted at the standardised x = 0, or x = 1 for a power.
     anchors: tuple[Anchor, ...] = ()
 
     @property

@@ -23,8 +23,7 @@ from skovo._utils.types import Array
 ANCHORS = 16
 FRACTIONS = np.array([0.03, 0.15, 0.38, 0.62, 0.85, 0.97])
 BEYOND = np.array([0.1, 0.5, 2])
-# The band of the delta method is kept if it is right to this fraction, over the x
-# fitted.
+# The delta method's band is kept if it is right to this fraction over the x fitted.
 AGREEMENT = 0.15
 # A kept row's residual has at least this fraction of the variance of its noise.
 LEAST_SPARE = 1e-6

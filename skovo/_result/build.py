@@ -21,8 +21,7 @@ from skovo._utils.linalg import column_lengths, split_directions
 from skovo._utils.types import Array
 from skovo.models._traits import CanonicalForm
 
-# A fit may have stopped anywhere along a direction that is this much weaker than
-# others.
+# A fit may have stopped anywhere along a direction this much weaker than others.
 FLAT_VALLEY = 1e-3
 
 

@@ -56,7 +56,7 @@ def contrast(
     is_joint: bool,
     is_pooled: bool,
 ) -> Estimate:
-    """Compare two fits, which are independent unless their roots are ``joint``.
+    """Compare two fits, which are independent unless they are ``joint``.
 
     They have their own estimates of the noise unless that is ``pooled``.
     """

@@ -7,18 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skovo._inference import derived
-from skovo._inference.extremes import Extremes
-from skovo._inference.profile import profile_ends
 from skovo._result.intervals import parameter_intervals, region_of
 from skovo._result.result import Result
 from skovo._utils.arguments import require
-from skovo._utils.linalg import unit_rows
 from skovo._utils.types import Array
 
 # Parameters that an error lists.
 MOST_NAMED = 50
-# A pole is looked for at these fractions of the way to the end of each parameter.
-FRACTIONS = np.geomspace(1e-3, 1, 12)
 
 
 class Estimate(NamedTuple):
@@ -43,11 +38,7 @@ class Estimate(NamedTuple):
     pvalue: float
 
 
-def derive(
-    result: Result,
-    function: Callable[..., Any],
-    confidence: float,
-) -> Estimate:
+def derive(result: Result, function: Callable[..., Any], confidence: float) -> Estimate:
     """Return the estimate of a function that names its parameters."""
     names, params, stderr = result.names, result.params, result.stderr
     used, strict = bind(function, names)
@@ -72,9 +63,8 @@ def derive(
     factor[used] = result.covariance_factor[used]
     error = np.nan
     if not np.isnan(stderr[used]).any():
-        error = np.hypot.reduce(
-            derived.derivatives(lenient, params, factor, box), initial=0.0
-        )
+        slopes = derived.derivatives(lenient, params, factor, box)
+        error = np.hypot.reduce(slopes, initial=0.0)
     if len(used) == 1:
         is_used = np.arange(len(params)) == used[0]
         limits = parameter_intervals(result, confidence, is_used)
@@ -84,7 +74,10 @@ def derive(
             limits[used[0]],
         )
     else:
-        ends = _range(result, lenient, factor, error, result.t(confidence))
+        region, t = region_of(result), result.t(confidence)
+        ends = np.array([-np.inf, np.inf])
+        if region is not None or not np.isnan(error):
+            ends = derived.range_of(lenient, params, factor, box, region, t)
     pvalue = result.pvalues(np.divide(value, error))
     return Estimate(value, *map(float, (error, *ends, pvalue)))
 
@@ -104,47 +97,11 @@ def _has_effect(function: derived.Function, params: Array, used: Array) -> Array
     return np.any(changes, axis=0)
 
 
-def _range(
-    result: Result,
-    function: derived.Function,
-    factor: Array,
-    error: float,
-    t: float,
-) -> Array:
-    """Return the range of a function over the parameters that fit the data."""
-    region, params = region_of(result), result.params
-    if region is None and np.isnan(error):
-        return np.array([-np.inf, np.inf])
-    box = np.array(result.box)
-    if region is None or region.is_straight:
-        ends = derived.range_over_ellipsoid(function, params, t * factor, box)
-        moves = t * unit_rows(factor[factor.any(axis=1)]) @ factor.T
-        outermost = np.clip(params + np.vstack([moves, -moves]), *box)
-    else:
-        to_params = region.problem.coordinates.to_params
-        _, seeds = profile_ends(region, t)
-        ends = Extremes(
-            region,
-            t,
-            lambda thetas: np.array([[function(one)] for one in to_params(thetas)]),
-            seeds,
-        ).ends[:, 0]
-        outermost = to_params(seeds[np.union1d(seeds.argmin(0), seeds.argmax(0))])
-    # A ratio has no bounds if its denominator may be 0.
-    ways = params + FRACTIONS[:, None] * (outermost[:, None] - params)
-    has_pole = any(derived.has_pole(function, params, way) for way in ways)
-    return np.array([-np.inf, np.inf]) if has_pole else ends
-
-
 def bind(function: Any, names: list[str]) -> tuple[Array, derived.Function]:
     """Return the parameters that a function names, and it as one of all parameters."""
     remedy = f"a function that names parameters, such as lambda {names[-1]}: ..."
-    require(
-        callable(function) and not isinstance(function, np.ufunc),
-        "function",
-        function,
-        remedy,
-    )
+    holds = callable(function) and not isinstance(function, np.ufunc)
+    require(holds, "function", function, remedy)
     arguments = inspect.signature(function).parameters.values()
     kinds = {argument.kind for argument in arguments}
     named = [

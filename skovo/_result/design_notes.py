@@ -5,27 +5,24 @@ import numpy as np
 from skovo._fit.penalty import MOST_DECIDED
 from skovo._fit.stages import Solution
 from skovo._problem.linear import LinearProblem
-from skovo._problem.majorities import LEVERAGE_ROUNDING
+from skovo._utils.numerics import HALF_DIGITS
 
 # From this many columns, they are nearly redundant if they inflate a variance so much.
 FEWEST_COLUMNS, MOST_INFLATION = 2, 1e8
 # From this many parameters, a penalty is needed if the variance of the fit exceeds this
-# fraction of that of the noise. With fewer, the usual cause is one row of high
-# leverage.
+# fraction of that of the noise. With fewer, one far row is the usual cause.
 MANY_PARAMS, MOST_ERROR = 8, 0.5
 
 
 def penalty_notes(solution: Solution) -> dict[str, str]:
     """Return ``needs_penalty``, if the fit needs one or a stronger one."""
-    if (
-        solution.model.alpha
-        and solution.problem.n_decided > MOST_DECIDED * solution.problem.n_rows
-    ):
+    problem = solution.problem
+    if solution.model.alpha and problem.n_decided > MOST_DECIDED * problem.n_rows:
         return {
             "needs_penalty": "Even under this penalty the fit all but passes through "
             "its rows, so it may hide outliers. A larger alpha would show them."
         }
-    if _needs_penalty(solution):
+    if not solution.model.alpha and _needs_penalty(solution):
         return {
             "needs_penalty": "The columns are nearly redundant, or the rows too few "
             "for so many. The fit may then hide outliers, and predict new rows wildly. "
@@ -37,11 +34,7 @@ def penalty_notes(solution: Solution) -> dict[str, str]:
 def _needs_penalty(solution: Solution) -> bool:
     """Say whether the design of an unpenalised line is too weak to be trusted."""
     problem, fit = solution.problem, solution.uncertainty.reference
-    if (
-        not isinstance(problem, LinearProblem)
-        or solution.model.alpha
-        or problem.n_columns < FEWEST_COLUMNS
-    ):
+    if not isinstance(problem, LinearProblem) or problem.n_columns < FEWEST_COLUMNS:
         return False
     if problem.inflation > MOST_INFLATION or 2 * problem.n_free > problem.n_rows:
         return True
@@ -49,7 +42,7 @@ def _needs_penalty(solution: Solution) -> bool:
         return False
     # The variance of each row's prediction by the others, over that of the noise.
     leverages = fit.leverages(np.flatnonzero(fit.mask))
-    leverages[leverages > 1 - LEVERAGE_ROUNDING] = 0.0
+    leverages[leverages > 1 - HALF_DIGITS] = 0.0
     return bool(np.mean(leverages / (1 - leverages)) > MOST_ERROR)
 
 

@@ -73,9 +73,8 @@ def _enter(request: Request, ends: Array, table: Array) -> None:
     """Put the wanted ends in the table, in the user's parameters."""
     problem, is_wanted = request.region.problem, request.is_wanted
     coordinates, free = problem.coordinates, problem.free
-    found = problem.free_params(ends).clip(
-        coordinates.lower[free], coordinates.upper[free]
-    )
+    box = coordinates.lower[free], coordinates.upper[free]
+    found = problem.free_params(ends).clip(*box)
     table[:, free[is_wanted]] = found[:, is_wanted]
 
 
@@ -93,27 +92,14 @@ def _profiled(result: Result, may_move: bool = True) -> Region | None:
         return None
     (x, roots, noise, box, errors), curve = result.profile, result.predictor
     assert isinstance(curve, Curve)
-    if curve.traits.is_built_in:
-        # Replicates differ equally from any two curves, so their mean stands for them.
-        (x, levels), weights = (
-            np.unique(x, return_inverse=True),
-            (roots / roots.max()) ** 2,
-        )
-        totals = np.bincount(levels, weights)
-        errors = np.bincount(levels, weights * errors) / totals
-        roots = np.sqrt(totals) * roots.max()
+    x, errors, roots = curve.condensed(x, errors, roots)
     X = x.reshape(len(x), -1)
-    data = Data.in_order(
-        Inputs.of_table(X), curve.predict(X, result.params) + errors, roots
-    )
-    problem = replace(curve, bounds=tuple(box)).problem_at(
-        data, result.params, may_move
-    )
+    y, curve = curve.predict(X, result.params) + errors, replace(curve, bounds=(*box,))
+    data = Data.in_order(Inputs.of_table(X), y, roots)
+    problem = curve.problem_at(data, result.params, may_move)
     noise = noise[problem.free] / problem.unit
     # Differences can't resolve a distance near the rounding error of the curve.
     if not noise.min() > EXACT * np.abs(problem.target).max():
         return None
-    factor = (
-        problem.coordinates.inverse_at(problem.starts[0]) @ result.covariance_factor
-    )
-    return Region(problem, factor, noise)
+    to_theta = problem.coordinates.inverse_at(problem.starts[0])
+    return Region(problem, to_theta @ result.covariance_factor, noise)

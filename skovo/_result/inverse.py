@@ -1,15 +1,15 @@
 """Read x off a monotone curve, with the x at which its band has that y."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
+from skovo._result.bands import Band
 from skovo._utils.linalg import blocks
 from skovo._utils.numerics import nan_last
 from skovo._utils.types import Array, VectorFunction
-
-Reach = Callable[[Array, Array], Array]
 
 # Points over the fitted range, and on each side of it out to this many ranges.
 INNER_POINTS, OUTER_POINTS, OUTER_RANGES = 300, 200, 1e9
@@ -18,17 +18,16 @@ WOBBLE = 1e-9
 
 
 def invert(
-    curve: VectorFunction,
-    reach: Reach,
-    x_range: tuple[float, float],
-    y: Array,
-    weights: Array,
+    band: Band, x_range: tuple[float, float], y: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """Return where ``curve`` is y, and the ends of where y is within its band.
+    """Return where the curve is y, and the ends of where y is within its band."""
 
-    ``reach(x, weights)`` gives how far that goes below and above the curve, along a
-    first axis. Its arguments broadcast.
-    """
+    def curve(x: Array) -> Array:
+        return _lenient(partial(band.model.predict, params=band.params), x[:, None])
+
+    def reach(x: Array, weights: Array) -> Array:
+        return band.reach_of_rows(x[:, None], curve(x), weights)
+
     grid, sign, edges = _monotone_stretch(curve, *x_range)
     y, heights = sign * y, sign * curve(grid)
 
@@ -36,8 +35,8 @@ def invert(
         """Solve curve + side × reach = y, just below these places in the grid."""
 
         def gap(x: Array, level: Array, weight: Array) -> Array:
-            band = side * reach(x, weight)[int(side * sign > 0)] if side else 0.0
-            return sign * curve(x) + band - level
+            move = side * reach(x, weight)[int(side * sign > 0)] if side else 0.0
+            return sign * curve(x) + move - level
 
         is_inside = (places > 0) & (places < len(grid))
         x, places = np.full(len(y), beyond), places[is_inside]
@@ -95,11 +94,11 @@ def _monotone_stretch(
     return grid[start : stop + 1], sign, edges
 
 
-def lenient(predict: Callable[[Array], Array], x: Array) -> Array:
+def _lenient(predict: Callable[[Array], Array], x: Array) -> Array:
     """Return the predictions, with NaN at each x that the function refuses."""
     try:
         return predict(x)
     except Exception:
         if len(x) == 1:
             return np.full(1, np.nan)
-        return np.concatenate([lenient(predict, half) for half in np.array_split(x, 2)])
+        return np.concatenate([_lenient(predict, one) for one in np.array_split(x, 2)])

@@ -8,7 +8,7 @@ from scipy.special import chdtr
 from sklearn.exceptions import ConvergenceWarning
 
 from skovo._fit.reweighting import WEIGHING
-from skovo._fit.stages import Solution, is_textbook
+from skovo._fit.stages import Solution
 from skovo._noise.estimate import with_distribution
 from skovo._noise.model import NoiseModel
 from skovo._noise.student import would_help
@@ -56,9 +56,8 @@ def notes_on(
     if len(rows := np.flatnonzero(np.isnan(solution.uncertainty.reference.residuals))):
         notes["undefined"] = (
             f"The model is undefined at {_rows(solution, rows)}, so the flag there "
-            "says nothing about y. Check that x lies in the model's domain: for a log "
-            "dose, use 'logistic' and not 'hill'."
-        )
+            "says nothing about y. Check that x lies in the model's domain."
+        ) + ("hill" in str(result.model).lower()) * " For a log dose, use 'logistic'."
     notes |= curve_notes(solution, result) | _on_parameters(solution, masks)
     if solution.trimming.is_auto:
         notes |= _on_the_count(solution) | _on_the_flags(solution)
@@ -96,13 +95,13 @@ def _on_the_flags(solution: Solution) -> dict[str, str]:
             f"A close call: the fit keeps {_rows(solution, rows)}, but a flag is about "
             "as likely to be right. Check there, or set n_outliers to a count."
         )
-    if len(rows := longest_run(solution.problem, solution)):
+    if len(rows := longest_run(solution)):
         notes["run_flagged"] = (
             f"Neighbours were flagged together, among them {_rows(solution, rows)}. "
             "They may be a feature that the model lacks, such as a peak or a step. "
             "Plot the fit."
         )
-    if len(rows := pulling_rows(solution.problem, solution)):
+    if len(rows := pulling_rows(solution)):
         notes["influential_rows"] = (
             f"The fit keeps {_rows(solution, rows)}, which the other rows predict "
             "badly and which moves the parameters. The evidence is too weak for a "
@@ -175,8 +174,8 @@ def _on_parameters(solution: Solution, masks: dict[str, Array]) -> dict[str, str
     if masks["not identified"].any():
         notes["not_identified"] = (
             f"The data can't identify {names(masks['not identified'])}: other values "
-            "fit "
-            "equally well, so there is no error bar. " + against_redundancy(solution)
+            "fit equally well, so there is no error bar. "
+            + against_redundancy(solution)
         )
     notes |= penalty_notes(solution)
     if solution.uncertainty.noise.dof < 1 and not solution.uncertainty.is_absolute:
@@ -188,10 +187,8 @@ def _on_parameters(solution: Solution, masks: dict[str, Array]) -> dict[str, str
 
 
 def _on_the_count(solution: Solution) -> dict[str, str]:
-    total, n_free = (
-        solution.problem.n_rows,
-        np.count_nonzero(np.less(*solution.model.bounds)),
-    )
+    total = solution.problem.n_rows
+    n_free = np.count_nonzero(solution.model.is_free)
     size = solution.problem.n_decided if solution.model.alpha else n_free
     flagged = total - np.count_nonzero(solution.inliers)
     if solution.order == total:
@@ -220,7 +217,7 @@ def _on_residuals(solution: Solution, result: Result) -> dict[str, str]:
     notes, problem, uncertainty = {}, solution.problem, solution.uncertainty
     noise, is_exact = uncertainty.noise, solution.is_exact
     is_correlated = noise.correlation is not None
-    if solution.sharing or is_textbook(solution.trimming, solution.settings):
+    if solution.sharing or solution.is_textbook:
         # The error bars ignore these rows' own distribution, but the notes don't.
         noise = with_distribution(problem, uncertainty.reference, noise)
     if not solution.is_weighted and (text := _uneven_noise(solution)):
@@ -290,15 +287,10 @@ def _long_tail(solution: Solution, noise: NoiseModel) -> str:
 
 def _uneven_noise(solution: Solution) -> str:
     """Say how the noise varies, and whether the error bars allow for it."""
-    found, effect = (
-        solution.uncertainty.noise,
-        ("The error bars allow for that, but a weighted fit would be more precise."),
-    )
+    found = solution.uncertainty.noise
+    effect = "The error bars allow for that, but a weighted fit would be more precise."
     if found.is_even:
-        if (
-            not is_textbook(solution.trimming, solution.settings)
-            or solution.test.noise.is_even
-        ):
+        if solution.test.noise.is_even or not solution.is_textbook:
             return ""
         found = solution.test.noise
         effect = "These error bars take it as even, and are unreliable."

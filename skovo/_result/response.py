@@ -8,6 +8,7 @@ from skovo._fit.stages import Solution
 from skovo._noise.correlation import generalised_rss
 from skovo._noise.estimate import LEAST_DOF
 from skovo._problem.adequacy import FlatLine, flat_line
+from skovo._problem.predictors import BuiltInCurve
 from skovo._result.row_notes import rows_of_full_leverage
 
 # A flagged row counts as noise of this many standard deviations. Wrong flags would
@@ -17,7 +18,7 @@ FLAGGED_SIZE = 3.0
 
 def response_pvalue(solution: Solution) -> float | None:
     """Return a screen's p-value, which discounts one row that a curve rests on."""
-    if not solution.model.traits.is_built_in:
+    if not isinstance(solution.model, BuiltInCurve):
         return None
     problem, fit = solution.problem, solution.uncertainty.reference
     mask = fit.mask.copy()
@@ -28,11 +29,7 @@ def response_pvalue(solution: Solution) -> float | None:
     widening = np.divide(fit.dof + flagged * FLAGGED_SIZE**2, fit.dof + flagged)
     flat = flat_line(problem, fit._replace(mask=mask), solution.uncertainty.roots)
     flat = flat._replace(variance=flat.variance * widening)
-    pvalue = flat.pvalue(
-        problem.n_free,
-        fit.dof,
-        solution.model.comparisons(solution.problem, solution.inliers),
-    )
+    pvalue = flat.pvalue(problem.n_free, fit.dof, solution.comparisons)
     return max(pvalue, pvalue_under_noise(solution))
 
 
@@ -47,20 +44,12 @@ def pvalue_under_noise(solution: Solution) -> float:
         return 0.0
     problem = solution.problem.subset(np.flatnonzero(fit.mask))
     problem = problem.reweighted(1 / noise.relative_sds(problem, fit.theta))
-    rows, roots = (
-        np.arange(problem.n_rows),
-        problem.roots,
-    )
+    rows = np.arange(problem.n_rows)
+    roots = problem.roots
     curve = problem.least_squares(fit.theta, np.ones(len(rows), dtype=bool))
     centred = roots * (problem.y - np.average(problem.y, weights=roots**2))
     rss_of = partial(generalised_rss, noise.correlation, problem.columns)
-    rss, total = (
-        rss_of(curve.residuals, curve.basis(rows)),
-        rss_of(centred, roots[:, None]),
-    )
+    rss = rss_of(curve.residuals, curve.basis(rows))
+    total = rss_of(centred, roots[:, None])
     flat = FlatLine(total - rss, rss / fit.dof, total)
-    return flat.pvalue(
-        problem.n_free,
-        LEAST_DOF,
-        solution.model.comparisons(solution.problem, solution.inliers),
-    )
+    return flat.pvalue(problem.n_free, LEAST_DOF, solution.comparisons)

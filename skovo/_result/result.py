@@ -84,14 +84,13 @@ class Result(NamedTuple):
     profile: tuple[Array, ...] | None = None
     # The facts and the table of a fit that was stored as text, in format 1.
     printed: dict[str, Any] | None = None
-    # The reduced χ² and its degrees of freedom; None in a fit stored before format 4.
+    # The reduced χ² and its degrees of freedom; None in formats 1 and 2.
     chi2: tuple[float, int] | None = None
     # Whether the weights were taken as 1 / σ², so that the noise is known.
     is_absolute: bool = False
-    # The probability that a built-in curve would beat a flat line so well on noise
-    # alone.
+    # The p-value of a built-in curve against a flat line.
     response_pvalue: float | None = None
-    # The `column_sums` of X; None before format 6, when y alone stood for the data.
+    # The `column_sums` of X; None in formats 1 and 2, where y stands for the data.
     x_sums: Array | None = None
     # The fields of the noise's distribution, and of any correlation.
     distribution: tuple[float, ...] = tuple(Johnson())
@@ -123,13 +122,12 @@ class Result(NamedTuple):
     @property
     def noise_model(self) -> NoiseModel:
         """The noise of a row of median weight."""
+        fields = self.noise_correlation
         return NoiseModel(
             from_builtins(self.noise),
             self.scale,
             distribution=Johnson(*self.distribution),
-            correlation=Correlation(*self.noise_correlation)
-            if self.noise_correlation
-            else None,
+            correlation=Correlation(*fields) if fields else None,
             typical=self.typical_variance,
             dof=self.dof,
         )
@@ -138,9 +136,7 @@ class Result(NamedTuple):
         """Return how many standard errors an interval reaches to each side."""
         if self.is_absolute:
             return float(ndtri((1 + confidence) / 2))
-        return (
-            float(stdtrit(self.dof, (1 + confidence) / 2)) if self.dof > 0 else np.nan
-        )
+        return float(stdtrit(self.dof or np.nan, (1 + confidence) / 2))
 
     def pvalues(self, ratios: Any) -> Any:
         """Return the two-sided probability of being this many standard errors out."""

@@ -7,9 +7,9 @@ from skovo._fit.stages import Solution
 from skovo._optimize.least_squares.fit import Fit
 from skovo._outliers.contamination import SMALLEST_GROUP
 from skovo._problem.adequacy import TEST_LEVEL
-from skovo._problem.majorities import LEVERAGE_ROUNDING
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import DETAIL_ROWS, thin
+from skovo._utils.numerics import HALF_DIGITS
 from skovo._utils.types import Array
 
 # A row pulls if clean data have one so far out with this probability, and if its Cook's
@@ -20,10 +20,10 @@ PULL_LEVEL, LEAST_PULL = 0.1, 0.5
 FULL_LEVERAGE, FAR_BEYOND = 0.99, 4.0
 
 
-def longest_run(problem: Problem, solution: Solution) -> Array:
+def longest_run(solution: Solution) -> Array:
     """Return the longest run of flagged neighbours, if chance can't explain it."""
     flags, axis = ~thin(solution.inliers, DETAIL_ROWS), solution.test.axis
-    count, total = np.count_nonzero(flags), len(flags)
+    problem, count, total = solution.problem, np.count_nonzero(flags), len(flags)
     if axis is None or count < SMALLEST_GROUP:
         return np.empty(0, dtype=int)
     x = problem.columns.X[:, axis][thin(problem.columns.rows, DETAIL_ROWS)]
@@ -33,28 +33,22 @@ def longest_run(problem: Problem, solution: Solution) -> Array:
     steps = np.arange(last - first)
     probability = problem.n_columns * total * np.prod((count - steps) / (total - steps))
     # Copies of one row are no run.
-    distinct = np.unique(
-        thin(problem.y, DETAIL_ROWS)[order[first:last]] + 1j * x[order[first:last]]
-    )
+    distinct = np.unique(problem.y[order[first:last]] + 1j * x[order[first:last]])
     is_run = len(distinct) >= SMALLEST_GROUP and probability < TEST_LEVEL
     return order[first : last if is_run else first]
 
 
-def pulling_rows(problem: Problem, solution: Solution) -> Array:
+def pulling_rows(solution: Solution) -> Array:
     """Return the kept rows of a line that are far from the others' fit, and move it."""
-    fit = solution.uncertainty.reference
+    problem, fit = solution.problem, solution.uncertainty.reference
     rows = np.flatnonzero(fit.mask)
-    if (
-        not problem.is_linear
-        or problem.has_many_rows
-        or fit.dof < 2
-        or solution.is_exact
-    ):
+    may_pull = problem.is_linear and not problem.has_many_rows
+    if not may_pull or fit.dof < 2 or solution.is_exact:
         return rows[:0]
     leverages = fit.leverages(rows)
     squares = fit.residuals[rows] ** 2 / (1 - leverages) / (fit.rss / fit.dof)
     cooks = squares * leverages / (1 - leverages) / fit.n_decided
-    pulls = (cooks > LEAST_PULL) & (leverages < 1 - LEVERAGE_ROUNDING)
+    pulls = (cooks > LEAST_PULL) & (leverages < 1 - HALF_DIGITS)
     deleted = np.sqrt(squares[pulls] * (fit.dof - 1) / (fit.dof - squares[pulls]))
     return rows[pulls][2 * len(rows) * stdtr(fit.dof - 1, -deleted) < PULL_LEVEL]
 

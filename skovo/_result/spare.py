@@ -9,7 +9,7 @@ import numpy as np
 
 from skovo._fit.stages import Solution
 from skovo._noise.correlation import generalised_rss
-from skovo._problem.predictors import Predictor
+from skovo._problem.predictors import BuiltInCurve, Predictor
 from skovo._problem.problem import DESCENT_STEPS
 from skovo._utils.numerics import nan_last
 from skovo._utils.types import Array
@@ -20,10 +20,8 @@ PLAINLY_NEEDED = 10.0
 
 def spare_amplitudes(solution: Solution, ratios: Array) -> Array:
     """Mark the amplitudes of spare parts, given each parameter over its error."""
-    is_spare, parts = (
-        np.zeros(len(ratios), dtype=bool),
-        _doubtful_parts(solution.model, ratios),
-    )
+    is_spare = np.zeros(len(ratios), dtype=bool)
+    parts = _doubtful_parts(solution.model, ratios)
     noise, fit = solution.uncertainty.noise, solution.uncertainty.reference
     if not parts or noise.dof < 1 or solution.is_exact:
         return is_spare
@@ -60,7 +58,7 @@ def spare_amplitudes(solution: Solution, ratios: Array) -> Array:
 
 def _doubtful_parts(model: Predictor, ratios: Array) -> list[tuple[Array, int]]:
     """Return the amplitudes of each part that may be spare, and its free parameters."""
-    if not (model.traits.is_built_in and model.traits.terms):
+    if not (isinstance(model, BuiltInCurve) and model.traits.terms):
         return []
     (lower, upper), parts = model.bounds, []
     is_height = np.array([role.y_power > 0 for role in model.traits.roles])

@@ -53,6 +53,22 @@ def current(state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def stored_report(result: Result, names: list[str]) -> tuple[Any, Any] | None:
+    """Return the facts and the table that a fit of format 1 stored as text."""
+    if result.printed is None:
+        return None
+    rows = zip(names, result.printed["table"], strict=True)
+    return result.printed["facts"], [(name, *row[1:]) for name, row in rows]
+
+
+def lacking(what: str, use: str) -> str:
+    """Return the error for a question that a fit of format 1 or 2 can't answer."""
+    return (
+        f"This fit was stored by an earlier release, without its {what}. Fit it again "
+        f"to use `{use}`."
+    )
+
+
 def _complete(state: dict[str, Any]) -> None:
     """Give a record of format 1, 2 or 6 what it lacks and has no default for."""
     record = state["_record"]

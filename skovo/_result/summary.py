@@ -10,6 +10,7 @@ import numpy as np
 from skovo._noise.variance import OfFit, from_builtins
 from skovo._result.notes import list_rows, renamed
 from skovo._result.result import Result
+from skovo._result.stored_formats import stored_report
 from skovo._utils.types import Array
 from skovo.models._model import as_model, is_linear
 
@@ -97,23 +98,17 @@ class Summary:
         )
 
 
-def summarise(
-    result: Result,
-    names: list[str],
-    ends: Array,
-) -> Summary:
+def summarise(result: Result, names: list[str], ends: Array) -> Summary:
     """Return the report, given the parameters' names and their intervals."""
     numbers = np.column_stack([result.params, result.stderr, ends])
     notes, flags = renamed(result.notes, result.names, names), result.outlier_mask
-    name = (
-        result.model if isinstance(result.model, str) else as_model(result.model).name
-    )
+    model = result.model
+    name = model if isinstance(model, str) else as_model(model).name
     title = f"OVORegressor: {name} model"
-    facts, table = _describe(result, names, numbers, np.flatnonzero(flags))
+    facts, table = stored_report(result, names) or _describe(result, names, numbers)
     if "poor_fit" in notes and result.converged:
         facts[-1] = ("Solver", "stopped at a poor fit")
     tests = []
-    # A fit that was stored before format 4 reports as it did then.
     if result.chi2 is not None:
         facts[-1:-1] = _chi2(result) + _correlations(result, names)
         if left_out := len(flags) - result.n_rows:
@@ -158,12 +153,10 @@ def _tests(result: Result, numbers: Array) -> list[tuple[str, str]]:
 
 
 def _describe(
-    result: Result, names: list[str], numbers: Array, flagged: Array
+    result: Result, names: list[str], numbers: Array
 ) -> tuple[list[tuple[str, str]], list[tuple[str, ...]]]:
     """Return the facts and the table of a Summary."""
-    if result.printed is not None:
-        rows = zip(names, result.printed["table"], strict=True)
-        return result.printed["facts"], [(name, *row[1:]) for name, row in rows]
+    flagged = np.flatnonzero(result.outlier_mask)
     how = "outlier test" if result.is_auto else "fixed count"
     noise = f"{result.scale:.3g}"
     if result.is_weighted:

@@ -14,10 +14,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 EPS = float(np.finfo(float).eps)
 # A formula and its fit each lose a few bits; this covers both with room to spare.
 ROUNDING = 32 * EPS
+# What is computed through squares or differences keeps only half of its digits.
+HALF_DIGITS = 1e-8
 # Values are clipped to this size where they are squared. A sentinel stays as plain.
 SQUARABLE = 1e100
 # The bound on a loop that should come to rest in a few rounds, but need not.
 MOST_ROUNDS = 30
+# The rounds of an iteration that need only come near: later ones change little.
+FEW_ROUNDS = 3
 
 
 def zero_non_finite(values: Array) -> Array:

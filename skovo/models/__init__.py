@@ -5,7 +5,16 @@ one also has `_traits`, and stands whole in the file of its family, such as `_pe
 `_sums` makes one Model of several.
 """
 
-from skovo.models import _builtin  # noqa: F401 (this enters the built-in curves)
+# Importing a family enters its curves.
+from skovo.models import (  # noqa: F401
+    _decays,
+    _lines,
+    _peaks,
+    _powers,
+    _serology,
+    _sigmoids,
+    _waves,
+)
 from skovo.models._model import Model
 
 __all__ = ["Model"]

@@ -102,29 +102,27 @@ def _faster_first(params: Array) -> CanonicalForm:
     )
 
 
-CURVES = [
-    built_in(
-        exponential,
-        _exponential_jacobian,
-        _exponential_guess,
-        Traits(
-            roles=(HEIGHT, RATE, LEVEL),
-            anchors=(Anchor("decay", 0, 1),),
-            limits=_exponential_limits,
-            parts=CurveParts(_decayed, (None, 2), steepness=1, points_needed=1),
-        ),
+built_in(
+    exponential,
+    _exponential_jacobian,
+    _exponential_guess,
+    Traits(
+        roles=(HEIGHT, RATE, LEVEL),
+        anchors=(Anchor("decay", 0, 1),),
+        limits=_exponential_limits,
+        parts=CurveParts(_decayed, (None, 2), steepness=1, points_needed=1),
     ),
-    built_in(
-        biexponential,
-        _biexponential_jacobian,
-        _biexponential_guess,
-        Traits(
-            roles=(HEIGHT, RATE, HEIGHT, RATE),
-            anchors=(Anchor("decay", 0, 1), Anchor("decay", 2, 3)),
-            limits=_biexponential_limits,
-            parts=CurveParts(_fast_part_decayed, steepness=1, points_needed=1),
-            form=_faster_first,
-        ),
-        not_negative=("rate1", "rate2"),
+)
+built_in(
+    biexponential,
+    _biexponential_jacobian,
+    _biexponential_guess,
+    Traits(
+        roles=(HEIGHT, RATE, HEIGHT, RATE),
+        anchors=(Anchor("decay", 0, 1), Anchor("decay", 2, 3)),
+        limits=_biexponential_limits,
+        parts=CurveParts(_fast_part_decayed, steepness=1, points_needed=1),
+        form=_faster_first,
     ),
-]
+    not_negative=("rate1", "rate2"),
+)

@@ -44,7 +44,7 @@ def _segmented_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     return [(levels[:2].max(), levels[-2:].min()), UNLIMITED, UNLIMITED, UNLIMITED]
 
 
-LINE = built_in(
+built_in(
     linear,
     lambda x, slope, offset: [x, 1.0],
     _linear_guess,
@@ -54,11 +54,9 @@ LINE = built_in(
         limits=lambda x, y, reach: [UNLIMITED, UNLIMITED],
     ),
 )
-CURVES = [
-    built_in(
-        segmented,
-        _segmented_jacobian,
-        _segmented_guess,
-        Traits(roles=(PLACE, LEVEL, GRADIENT, GRADIENT), limits=_segmented_limits),
-    ),
-]
+built_in(
+    segmented,
+    _segmented_jacobian,
+    _segmented_guess,
+    Traits(roles=(PLACE, LEVEL, GRADIENT, GRADIENT), limits=_segmented_limits),
+)

@@ -16,7 +16,7 @@ from skovo.models._traits import Traits
 # The derivative in each parameter.
 JacobianColumns = list[Array | float]
 # Each built-in curve by its name. `built_in` enters them as their files are imported.
-BY_NAME: dict[Any, "Model"] = {}
+BUILT_IN: dict[Any, "Model"] = {}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -133,7 +133,7 @@ def as_model(model: Any) -> Model:
 
 def known_names() -> str:
     """List the built-in curves, for an error."""
-    return ", ".join(map(repr, ["linear", *sorted(BY_NAME.keys() - {"linear"})]))
+    return ", ".join(map(repr, ["linear", *sorted(BUILT_IN.keys() - {"linear"})]))
 
 
 @lru_cache(maxsize=64)
@@ -145,9 +145,9 @@ def model_named(text: str) -> Model:
 def sum_of(addends: list[Any]) -> Model:
     """Return the sum of some names, functions and Models, which may be sums."""
     terms = [term for addend in addends for term in _terms_of(addend)]
-    if len(terms) == 1 and terms[0] != "linear" and terms[0] in BY_NAME:
-        return BY_NAME[terms[0]]
-    total = Sum(terms, [BY_NAME.get(term, term) for term in terms])
+    if len(terms) == 1 and terms[0] != "linear" and terms[0] in BUILT_IN:
+        return BUILT_IN[terms[0]]
+    total = Sum(terms, [BUILT_IN.get(term, term) for term in terms])
     has_jac = all(part.model.jac for part in total.parts)
     model = Model(
         total,
@@ -162,7 +162,7 @@ def sum_of(addends: list[Any]) -> Model:
 def _terms_of(addend: Any) -> list[str | Model]:
     """Return the parts, with the built-in ones by name, as a pickle holds them."""
     if isinstance(addend, str):
-        known, names = {_key(name): name for name in BY_NAME}, addend.split("+")
+        known, names = {_key(name): name for name in BUILT_IN}, addend.split("+")
         for name in names:
             if _key(name) not in known:
                 unknown = f" No curve is called {name.strip()!r}." * (len(names) > 1)
@@ -175,7 +175,7 @@ def _terms_of(addend: Any) -> list[str | Model]:
     model = addend if isinstance(addend, Model) else Model(addend)
     if isinstance(model.function, Sum):
         return model.function.terms
-    return [str(model.name) if BY_NAME.get(model.name) is model else model]
+    return [str(model.name) if BUILT_IN.get(model.name) is model else model]
 
 
 def built_in(
@@ -191,7 +191,7 @@ def built_in(
         formula, guess=guess, jac=partial(_stacked, derivatives), bounds=bounds
     )
     object.__setattr__(model, "_traits", traits)
-    BY_NAME[model.name] = model
+    BUILT_IN[model.name] = model
     return model
 
 

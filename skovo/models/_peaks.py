@@ -33,11 +33,9 @@ SPIKE_WINDOWS = (5, 11, 25)
 SPIKE_WIDTHS = np.array([0.3, 0.8, 2.0])
 # A sum tries this many, since a weak peak may be lower than bad rows side by side.
 SPIKES_IN_SUM = 4
-# Two peaks that pass for one lie this fraction of its width to each side, and are as
-# wide.
+# Two peaks that pass for one are this fraction of its width wide, and off its centre.
 HALF = 0.65
-# From this size of its argument, the derivatives of Faddeeva's function come from a
-# series.
+# From this size of its argument, Faddeeva's derivatives come from a series.
 FAR = 30.0
 # A Voigt profile is a Lorentzian to rounding error if sigma is this fraction of gamma.
 LEAST_SIGMA = 1e-8
@@ -171,24 +169,22 @@ def _peak(
     return built_in(formula, derivatives, _guess, traits, not_negative=("width",))
 
 
-CURVES = [
-    _peak(gaussian, _gaussian_jacobian),
-    _peak(lorentzian, _lorentzian_jacobian),
-    built_in(
-        voigt,
-        _voigt_jacobian,
-        _voigt_guess,
-        Traits(
-            roles=(HEIGHT, PLACE, PEAK_WIDTH, LENGTH, LEVEL),
-            limits=_voigt_limits,
-            parts=CurveParts(
-                lambda x, p: voigt(x, 1, p[1], p[2], p[3], 0),
-                plateaus=(4, None),
-                place=1,
-                comparisons_per_x=1,
-            ),
-            in_sum=InSum(partial(_voigt_guess, spikes=SPIKES_IN_SUM), _halves),
+_peak(gaussian, _gaussian_jacobian)
+_peak(lorentzian, _lorentzian_jacobian)
+built_in(
+    voigt,
+    _voigt_jacobian,
+    _voigt_guess,
+    Traits(
+        roles=(HEIGHT, PLACE, PEAK_WIDTH, LENGTH, LEVEL),
+        limits=_voigt_limits,
+        parts=CurveParts(
+            lambda x, p: voigt(x, 1, p[1], p[2], p[3], 0),
+            plateaus=(4, None),
+            place=1,
+            comparisons_per_x=1,
         ),
-        not_negative=("sigma", "gamma"),
+        in_sum=InSum(partial(_voigt_guess, spikes=SPIKES_IN_SUM), _halves),
     ),
-]
+    not_negative=("sigma", "gamma"),
+)

@@ -38,15 +38,13 @@ def _power_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     return [UNLIMITED, (-steepest, steepest)]
 
 
-CURVES = [
-    built_in(
-        power,
-        _power_jacobian,
-        _power_guess,
-        Traits(
-            roles=(HEIGHT, NUMBER),
-            anchors=(Anchor("power", 0, 1),),
-            limits=_power_limits,
-        ),
+built_in(
+    power,
+    _power_jacobian,
+    _power_guess,
+    Traits(
+        roles=(HEIGHT, NUMBER),
+        anchors=(Anchor("power", 0, 1),),
+        limits=_power_limits,
     ),
-]
+)

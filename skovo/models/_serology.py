@@ -59,15 +59,13 @@ def _farrington_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     return [(0.0, fastest**2), (0.0, fastest), (0.0, fastest)]
 
 
-CURVES = [
-    built_in(
-        farrington,
-        _farrington_jacobian,
-        _farrington_guess,
-        Traits(
-            roles=(Role(x_power=-2), RATE, RATE),
-            limits=_farrington_limits,
-        ),
-        not_negative=("a", "b", "c"),
+built_in(
+    farrington,
+    _farrington_jacobian,
+    _farrington_guess,
+    Traits(
+        roles=(Role(x_power=-2), RATE, RATE),
+        limits=_farrington_limits,
     ),
-]
+    not_negative=("a", "b", "c"),
+)

@@ -208,63 +208,61 @@ def _two_plateaus(formula: Callable[..., Array], has_width: bool) -> CurveParts:
     )
 
 
-CURVES = [
-    built_in(
-        logistic,
-        _logistic_jacobian,
-        _logistic_guess,
-        Traits(
-            roles=(LEVEL, LEVEL, PLACE, LENGTH),
-            limits=_logistic_limits,
-            parts=_two_plateaus(logistic, has_width=True),
-            form=_top_above_bottom,
+built_in(
+    logistic,
+    _logistic_jacobian,
+    _logistic_guess,
+    Traits(
+        roles=(LEVEL, LEVEL, PLACE, LENGTH),
+        limits=_logistic_limits,
+        parts=_two_plateaus(logistic, has_width=True),
+        form=_top_above_bottom,
+    ),
+)
+built_in(
+    hill,
+    _hill_jacobian,
+    _hill_guess,
+    Traits(
+        roles=(LEVEL, LEVEL, LENGTH, NUMBER),
+        limits=_hill_limits,
+        parts=_two_plateaus(hill, has_width=False),
+        form=_top_above_bottom,
+    ),
+    not_negative=("ec50",),
+)
+built_in(
+    hill5,
+    _hill5_jacobian,
+    _hill5_guess,
+    Traits(
+        roles=(LEVEL, LEVEL, LENGTH, NUMBER, NUMBER),
+        limits=_hill5_limits,
+        parts=_two_plateaus(hill5, has_width=False)._replace(is_mirrored=False),
+        usual_start=lambda p: _hill5_mirrored(p) if p[0] > p[1] else None,
+    ),
+    not_negative=("ec50", "asymmetry"),
+)
+built_in(
+    gompertz,
+    _gompertz_jacobian,
+    _gompertz_guess,
+    Traits(
+        roles=(HEIGHT, PLACE, RATE),
+        limits=_gompertz_limits,
+        parts=CurveParts(
+            lambda x, p: gompertz(x, 1, *p[1:]), (None, 0), place=1, steepness=2
         ),
     ),
-    built_in(
-        hill,
-        _hill_jacobian,
-        _hill_guess,
-        Traits(
-            roles=(LEVEL, LEVEL, LENGTH, NUMBER),
-            limits=_hill_limits,
-            parts=_two_plateaus(hill, has_width=False),
-            form=_top_above_bottom,
-        ),
-        not_negative=("ec50",),
+)
+built_in(
+    michaelis_menten,
+    _michaelis_menten_jacobian,
+    _michaelis_menten_guess,
+    Traits(
+        roles=(HEIGHT, LENGTH),
+        limits=_michaelis_menten_limits,
+        parts=CurveParts(lambda x, p: x / (p[1] + x), (None, 0), place=1),
     ),
-    built_in(
-        hill5,
-        _hill5_jacobian,
-        _hill5_guess,
-        Traits(
-            roles=(LEVEL, LEVEL, LENGTH, NUMBER, NUMBER),
-            limits=_hill5_limits,
-            parts=_two_plateaus(hill5, has_width=False)._replace(is_mirrored=False),
-            usual_start=lambda p: _hill5_mirrored(p) if p[0] > p[1] else None,
-        ),
-        not_negative=("ec50", "asymmetry"),
-    ),
-    built_in(
-        gompertz,
-        _gompertz_jacobian,
-        _gompertz_guess,
-        Traits(
-            roles=(HEIGHT, PLACE, RATE),
-            limits=_gompertz_limits,
-            parts=CurveParts(
-                lambda x, p: gompertz(x, 1, *p[1:]), (None, 0), place=1, steepness=2
-            ),
-        ),
-    ),
-    built_in(
-        michaelis_menten,
-        _michaelis_menten_jacobian,
-        _michaelis_menten_guess,
-        Traits(
-            roles=(HEIGHT, LENGTH),
-            limits=_michaelis_menten_limits,
-            parts=CurveParts(lambda x, p: x / (p[1] + x), (None, 0), place=1),
-        ),
-        not_negative=("km",),
-    ),
-]
+    not_negative=("km",),
+)

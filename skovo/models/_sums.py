@@ -41,8 +41,7 @@ class Part:
         self.model, self.traits = model, model._traits
         self.function = by_position(model.function)
         self.all_names = names = _names_of(model)
-        # A curve without the unit of y can't be evaluated on the standardised data of
-        # the others.
+        # A curve without the unit of y can't use the others' standardised data.
         self.is_built_in = any(role.y_power for role in self.traits.roles)
         self.constant = self._constant()
         self.own = [j for j in range(len(names)) if j != self.constant]

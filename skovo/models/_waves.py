@@ -37,8 +37,7 @@ CYCLES_PER_ROW, MOST_CYCLES = 5, 1000
 OVERSAMPLING, PERIODOGRAM_ROWS, PEAKS = 4, 400, 16
 # The fraction of y that is clipped at each end, so that outliers raise no peak.
 CLIPPED = 0.25
-# A damped wave is looked for in these first fractions of x, with this many peaks in
-# each.
+# A damped wave is sought in these first fractions of x, with this many peaks in each.
 LIFETIMES, DAMPED_PEAKS = (1.0, 0.4, 0.15), 6
 # It falls by these many factors of e over such a fraction.
 DAMPINGS = np.array([0.3, 2.0])
@@ -136,31 +135,29 @@ def _least_phase(params: Array) -> CanonicalForm:
     return CanonicalForm(np.eye(len(params)), shift)
 
 
-CURVES = [
-    built_in(
-        sine,
-        _sine_jacobian,
-        _sine_guess,
-        Traits(
-            roles=(HEIGHT, LENGTH, NUMBER, LEVEL),
-            anchors=(Anchor("phase", 2, 1),),
-            limits=_sine_limits,
-            parts=CurveParts(comparisons_per_x=5),
-            form=_least_phase,
-        ),
-        not_negative=("amplitude", "period"),
+built_in(
+    sine,
+    _sine_jacobian,
+    _sine_guess,
+    Traits(
+        roles=(HEIGHT, LENGTH, NUMBER, LEVEL),
+        anchors=(Anchor("phase", 2, 1),),
+        limits=_sine_limits,
+        parts=CurveParts(comparisons_per_x=5),
+        form=_least_phase,
     ),
-    built_in(
-        damped_sine,
-        _damped_sine_jacobian,
-        _damped_sine_guess,
-        Traits(
-            roles=(HEIGHT, RATE, LENGTH, NUMBER, LEVEL),
-            anchors=(Anchor("decay", 0, 1), Anchor("phase", 3, 2)),
-            limits=_damped_sine_limits,
-            parts=CurveParts(comparisons_per_x=5),
-            form=_least_phase,
-        ),
-        not_negative=("amplitude", "period"),
+    not_negative=("amplitude", "period"),
+)
+built_in(
+    damped_sine,
+    _damped_sine_jacobian,
+    _damped_sine_guess,
+    Traits(
+        roles=(HEIGHT, RATE, LENGTH, NUMBER, LEVEL),
+        anchors=(Anchor("decay", 0, 1), Anchor("phase", 3, 2)),
+        limits=_damped_sine_limits,
+        parts=CurveParts(comparisons_per_x=5),
+        form=_least_phase,
     ),
-]
+    not_negative=("amplitude", "period"),
+)

@@ -15,7 +15,7 @@ from simulate import decay, decay_data, plane, with_ones
 from skovo import OVORegressor, curve_fit, outlier_path
 from skovo._optimize import proof
 from skovo._problem.sampling import lexical_order
-from skovo.models._builtin import BUILT_IN
+from skovo.models._model import BUILT_IN
 
 # Rows on both sides of the sizes at which a search, a design, a guess, the noise, the
 # solver and the ranking of starts take a sample.

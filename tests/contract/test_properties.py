@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from simulate import decay, decay_data, plane, with_ones
 
 from skovo import OVORegressor, curve_fit, outlier_path
-from skovo.models._builtin import BUILT_IN
+from skovo.models._model import BUILT_IN
 
 seeds = st.integers(0, 10**6)
 factors = st.builds(

@@ -9,7 +9,7 @@ from simulate import decay, decay_data, decay_jacobian
 
 from skovo import OVORegressor, curve_fit, outlier_path
 from skovo.models import Model
-from skovo.models._builtin import BUILT_IN
+from skovo.models._model import BUILT_IN
 
 DOSES = np.append(0, np.geomspace(1e-3, 1e3, 19))
 EVEN = np.linspace(0, 10, 20)

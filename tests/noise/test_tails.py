@@ -10,7 +10,7 @@ from simulate import lstsq
 from skovo import OVORegressor
 from skovo._noise.distribution import likeliest_members
 from skovo._noise.tails import tails_of
-from skovo.models._builtin import BUILT_IN
+from skovo.models._model import BUILT_IN
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
 SKEWED = {

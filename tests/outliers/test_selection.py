@@ -16,7 +16,7 @@ from sklearn.preprocessing import SplineTransformer
 
 from skovo import OVORegressor, outlier_path
 from skovo._outliers import selection
-from skovo.models._builtin import BUILT_IN
+from skovo.models._model import BUILT_IN
 
 SEEDS = pytest.mark.parametrize("seed", range(4))
 LAWS = {

@@ -13,6 +13,7 @@ import numpy as np
 from skovo._fit.starts.candidates import Candidates
 from skovo._optimize.concentration import LinearFits, concentrate
 from skovo._optimize.criteria import TrimmedSum
+from skovo._optimize.global_search import SMALL_TABLE
 from skovo._optimize.residuals import objective
 from skovo._problem.linear import LinearProblem
 from skovo._utils.linalg import invert, matvec
@@ -25,8 +26,6 @@ from skovo._utils.types import Array
 TASK_SIZE, USUAL_WORK = 64, 40_000
 # The best fits that the outlier test gets to see, beside the built ones.
 LEADERS = 3
-# Up to this many rows a search can find the global minimum.
-SMALL_TABLE = 100
 # Random exact fits drawn for each candidate kept; they cost about one refit together.
 DRAWS_PER_CANDIDATE = 8
 # Past this many parameters, a fifth of outliers spoils all but one draw in 800.
@@ -79,8 +78,7 @@ def _built_starts(problem: LinearProblem) -> Array:
     size = np.abs(problem.target - np.median(problem.target))
     # A sentinel in y would take many rounds to shake off.
     by_y = 1 / (1 + (size / (order_statistic(size, problem.majority) or 1.0)) ** 2)
-    # Where central rows leave a coefficient unidentified, it stays as all rows would
-    # have it.
+    # A coefficient that central rows leave unidentified stays as all rows have it.
     overall = problem.refits(np.zeros((1, problem.n_free)), everything * by_y)
     thetas = problem.refits(np.repeat(overall, len(weights), axis=0), weights * by_y)
     for _ in range(ABSOLUTE_ROUNDS):

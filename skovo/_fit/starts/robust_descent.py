@@ -19,20 +19,16 @@ from skovo._optimize.least_squares.batched import (
 )
 from skovo._optimize.least_squares.projection import Basis, basis_at
 from skovo._problem.curve import CurveProblem
-from skovo._utils.numerics import magnitudes
+from skovo._utils.numerics import FEW_ROUNDS, magnitudes
 from skovo._utils.ranks import distinct_best, order_statistic
 from skovo._utils.types import Array
 
-# Reweightings of the linear parameters when a draw is screened.
-SCREENING_ROUNDS = 3
 # A candidate stops at a step that gains less log-likelihood than this.
 SEARCH_TOLERANCE = 0.02
 # Candidates within this log-likelihood of each other are as good as each other.
 TIE = 0.5
 # Every so many iterations the worse half stops, which keeps the candidates varied.
 CULL_EVERY, FEWEST_MOVING = 4, 3
-# Steps of a fit to given rows, and then as many on its closest majority.
-CONCENTRATING_STEPS = 3
 
 
 class Scored(NamedTuple):
@@ -81,7 +77,7 @@ class RobustDescent:
         target, basis = self.problem.target, self._basis(thetas)
         # Leaving rows out at random lets some candidates escape any leverage point.
         weights = self.first_weights * (rng.random((len(thetas), len(target))) < 0.8)
-        for _ in range(SCREENING_ROUNDS):
+        for _ in range(FEW_ROUNDS):
             abs_residuals = magnitudes(
                 basis.values(basis.solve(target, weights)) - target
             )
@@ -93,7 +89,7 @@ class RobustDescent:
 
         Stop early once ``quorum`` candidates have tied for the lead.
         """
-        fits = self._descents(thetas, np.ones(self.problem.n_rows), orders=self.order)
+        fits = self._descents(thetas, np.ones(self.problem.n_rows), order=self.order)
         for iteration in range(1, iterations + 1):
             (moving,) = fits.going.nonzero()
             fits.step()
@@ -124,9 +120,7 @@ class RobustDescent:
         """Fit each mask of rows from θ, and concentrate on the closest majority."""
         problem, starts = self.problem, np.tile(theta, (len(masks), 1))
         fits = self._descents(starts, masks * self.first_weights)
-        return concentrate(
-            fits.run(CONCENTRATING_STEPS), problem.majority, CONCENTRATING_STEPS
-        )
+        return concentrate(fits.run(FEW_ROUNDS), problem.majority, FEW_ROUNDS)
 
     def _basis(self, thetas: Array) -> Basis:
         problem = self.problem

@@ -60,8 +60,7 @@ def _sample(problem: Problem, size: int, focus: Array | None) -> Problem:
     if is_sum(problem):
         rows = np.union1d(rows, feature_rows(problem))
     if focus is None:
-        # A narrow peak in one column would be missed, and its coefficient left
-        # unidentified.
+        # A narrow peak in one column would be missed, and leave its slope unidentified.
         rare = problem.rare_rows()
         is_seen = len(rare) * size > RARE_ROWS * problem.n_rows
         focus = rare[:0] if is_seen else thin(rare, RARE_ROWS)

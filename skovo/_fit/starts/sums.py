@@ -14,7 +14,7 @@ from skovo._fit.starts.robust_descent import TIE, RobustDescent, SquaresDescent
 from skovo._problem.curve import CurveProblem
 from skovo._problem.problem import DESCENT_STEPS, Problem
 from skovo._problem.sampling import DETAIL_ROWS, thin
-from skovo._utils.numerics import nan_last, running_median, zero_non_finite
+from skovo._utils.numerics import FEW_ROUNDS, nan_last, running_median, zero_non_finite
 from skovo._utils.ranks import distinct_best, evenly
 from skovo._utils.types import Array
 from skovo.models._traits import Term
@@ -32,8 +32,6 @@ DESCENTS = 4
 DRAWS = 256
 # Random combinations of the starts of all parts.
 MIXTURES = 128
-# Each part is placed anew, among all the others, at most this many times.
-MOST_SWEEPS = 3
 
 
 class Placed(NamedTuple):
@@ -121,7 +119,7 @@ class _Builder:
             placed = min(trials, key=lambda trial: trial.loss)
         if len(self.terms) > 1:
             placed = min(placed, self._all_at_once(), key=lambda trial: trial.loss)
-        for _ in range(MOST_SWEEPS):
+        for _ in range(FEW_ROUNDS):
             before = placed.loss
             # The last part was placed among all the others already.
             for term in placed.terms[:-1]:

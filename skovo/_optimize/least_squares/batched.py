@@ -1,6 +1,6 @@
 """Loose Levenberg–Marquardt descents, many in one batch.
 
-Each descent lowers Σ w ρ(r), with its own target, weights w, box and loss ρ, and ends
+Each descent lowers Σ w ρ(r), with its own target, weights w and box, and ends
 on its own, so its result doesn't depend on the others in the batch. ρ is the square, or
 the Cauchy loss log(1 + (r / s)²), whose scale s follows an order statistic of the |r|.
 
@@ -16,6 +16,7 @@ import numpy as np
 from skovo._optimize.least_squares.projection import basis_at
 from skovo._utils.linalg import grams, matvec, solve_normal
 from skovo._utils.numerics import magnitudes
+from skovo._utils.ranks import order_statistic
 from skovo._utils.types import Array, Box, VectorFunction
 
 # A residual this many scales out costs no more, be it a sentinel or NaN.
@@ -49,7 +50,7 @@ class Descents:
     """The state of a batch, with a row for each descent.
 
     ``target``, ``weights`` and each side of ``box`` have a row for each descent, or one
-    for all. So has ``orders``: the order statistic behind a Cauchy loss, or 0 for
+    for all. ``order`` is the order statistic behind an unweighted Cauchy loss, or 0 for
     squares. Residuals below ``floor``, a number or a column, are rounding error. A
     descent ends at a step that changes the log-likelihood by under ``tol``.
     """
@@ -63,7 +64,7 @@ class Descents:
         box: Box,
         *,
         tol: float,
-        orders: Array | int = 0,
+        order: int = 0,
         floor: Array | float = 0.0,
         damping: float = 0.0,
     ) -> None:
@@ -71,14 +72,14 @@ class Descents:
         self.target, self.box = target, box
         self.weights: Array = weights * np.ones((count, target.shape[-1]))
         self.is_bounded = bool(np.isfinite(box[0]).any() or np.isfinite(box[1]).any())
-        self.orders, self.floor = np.full(count, orders), floor
+        self.order, self.floor = order, floor
         self.is_curved = np.ones(thetas.shape[1], dtype=bool)
         self.is_curved[curves.linear] = False
         self.dampings, self.going = np.full(count, damping), np.ones(count, dtype=bool)
         # Minus the log-likelihood after the last step, and what that step gained.
         self.losses, self.gains = np.full(count, np.inf), np.zeros(count)
         # Under a Cauchy loss the weights are not known before the first residuals.
-        first = None if self.orders.any() else self.weights
+        first = None if order else self.weights
         self.thetas, self.values, self.columns = self._visit(
             curves, thetas.copy(), slice(None), first
         )
@@ -107,7 +108,11 @@ class Descents:
         target, damping = _own(self.target, live), self.dampings[live]
         errors = self.values[live] - target
         floor = self.floor[live] if isinstance(self.floor, np.ndarray) else self.floor
-        loss = _Loss(errors, self.weights[live], self.orders[live], floor)
+        loss: _Cauchy | _Squares
+        if self.order:
+            loss = _Cauchy(errors, self.order, floor)
+        else:
+            loss = _Squares(errors, self.weights[live], floor)
         curves = self.curves.only(live) if self.curves.only else self.curves
         trials = self._trials(curves, live, errors, loss.weights, damping)
         thetas, values, columns = self._visit(curves, trials, live, loss.weights)
@@ -139,19 +144,14 @@ class Descents:
 
     def _derivatives(self, curves: Curves, live: Array) -> Array:
         (curved,), linear = self.is_curved.nonzero(), self.curves.linear
+        thetas, values = self.thetas[live], self.values[live]
         if not len(linear):
-            derivatives = curves.derivatives(
-                self.thetas[live], self.values[live], curved
-            )
+            derivatives = curves.derivatives(thetas, values, curved)
         else:
-            derivatives = np.empty(
-                (len(live), len(self.is_curved), self.values.shape[1])
-            )
+            derivatives = np.empty((*thetas.shape, values.shape[1]))
             derivatives[:, linear] = self.columns[live]
             if len(curved):
-                derivatives[:, curved] = curves.derivatives(
-                    self.thetas[live], self.values[live], curved
-                )
+                derivatives[:, curved] = curves.derivatives(thetas, values, curved)
         if derivatives.ndim == 2 or len(live) == len(self.thetas):
             self.derivatives = derivatives
         else:
@@ -188,49 +188,37 @@ class Descents:
         return np.minimum(np.maximum(thetas, lower), upper)
 
 
-class _Loss:
-    """The losses of some descents, with the scales that their ``errors`` set."""
+class _Squares:
+    """Σ w r² for some descents, from their ``errors`` before a step."""
 
-    def __init__(
-        self, errors: Array, given: Array, orders: Array, floor: Array | float
-    ) -> None:
-        self.given, self.weights, self.floor = given, given, floor
-        self.is_cauchy, self.n_cauchy = orders > 0, np.count_nonzero(orders)
-        self.n_squares = len(orders) - self.n_cauchy
-        if self.n_cauchy:
-            abs_residuals = magnitudes(errors)
-            edges = np.sort(abs_residuals)[
-                np.arange(len(abs_residuals)), orders - 1, None
-            ]
-            self.scales = WIDTH * np.maximum(edges, floor)
-            fractions = cauchy_weights(abs_residuals, self.scales)
-            self.weights = given * np.where(self.is_cauchy[:, None], fractions, 1.0)
+    def __init__(self, errors: Array, weights: Array, floor: Array | float) -> None:
+        self.weights, self.floor = weights, floor
         self.before = self._total(errors)
 
     def _total(self, errors: Array) -> Array:
-        """Return Σ w ρ(r)."""
-        if self.n_squares:
-            terms = np.where(self.given > 0, errors * errors + self.floor**2, 0.0)
-        if self.n_cauchy:
-            robust = cauchy_terms(np.abs(errors), self.scales)
-            is_cauchy = self.is_cauchy[:, None]
-            terms = np.where(is_cauchy, robust, terms) if self.n_squares else robust
-        return np.einsum("ij,ij->i", self.given, terms)
+        terms = np.where(self.weights > 0, errors * errors + self.floor**2, 0.0)
+        return np.einsum("ij,ij->i", self.weights, terms)
 
     def compare(self, errors: Array) -> tuple[Array, Array]:
-        """Return the rise in log-likelihood at these errors, and the lesser loss."""
-        before, after, count = self.before, self._total(errors), errors.shape[1]
-        gains, losses = before - after, np.fmin(before, after)
-        if self.n_squares:
-            ratios = np.where(before == after, 1.0, before / after)
-            of_squares = count / 2 * np.log(ratios), count / 2 * np.log(losses)
-            if not self.n_cauchy:
-                return of_squares
-        of_cauchy = gains, losses + count * np.log(self.scales[:, 0])
-        if not self.n_squares:
-            return of_cauchy
-        gains, losses = np.where(self.is_cauchy, of_cauchy, of_squares)
-        return gains, losses
+        """Return the rise in log-likelihood at these errors, and the lesser nll."""
+        before, after, half = self.before, self._total(errors), errors.shape[1] / 2
+        ratios = np.where(before == after, 1.0, before / after)
+        return half * np.log(ratios), half * np.log(np.fmin(before, after))
+
+
+class _Cauchy:
+    """The same for the Cauchy loss, whose scales an order statistic of |r| sets."""
+
+    def __init__(self, errors: Array, order: int, floor: Array | float) -> None:
+        sizes = magnitudes(errors)
+        self.scales = WIDTH * np.maximum(order_statistic(sizes, order)[:, None], floor)
+        self.weights = cauchy_weights(sizes, self.scales)
+        self.before = cauchy_terms(sizes, self.scales).sum(axis=1)
+
+    def compare(self, errors: Array) -> tuple[Array, Array]:
+        after = cauchy_terms(np.abs(errors), self.scales).sum(axis=1)
+        of_scale = errors.shape[1] * np.log(self.scales[:, 0])
+        return self.before - after, np.fmin(self.before, after) + of_scale
 
 
 def cauchy_weights(abs_residuals: Array, scales: Array | float) -> Array:

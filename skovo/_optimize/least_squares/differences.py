@@ -11,18 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skovo._utils.numerics import EPS, zero_non_finite
+from skovo._utils.numerics import EPS, FEW_ROUNDS, zero_non_finite
 from skovo._utils.types import Array, Box, VectorFunction
 
 # A slope is tried again if its relative error is above this: accurate, and loose.
 WANTED_ERROR, LOOSE_ERROR = 1e-8, 1e-3
 # A retry that is worse than this has only found some distant effect of the variable.
 USELESS_ERROR = 0.1
-# Three retries of this factor span twelve orders of magnitude either way.
-RETRIES = 3
+# A few retries of this factor span twelve orders of magnitude either way.
 LARGEST_RESCALING = 1e4
-# A first-order step is within these fractions of its variable, taken as at least this
-# large.
+# A first-order step is within these fractions of its variable, or of this least size.
 LOOSE_FRACTIONS, LEAST_SIZE = (1e-7, 0.1), 1e-3
 
 
@@ -167,7 +165,7 @@ def _refined(
     pending = np.arange(len(steps))
     derivatives, least, factors = probe(pending, steps)
     is_poor = least > wanted
-    for _ in range(RETRIES):
+    for _ in range(FEW_ROUNDS):
         if not is_poor.any():
             break
         # A step that is already about right can't be bettered.
@@ -177,10 +175,8 @@ def _refined(
         steps = (steps * factors)[is_poor]
         found, errors, factors = probe(pending, steps)
         better = errors < np.minimum(least[pending], USELESS_ERROR)
-        derivatives[pending[better]], least[pending[better]] = (
-            found[better],
-            errors[better],
-        )
+        derivatives[pending[better]] = found[better]
+        least[pending[better]] = errors[better]
         is_poor = errors > np.broadcast_to(wanted, least.shape)[pending]
     return derivatives
 

@@ -16,8 +16,9 @@ LEVERAGE_NEAR_1 = 0.9
 class Fit(NamedTuple):
     """A least-squares fit to the rows in ``mask``.
 
-    With J the Jacobian on those rows, ``root @ root.T`` is the pseudo-inverse of JᵀJ,
-    and the columns of ``null`` are the directions that those rows leave unidentified.
+    With J the Jacobian on those rows, L Lᵀ is the pseudo-inverse of JᵀJ for the
+    ``cov_factor`` L, and the columns of ``null`` are the directions that those rows
+    leave unidentified.
     """
 
     theta: Array
@@ -42,7 +43,7 @@ class Fit(NamedTuple):
         return int(np.count_nonzero(self.mask)) - self.n_decided
 
     def basis(self, rows: Array) -> Array:
-        """Return these rows of J × root, whose columns are orthonormal on the mask."""
+        """Return these rows of J L, whose columns are orthonormal on the mask."""
         return np.nan_to_num(take_rows(self.jacobian, rows)) @ self.cov_factor
 
     def leverages(self, rows: Array | None = None) -> Array:

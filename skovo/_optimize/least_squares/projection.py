@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._utils.linalg import matvec, solve_normal
-from skovo._utils.numerics import ROUNDING
+from skovo._utils.numerics import HALF_DIGITS, ROUNDING
 from skovo._utils.types import Array, Box, VectorFunction
 
-# A curve that bends by less than this fraction of its change is taken as straight.
-STRAIGHT = 1e-8
 # A variable has an effect if it changes the curve by this many rounding errors.
 VISIBLE = 1e4
 
@@ -56,7 +54,7 @@ def linear_variables(evaluate: VectorFunction, box: Box, probes: Array) -> Array
         np.abs(pairs) + np.abs(singles[:, first]) + np.abs(singles[:, second])
     )
     least = np.minimum(np.abs(changes[:, first]), np.abs(changes[:, second]))
-    allowed = noise + STRAIGHT * np.fmax.reduce(least, axis=2, keepdims=True)
+    allowed = noise + HALF_DIGITS * np.fmax.reduce(least, axis=2, keepdims=True)
     # One side of a comparison with NaN is "bent" only if a move caused the NaN.
     broken = np.isfinite(here) & ~np.isfinite(pairs) & (first == second)[:, None]
     bent = np.zeros((size, size), dtype=bool)
