@@ -13,7 +13,7 @@ import numpy as np
 from skovo._problem.data import Data
 from skovo._problem.layout import ordinary_limits
 from skovo._problem.reparametrisation import Reparametrisation
-from skovo._problem.sampling import SHAPE_ROWS, thin
+from skovo._problem.sampling import RARE_ROWS, SHAPE_ROWS, thin
 from skovo._problem.standardisation import (
     Standardisation,
     origin_of,
@@ -77,8 +77,9 @@ class _ScaledColumns:
         # A spline's value at one x can come out in two roundings.
         deviations[np.abs(deviations) <= 4 * EPS * np.abs(self.centers)] = 0.0
         self.scales = _typical_sizes(deviations)
-        for j in np.flatnonzero(self.scales == 0):
-            # A rare level can be absent from the sample.
+        # The sample can miss a rare level, or all but the tails of a narrow peak.
+        fewest = RARE_ROWS if len(sample) < len(data.y) else 1
+        for j in np.flatnonzero(np.count_nonzero(deviations, axis=0) < fewest):
             column = data.columns.column(free[j] - intercept)[:, None] - self.centers[j]
             self.scales[j] = _typical_sizes(column)[0] or abs(self.centers[j]) or 1.0
         # A column that is tiny beside its penalty must not make that a huge entry.

@@ -16,6 +16,8 @@ from skovo._utils.types import Array
 # How many rows `thin` must keep to show: the size of a typical row; a pattern among the
 # residuals; the range, spacing and shape of the data; and a narrow feature or a tail.
 SIZING_ROWS, PATTERN_ROWS, SHAPE_ROWS, DETAIL_ROWS = 300, 2000, 5000, 20_000
+# A sample with fewer rows of some kind may misjudge that kind.
+RARE_ROWS = 40
 GOLDEN = (np.sqrt(5) - 1) / 2
 # The first rows are shuffled among themselves too, so that no sample has a pattern.
 SHUFFLED_ROWS = 8192

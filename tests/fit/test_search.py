@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from simulate import decay, decay_data, lstsq, with_ones
 
 from skovo import OVORegressor
-from skovo._fit import order_value
+from skovo._optimize import global_search
 from skovo.datasets import load_serology
 
 
@@ -39,7 +39,7 @@ def test_search_finds_the_enumerated_optimum(
     rows, features, n_outliers, seed, monkeypatch
 ):
     # Most of these sizes are small enough for the default to prove instead.
-    monkeypatch.setattr(order_value, "CHEAP_PROOF", 0)
+    monkeypatch.setattr(global_search, "CHEAP_PROOF", 0)
     rng = np.random.default_rng(seed)
     X = rng.standard_t(4, (rows, features))
     y = X.sum(axis=1) + rng.standard_t(2, rows)

@@ -88,9 +88,9 @@ def test_replicates_and_copies_are_not_taken_for_neighbours():
     X, y = X // 5, y - 0.05 * (X[:, 0] % 5)
     fit = OVORegressor().fit(X, y)
     assert "correlated_noise" not in fit.notes_
-    # Copies share all of their error, so they add nothing.
+    # Copies share all of their error, so they must not halve the error bars.
     copied = OVORegressor().fit(X.repeat(4, axis=0), y.repeat(4))
-    assert_allclose(copied.stderr_, fit.stderr_, rtol=0.1)
+    assert_allclose(copied.stderr_, fit.stderr_, rtol=0.2)
 
 
 def test_a_fixed_parameter_has_no_covariance():

@@ -98,8 +98,9 @@ def test_a_function_of_two_parameters_has_the_range_of_the_grid(seed):
     logs, slopes, _ = fitting_curves(fit, response(seed))
     expected = logs + np.log(4) / slopes
     found = fit.derive(lambda ec50, slope: np.log(ec50) + np.log(4) / slope)
-    reach = np.ptp(expected)
-    assert_allclose(found[2:4], [expected.min(), expected.max()], atol=0.03 * reach)
+    # The grid has an edge, where the region may have none.
+    ends = np.clip([expected.min(), expected.max()], -20, 20)
+    assert_allclose(np.clip(found[2:4], -20, 20), ends, atol=0.03 * np.ptp(ends))
 
 
 @pytest.mark.parametrize("log10", [np.log10, math.log10])

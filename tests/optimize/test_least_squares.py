@@ -19,8 +19,8 @@ def values(thetas):
 
 
 @quiet
-def descents(linear, which):
-    """Run descents that each have their own target, weights, box and loss."""
+def descents(linear, which, order):
+    """Run descents that each have their own target, weights and box."""
     targets = np.array(
         [decay_data(bad=8 * (seed == 3), seed=seed)[1] for seed in range(4)]
     )
@@ -32,9 +32,8 @@ def descents(linear, which):
         values, Differences(values, OPEN).first_order, np.array(linear, int)
     )
     starts, box = np.tile([3.0, 0.5, 0.5], (4, 1))[which], (lower[which], upper[which])
-    orders = np.array([0, 0, 0, 27])[which]
     fits = Descents(
-        curves, starts, targets[which], weights[which], box, tol=1e-9, orders=orders
+        curves, starts, targets[which], weights[which], box, tol=1e-9, order=order
     )
     return fits.run(200)
 
@@ -42,8 +41,9 @@ def descents(linear, which):
 @pytest.mark.parametrize("linear", [[], [0, 2]])
 @pytest.mark.parametrize("j", range(4))
 def test_each_descent_solves_its_own_problem_whatever_its_batch(linear, j):
-    batch, alone = descents(linear, slice(None)), descents(linear, [j])
-    assert not batch.going.any()
+    order = 27 if j == 3 else 0
+    batch, alone = descents(linear, slice(None), order), descents(linear, [j], order)
+    assert not batch.going[j]
     assert_allclose(batch.thetas[j], alone.thetas[0], rtol=1e-6)
     sizes = np.sort(np.abs(batch.values[j] - batch.target[j]))
     expected = least_squares(

@@ -227,4 +227,7 @@ def test_a_large_subproblem_equals_scipys_nnls():
     columns /= np.linalg.norm(columns, axis=0)
     expected = nnls(columns, np.eye(100)[-1], maxiter=9999)[0]
     assert np.count_nonzero(expected) > 20
-    np.testing.assert_allclose(nearest_combination(columns), expected, atol=1e-9)
+    # Where the target is reached, many combinations reach it.
+    found = nearest_combination(columns)
+    assert found.min() >= 0
+    np.testing.assert_allclose(columns @ found, columns @ expected, atol=1e-9)

@@ -289,8 +289,12 @@ def test_a_run_of_flags_gets_a_note():
 
 def test_a_kept_row_that_pulls_is_named():
     X, y, _ = plane(rows=20, bad=0)
-    X[3], y[3] = 1.5, 4.52
-    assert "keeps row 3 " in OVORegressor().fit(X, y).notes_["influential_rows"]
+    X[3], notes = 2.0, []
+    # On its way from the plane to a flag, the row must pass through the note.
+    for y[3] in np.arange(5, 6.5, 0.04):
+        notes.append(OVORegressor().fit(X, y).notes_.get("influential_rows", ""))
+    assert not notes[0] + notes[-1]
+    assert any("keeps row 3 " in note for note in notes)
 
 
 def test_a_path_says_when_the_selection_ran_out_of_rounds(monkeypatch):

@@ -182,8 +182,9 @@ def test_curve_fit_warns_of_many_flags_under_auto_only():
     X, y, _ = plane(rows=40, features=1, bad=12)
     with pytest.warns(UserWarning, match="12 of 40 rows are flagged"):
         info = curve_fit(line, X[:, 0], y, full_output=True)[2]
-    assert list(info["notes"]) == ["many_outliers"]
-    assert not curve_fit(line, X[:, 0], y, n_outliers=12, full_output=True)[2]["notes"]
+    assert "many_outliers" in info["notes"]
+    info = curve_fit(line, X[:, 0], y, n_outliers=12, full_output=True)[2]
+    assert "many_outliers" not in info["notes"]
 
 
 @pytest.mark.filterwarnings("ignore:A close call")

@@ -9,14 +9,12 @@ from skovo._fit.starts.linear import linear_candidates
 from skovo._fit.starts.sums import feature_rows, is_sum
 from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem
-from skovo._problem.sampling import thin
+from skovo._problem.sampling import RARE_ROWS, thin
 from skovo._utils.parallel import Workers
 from skovo._utils.types import Array
 
 # A sample has at least this many rows for each parameter.
 SAMPLE_PER_PARAM = 30
-# Rare rows that join a sample which would hold fewer.
-RARE_ROWS = 40
 # The rows of a line and of a curve that are searched. They place a fit well within the
 # noise, and all rows finish it.
 LINEAR_SAMPLE, CURVE_SAMPLE = 1000, 500
