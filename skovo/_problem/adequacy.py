@@ -52,13 +52,14 @@ def flat_line(problem: Problem, fit: Fit, roots: Array) -> FlatLine:
 
 
 def has_runs(residuals: Array) -> bool:
-    """Say whether residuals in a row share their sign too often for noise."""
+    """Say whether residuals in a row share their sign too often or too long."""
     # Outliers all on one side would look like a pattern, so signs are centred.
     signs = np.where(residuals > 0, 1.0, -1.0)
+    longest = np.diff(np.flatnonzero(np.diff(signs, prepend=0, append=0))).max()
+    is_long = len(signs) * ((1 + abs(signs.mean())) / 2) ** longest < TEST_LEVEL
     signs -= signs.mean()
-    return bool(
-        signs[1:] @ signs[:-1] > RUNS_LIMIT * (signs @ signs) / np.sqrt(len(signs))
-    )
+    limit = RUNS_LIMIT * (signs @ signs) / np.sqrt(len(signs))
+    return bool(is_long or signs[1:] @ signs[:-1] > limit)
 
 
 def pattern(problem: Problem, fit: Fit) -> float:

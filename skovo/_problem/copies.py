@@ -47,8 +47,9 @@ def _agree(x_codes: Array, y: Array, counts: Array) -> bool:
     levels = x_codes[is_repeated]
     if 3 * counts[is_repeated].sum() < counts.sum() or np.bincount(levels).max() > 1:
         return False
-    usual = np.full(x_codes.max() + 1, np.nan)
-    usual[levels] = y[is_repeated]
+    usual = np.empty(x_codes.max() + 1)
+    # Where no value is repeated, any one stands for its level.
+    usual[x_codes], usual[levels] = y, y[is_repeated]
     misses = np.abs(y - usual[x_codes])
     misses = misses[misses > 0]
     return bool(len(misses) and np.median(misses) > GROSS * np.ptp(y[is_repeated]))

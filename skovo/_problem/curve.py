@@ -155,6 +155,23 @@ class CurveProblem(Problem):
             part.positions = self.positions[rows]
         return part
 
+    def in_variables(self, is_moving: Array, theta: Array) -> "CurveProblem":
+        """Return the problem of a sum in some of its variables, with the rest at θ.
+
+        The parts that don't move are taken out of y, and are not evaluated again.
+        """
+        assert self.traits.partial_sum is not None
+        part = self.within(self.lower[is_moving], self.upper[is_moving])
+        part.fixed, part.free = self.arguments(theta), self.free[is_moving]
+        part.units, formula = self.units[is_moving], self.traits.partial_sum(part.free)
+        part.linear = np.flatnonzero(np.isin(part.free, self.free[self.linear]))
+        part.function, part.jac = self.function.of(formula), formula.jacobian
+        if not is_moving.all():
+            rest = self.predictions(theta) - part.predictions(theta[is_moving])
+            part._reweigh(np.ones(self.n_rows), zero_non_finite(rest))
+        part.layout, part.least_residual = self.layout, self.least_residual
+        return part
+
     def profile_sample(self, fit: Fit) -> tuple[Array, Array, Array] | None:
         if self.n_free > MOST_TO_PROFILE:
             return None

@@ -47,6 +47,9 @@ class BoundFormula(NamedTuple):
     def subset(self, rows: Array) -> "BoundFormula":
         return BoundFormula(self.function, self.x[rows])
 
+    def of(self, function: Callable[..., Any]) -> "BoundFormula":
+        return BoundFormula(function, self.x)
+
 
 @dataclass(frozen=True, eq=False)
 class BoundFunction:
@@ -153,6 +156,10 @@ class BoundFunction:
         except Exception:
             return whole
         return part if _agree(values, whole.one(self.probes[0])) else whole
+
+    def of(self, function: Callable[..., Any]) -> "BoundFunction":
+        """Return another function of the same parameters on these rows."""
+        return replace(self, function=function)
 
     @cached_property
     def _broadcasts(self) -> bool:

@@ -27,6 +27,7 @@ from skovo.models._traits import (
     RATE,
     CanonicalForm,
     CurveParts,
+    InSum,
     Traits,
     as_given,
 )
@@ -35,6 +36,8 @@ from skovo.models._traits import (
 LARGEST_LOG_LAG = 10.0
 # Beyond this factor from 1, the asymmetry of a five-parameter curve hardly changes it.
 MOST_ASYMMETRY = 20.0
+# Two steps that pass for one lie this many of its widths to each side, and are steeper.
+APART, STEEPER = np.array([-1.0, 1.0]), 1.3
 
 
 def _between(bottom: float, top: float, z: Array, scale: float) -> Array:
@@ -191,6 +194,16 @@ def _michaelis_menten_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     return [UNLIMITED, half_way(x, reach)]
 
 
+def _logistic_halves(params: Array) -> Array:
+    bottom, top, midpoint, width = params
+    return table(bottom, top / 2, midpoint + width * APART, width / STEEPER)
+
+
+def _hill_halves(params: Array) -> Array:
+    bottom, top, ec50, slope = params
+    return table(bottom, top / 2, ec50 * np.exp(APART / slope), slope * STEEPER)
+
+
 def _top_above_bottom(params: Array) -> CanonicalForm:
     if params[0] <= params[1]:
         return as_given(params)
@@ -217,6 +230,7 @@ built_in(
         limits=_logistic_limits,
         parts=_two_plateaus(logistic, has_width=True),
         form=_top_above_bottom,
+        in_sum=InSum(halves=_logistic_halves),
     ),
 )
 built_in(
@@ -228,6 +242,7 @@ built_in(
         limits=_hill_limits,
         parts=_two_plateaus(hill, has_width=False),
         form=_top_above_bottom,
+        in_sum=InSum(halves=_hill_halves),
     ),
     not_negative=("ec50",),
 )

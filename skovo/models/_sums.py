@@ -4,6 +4,7 @@ import inspect
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
+from copy import copy
 from functools import reduce
 from itertools import accumulate, count
 from typing import Any
@@ -40,6 +41,7 @@ class Part:
     def __init__(self, model: Any) -> None:
         self.model, self.traits = model, model._traits
         self.function = by_position(model.function)
+        self.jac = model.jac and by_position(model.jac)
         self.all_names = names = _names_of(model)
         # A curve without the unit of y can't use the others' standardised data.
         self.is_built_in = any(role.y_power for role in self.traits.roles)
@@ -70,9 +72,7 @@ class Part:
         return values
 
     def jacobian(self, x: Any, params: Any) -> Array:
-        assert self.model.jac is not None
-        matrix = by_position(self.model.jac)(x, *self._with_constant(params))
-        return np.asarray(matrix)[..., self.own]
+        return np.asarray(self.jac(x, *self._with_constant(params)))[..., self.own]
 
     def guess(self, x: Array, y: Array) -> Array:
         """Return rows of starting values, with NaN where the model has none."""
@@ -152,7 +152,7 @@ class Sum:
         self.terms, self.parts = terms, list(map(Part, models))
         self.has_offset = any(part.constant is not None for part in self.parts)
         ends = list(accumulate(len(part.own) for part in self.parts))
-        self.places = list(map(slice, [0, *ends], ends))
+        self.pieces = list(zip(self.parts, map(slice, [0, *ends], ends), strict=True))
         names = [name for part in self.parts for name in part.names]
         self.names = _numbered(names, taken=["offset"] * self.has_offset)
         self.names += ["offset"] * self.has_offset
@@ -174,13 +174,13 @@ class Sum:
                 f"{self.names}."
             )
         total = params[-1] if self.has_offset else 0.0
-        for part, place in self._pieces():
+        for part, place in self.pieces:
             total = total + part.values(x, params[place])
         return total
 
     def components(self, x: Any, params: Array) -> dict[str, Array]:
         """Return the values of each part. A line holds the offset, if there is one."""
-        values = [part.values(x, params[place]) for part, place in self._pieces()]
+        values = [part.values(x, params[place]) for part, place in self.pieces]
         found = dict(zip(self.labels, map(np.asarray, values), strict=True))
         if self.has_offset:
             label = (
@@ -190,10 +190,24 @@ class Sum:
         return found
 
     def jacobian(self, x: Any, *params: Any) -> Array:
-        columns = [part.jacobian(x, params[place]) for part, place in self._pieces()]
-        columns += [np.ones_like(columns[0][..., :1])] * self.has_offset
-        rows = [np.swapaxes(block, -1, -2) for block in columns]
-        return np.concatenate(rows, axis=-2).swapaxes(-1, -2)
+        blocks = [part.jacobian(x, params[place]) for part, place in self.pieces]
+        *batch, n_rows, _ = blocks[0].shape
+        matrix = np.zeros((*batch, len(params), n_rows)).swapaxes(-1, -2)
+        matrix[..., -1] = self.has_offset
+        for block, (_, place) in zip(blocks, self.pieces, strict=True):
+            matrix[..., place] = block
+        return matrix
+
+    def partial_sum(self, positions: Array) -> "Sum":
+        """Return the sum of the offset and the parts with parameters at ``positions``.
+
+        It still takes every parameter.
+        """
+        twin, numbers = copy(self), np.arange(len(self.names))
+        is_wanted = np.isin(numbers, positions)
+        twin.pieces = [one for one in self.pieces if is_wanted[one[1]].any()]
+        twin.pieces = twin.pieces or self.pieces[:1]
+        return twin
 
     def guess(self, x: Array, y: Array) -> Array:
         """Return two starts, with like parts apart. The search places each anew."""
@@ -222,9 +236,9 @@ class Sum:
                 part.traits.is_built_in,
                 part.halves if part.traits.in_sum.halves else None,
             )
-            for part, place in self._pieces()
+            for part, place in self.pieces
         )
-        traits = Traits(form=self._form, terms=terms)
+        traits = Traits(form=self._form, terms=terms, partial_sum=self.partial_sum)
         if not all(part.is_built_in for part in self.parts):
             return traits
         roles = [role for part in self.parts for role in part.roles]
@@ -244,12 +258,9 @@ class Sum:
     def _has_line(self) -> bool:
         return "linear" in self.terms
 
-    def _pieces(self) -> list[tuple[Part, slice]]:
-        return list(zip(self.parts, self.places, strict=True))
-
     def _anchors(self) -> list[Anchor]:
         anchors = []
-        for part, place in self._pieces():
+        for part, place in self.pieces:
             moved = {j: place.start + i for i, j in enumerate(part.own)}
             anchors += [
                 Anchor(kind, moved.get(position, len(self.names) - 1), moved[partner])
@@ -266,11 +277,11 @@ class Sum:
         """Bring each part into its own form, and like parts into their order."""
         matrix, shift = np.eye(len(params)), np.zeros(len(params))
         order = np.arange(len(params))
-        for part, place in self._pieces():
+        for part, place in self.pieces:
             matrix[place, place], shift[place] = part.form(params[place])
         turned = CanonicalForm(matrix, shift).of(params)
         for name in {term for term in self.terms if isinstance(term, str)} - {"linear"}:
-            pieces = zip(self.terms, self._pieces(), strict=True)
+            pieces = zip(self.terms, self.pieces, strict=True)
             alike = [piece for term, piece in pieces if term == name]
             ranked = sorted(alike, key=lambda one: one[0].rank(turned[one[1]]))
             for (_, target), (_, source) in zip(alike, ranked, strict=True):

@@ -130,8 +130,9 @@ class Traits(NamedTuple):
     # Given parameters in an unusual form, a start from which the usual may fit as well.
     usual_start: Callable[[Array], Array | None] | None = None
     in_sum: InSum = InSum()
-    # The parts, if the curve is itself a sum.
+    # The parts, if the curve is itself a sum, and its `Sum.partial_sum`.
     terms: tuple[Term, ...] = ()
+    partial_sum: Callable[[Array], Any] | None = None
 
     @property
     def is_built_in(self) -> bool:

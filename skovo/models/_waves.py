@@ -3,7 +3,8 @@
 from functools import partial
 
 import numpy as np
-from scipy.signal import find_peaks, lombscargle
+from scipy.fft import next_fast_len
+from scipy.signal import find_peaks, lombscargle, periodogram
 
 from skovo._utils.types import Array
 from skovo.models._guesses import (
@@ -31,10 +32,17 @@ from skovo.models._traits import (
     Traits,
 )
 
-# A periodogram looks for up to this many cycles for each value of x, and in all.
-CYCLES_PER_ROW, MOST_CYCLES = 5, 1000
-# Its frequencies for each cycle, the rows that it sees, and the peaks that it offers.
-OVERSAMPLING, PERIODOGRAM_ROWS, PEAKS = 4, 400, 16
+# Beyond this many cycles for each value of x, a peak of the periodogram must be one
+# that noise raises with only this probability.
+CYCLES_PER_ROW, FALSE_ALARMS = 5, 0.01
+# Its bins of x, its frequencies for each cycle, and the peaks that it offers.
+MOST_BINS, OVERSAMPLING, PEAKS = 2**20, 4, 16
+# The rows × frequencies at which it is then worked out exactly.
+EXACT_ENTRIES = 2**17
+# It leaves out an x that is this many ranges from the others.
+FARTHEST = 100.0
+# Outliers move a peak, so the starts lie these steps of frequency and radians from it.
+DETUNINGS, TURNS = np.array([0, -1, 1]), np.array([[0.0], [-1.0], [1.0]])
 # The fraction of y that is clipped at each end, so that outliers raise no peak.
 CLIPPED = 0.25
 # A damped wave is sought in these first fractions of x, with this many peaks in each.
@@ -60,32 +68,43 @@ def _sine_jacobian(
 def _sine_guess(x: Array, y: Array, count: int = PEAKS) -> Array:
     """Return the strongest peaks of the periodogram of y, with y's tails clipped."""
     low, high = np.quantile(y, [CLIPPED, 1 - CLIPPED])
-    span = span_of(x)
+    span, center = span_of(x), np.median(x)
     if low == high or not np.ptp(x):
         return table(np.ptp(y) / 2 or 1.0, span * np.geomspace(0.1, 2, 8), 0.0, low)
-    levels, center = np.unique(x), np.median(x)
-    highest = min(0.5 / np.diff(levels).min(), CYCLES_PER_ROW * len(levels) / span)
-    step = 1 / (OVERSAMPLING * span)
-    frequencies = np.arange(step, min(highest, MOST_CYCLES / span) + step / 2, step)
-    frequencies = frequencies if len(frequencies) else np.array([step])
-    # An irregular sample has no aliases of its own.
-    rows = np.random.default_rng(0).permutation(len(x))[:PERIODOGRAM_ROWS]
-    scan = partial(_periodogram, x[rows] - center, np.clip(y[rows], low, high))
-    powers = scan(frequencies, "power")
-    peaks = find_peaks(np.pad(powers, 1, constant_values=-1.0))[0] - 1
+    # A sentinel in x would stretch the grid of frequencies.
+    is_near = np.abs(x - center) <= FARTHEST * span
+    x, y = x[is_near], np.clip(y[is_near], low, high)
+    frequencies, shortlist = _shortlist(x, y)
+    scan = partial(lombscargle, x - center, y, floating_mean=True)
+    powers, step = np.zeros(len(frequencies) + 1), frequencies[1]
+    powers[shortlist] = scan(2 * np.pi * frequencies[shortlist])
+    peaks = find_peaks(powers)[0]
     peaks = peaks[np.argsort(-powers[peaks], kind="stable")[:count]]
-    chosen = (frequencies[peaks, None] + step * np.array([0, -0.35, 0.35])).ravel()
-    chosen = np.minimum(chosen, highest)
-    phases = np.pi / 2 - np.angle(scan(chosen, "amplitude"))
-    phases = (phases - 2 * np.pi * chosen * center + np.pi) % (2 * np.pi) - np.pi
+    chosen = (frequencies[peaks, None] + step * DETUNINGS).ravel()
+    chosen = chosen.clip(step, frequencies[-1])
+    phases = np.pi / 2 - np.angle(scan(2 * np.pi * chosen, normalize="amplitude"))
+    phases = (phases + TURNS - 2 * np.pi * chosen * center + np.pi) % (
+        2 * np.pi
+    ) - np.pi
     return table((high - low) / 2, 1 / chosen, phases, (low + high) / 2)
 
 
-def _periodogram(x: Array, y: Array, frequencies: Array, kind: str) -> Array:
-    # SciPy holds several arrays of rows × frequencies at once.
-    parts = np.array_split(frequencies, 1 + len(x) * len(frequencies) // 2**16)
-    options = {"normalize": kind, "floating_mean": True}
-    return np.hstack([lombscargle(x, y, 2 * np.pi * part, **options) for part in parts])
+def _shortlist(x: Array, y: Array) -> tuple[Array, Array]:
+    """Return all frequencies that x can resolve, and where a wave is likeliest.
+
+    Rounding x to a fine grid lets one FFT rank them all (Press and Rybicki, 1989).
+    """
+    levels, y = np.unique(x), y - y.mean()
+    gap = max(np.diff(levels).min(), np.ptp(x) / MOST_BINS)
+    binned = np.bincount(np.rint((x - levels[0]) / gap).astype(int), y)
+    size = 2 * next_fast_len(OVERSAMPLING * len(binned) // 2, real=True)
+    frequencies, powers = periodogram(binned, 1 / gap, nfft=size, detrend=False)
+    # Where y is noise, these have an exponential distribution with a mean of 1.
+    powers /= powers.mean()
+    is_offered = powers > np.log(len(powers) / FALSE_ALARMS)
+    is_offered |= frequencies * np.ptp(x) <= CYCLES_PER_ROW * len(levels)
+    offered = np.flatnonzero(is_offered)[1:]
+    return frequencies, offered[np.argsort(-powers[offered])[: EXACT_ENTRIES // len(x)]]
 
 
 def _sine_limits(x: Array, y: Array, reach: float) -> list[Pair]:

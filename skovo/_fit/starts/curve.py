@@ -5,18 +5,19 @@ from functools import partial
 import numpy as np
 
 from skovo._fit.starts.candidates import Candidates
-from skovo._fit.starts.draws import draw
+from skovo._fit.starts.draws import draw, probes
 from skovo._fit.starts.robust_descent import (
     SEARCH_TOLERANCE,
     TIE,
     RobustDescent,
     Scored,
+    joined,
 )
-from skovo._fit.starts.sums import is_sum, sum_starts
+from skovo._fit.starts.sums import SPIKE_WINDOW, is_sum, sum_starts
 from skovo._problem.adequacy import has_runs
 from skovo._problem.curve import BuiltInProblem, CurveProblem
 from skovo._problem.problem import DESCENT_STEPS
-from skovo._utils.numerics import magnitudes
+from skovo._utils.numerics import magnitudes, running_median, zero_non_finite
 from skovo._utils.parallel import Workers
 from skovo._utils.ranks import closest_rows, distinct_best, order_statistic
 from skovo._utils.types import Array
@@ -32,8 +33,6 @@ AGREEING = 4
 # A guess with this many starts covers the space. One round then does, and it ends once
 # this many descents tie.
 GRID, GRID_AGREEING = 12, 3
-# Points at which the curve is tried for linear parameters.
-PROBES = 3
 # Later draws are mutations of the starts and of this many leaders.
 PARENTS = 4
 # A fit to half of the rows leaves out a stretch of x about one of these quantiles.
@@ -57,19 +56,18 @@ def curve_candidates(
     is_built = is_sum(problem) and not problem.given.all()
     if n_starts == 1 and len(starts) == 1 and not is_built:
         return Candidates(starts, starts)
-    probes = draw(problem, starts, PROBES, rng, focus)
-    probes[0] = starts[len(starts) // 2]
-    problem = problem.with_linear(probes)
+    problem = problem.with_linear(probes(problem, rng))
+    built = starts[:0]
     if is_built:
-        problem.starts = starts = sum_starts(problem, rng)
+        starts, runners_up = sum_starts(problem, rng)
+        problem.starts, built = starts, np.vstack([starts, runners_up])
     descent = RobustDescent(problem, focus)
     if n_starts == 1:
         screened = descent.screen(starts, rng)
         guess = screened.thetas[[screened.losses.argmin()]]
         return Candidates(guess, guess)
-    built = starts if is_built else starts[:0]
     if is_built and isinstance(problem, BuiltInProblem) and n_starts is None:
-        found = descent.refine(built, DESCENT_STEPS, None)
+        found = descent.refine(starts, DESCENT_STEPS, None)
         return _candidates(descent, found, True, built)
     first = min(n_starts or FIRST_ROUND, TASK_SIZE)
     is_grid = len(starts) >= GRID and focus is None
@@ -128,11 +126,7 @@ def _add_small_sets(
     masks = lots <= order_statistic(lots, size)[:, None]
     thetas, losses = descent.score(descent.from_subsets(best, masks))
     leaders = thetas[distinct_best(losses, PARENTS, TIE)]
-    return _joined([found, descent.refine(leaders, DESCENT_STEPS, None)])
-
-
-def _joined(parts: list[Scored]) -> Scored:
-    return Scored(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined([found, descent.refine(leaders, DESCENT_STEPS, None)])
 
 
 def _fits_to_halves(descent: RobustDescent, best: Array) -> Array:
@@ -151,7 +145,7 @@ def _add_round(
 ) -> Scored:
     leaders = found.thetas[distinct_best(found.losses, PARENTS, TIE)]
     tasks = [partial(_later_round, descent, leaders, size) for size in sizes]
-    return _joined([found, *workers.map(tasks)])
+    return joined([found, *workers.map(tasks)])
 
 
 def _first_round(
@@ -172,12 +166,22 @@ def _later_round(
     """Screen draws about the starts and the leaders; descend from the best of all."""
     problem, draws = descent.problem, DRAWS_PER_DESCENT * count // 2
     pool = [
-        draw(problem, parents, draws, rng, descent.focus)
-        for parents in (problem.starts, leaders)
+        draw(problem, problem.starts, draws, rng, descent.focus),
+        draw(problem, leaders, draws, rng, _worst_stretch(problem, leaders[0])),
     ]
     thetas, losses = descent.screen(np.vstack(pool), rng)
     chosen = np.vstack([leaders[0], thetas[distinct_best(losses, count - 1, 0.0)]])
     return descent.refine(chosen, LATER_STEPS, None)
+
+
+def _worst_stretch(problem: CurveProblem, theta: Array) -> Array | None:
+    """Return the x at which several rows in turn lie farthest from a curve."""
+    if problem.positions is None:
+        return None
+    order = problem.sequence
+    errors = zero_non_finite(problem.residuals(theta)[order])
+    heights = np.abs(running_median(errors, SPIKE_WINDOW))
+    return problem.positions[order[heights >= heights.max() / 2]]
 
 
 def _ranked(descent: RobustDescent, found: Scored) -> Array:

@@ -13,8 +13,8 @@ CHANGED_FRACTIONS = np.array([0.35, 0.7, 1.0])
 FLIP_PER_SPREAD = 0.08
 # The probability that a changed parameter is drawn from the scale of x.
 FROM_X = 0.25
-# Where a missed feature is known, most draws should aim at it.
-FROM_FOCUS = 0.7
+# The starts and draws at which a function is tried for linear parameters.
+PROBES = 3
 
 
 def draw(
@@ -35,20 +35,51 @@ def draw(
     thetas = np.where(base == 0, noise, base * np.exp(noise))
     thetas[rng.random(shape) < FLIP_PER_SPREAD * spread] *= -1
     if problem.positions is not None:
-        x, probability = problem.positions, FROM_X
-        if focus is not None:
-            x, probability = focus, FROM_FOCUS
-        like_x = _like_x(x, shape, rng) / problem.units
-        thetas = np.where(rng.random(shape) < probability, like_x, thetas)
+        kinds = _like_x(problem.positions, shape, rng) / problem.units
+        like_x = np.choose(rng.integers(3, size=shape), kinds)
+        thetas = np.where(rng.random(shape) < FROM_X, like_x, thetas)
     changed = rng.random(shape) < rng.choice(CHANGED_FRACTIONS, (count, 1))
     changed[np.arange(count), rng.integers(problem.n_free, size=count)] = True
+    if focus is not None:
+        # Half of the draws move one feature there, and leave the rest as they are.
+        aimed = _features(problem, focus, count // 2, rng)
+        thetas[: len(aimed)], changed[: len(aimed)] = aimed, ~np.isnan(aimed)
     changed &= (problem.lower <= thetas) & (thetas <= problem.upper)
     return np.where(changed, thetas, base)
 
 
+def probes(problem: CurveProblem, rng: np.random.Generator) -> Array:
+    """Return points at which to try a function for linear parameters.
+
+    At a start of ones, a peak or a decay may vanish or overflow at every x, and its
+    amplitude then does nothing. It shows where all parameters are of the size of x, or
+    of its inverse.
+    """
+    starts, x = problem.starts, problem.positions
+    points = draw(problem, starts, PROBES, rng, None)
+    points[0] = starts[len(starts) // 2]
+    if x is None or problem.given.all():
+        return points
+    sizes = np.median(np.abs(x)) * rng.uniform(1, 2, problem.n_free)
+    return np.vstack([points, problem.clip([sizes, 1 / sizes] / problem.units)])
+
+
+def _features(
+    problem: CurveProblem, x: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Return rows of NaN, but for a place among these x and a width or a rate."""
+    shape = (count, problem.n_free)
+    places, widths, rates = _like_x(x, shape, rng) / problem.units
+    lots = rng.random(shape)
+    lots[:, problem.linear] += 1
+    ranks = lots.argsort().argsort()
+    sizes = np.where(rng.random(shape) < FROM_X, rates, widths)
+    return np.select([ranks == 0, ranks == 1], [places, sizes], np.nan)
+
+
 def _like_x(x: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-    """Return values that would suit a place along x, a width, or a rate."""
+    """Return values that would suit a place along x, a width, and a rate."""
     places = rng.choice(x, shape)
     gaps = np.abs(places - rng.choice(x, shape))
     widths = np.where(gaps > 0, gaps, 1.0) * np.exp(rng.normal(-1.0, 1.0, shape))
-    return np.choose(rng.integers(3, size=shape), [places, widths, 1 / widths])
+    return np.array([places, widths, 1 / widths])

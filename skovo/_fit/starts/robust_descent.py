@@ -38,6 +38,10 @@ class Scored(NamedTuple):
     losses: Array
 
 
+def joined(parts: list[Scored]) -> Scored:
+    return Scored(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 class RobustDescent:
     """Screens and refines candidates for one problem.
 

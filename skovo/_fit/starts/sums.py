@@ -3,6 +3,9 @@
 Spikes are left out first, lest a peak be spent on one. The sum is then built twice. The
 Cauchy loss withstands the bad rows that remain, but may prefer a bend of the baseline
 to a narrow peak; squares see any peak, but follow those rows. The outlier test chooses.
+
+This is matching pursuit (Mallat and Zhang, 1993) with backfitting. A part is placed
+with only its neighbours free to move, so the work for each part is about the same.
 """
 
 from typing import NamedTuple
@@ -10,10 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._fit.starts.draws import draw
-from skovo._fit.starts.robust_descent import TIE, RobustDescent, SquaresDescent
+from skovo._fit.starts.robust_descent import (
+    TIE,
+    RobustDescent,
+    Scored,
+    SquaresDescent,
+    joined,
+)
 from skovo._problem.curve import CurveProblem
 from skovo._problem.problem import DESCENT_STEPS, Problem
 from skovo._problem.sampling import DETAIL_ROWS, thin
+from skovo._utils.linalg import column_lengths
 from skovo._utils.numerics import FEW_ROUNDS, nan_last, running_median, zero_non_finite
 from skovo._utils.ranks import distinct_best, evenly
 from skovo._utils.types import Array
@@ -27,7 +37,13 @@ STRETCHES = 25
 # each add this many rows to the sample.
 FEATURE_STEPS, MOST_FEATURES, ROWS_PER_FEATURE = 2.0, 12, 24
 # The best starts of a part that descend.
-DESCENTS = 4
+DESCENTS = 8
+# The whole sums that each loss offers to the outlier test.
+RUNNERS_UP = 32
+# The parts that are fitted anew with one that is added or taken away.
+NEIGHBOURS = 5
+# Among more parts, this many guesses that fit best alone are tried with those.
+SHORTLIST = 24
 # Random starts for a user's function, which has no grid.
 DRAWS = 256
 # Random combinations of the starts of all parts.
@@ -42,11 +58,12 @@ class Placed(NamedTuple):
     terms: list[Term]
 
 
-def sum_starts(problem: CurveProblem, rng: np.random.Generator) -> Array:
-    """Return the sum as each of the two losses builds it."""
+def sum_starts(problem: CurveProblem, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the sum as each of the two losses builds it, and the runners-up."""
     smooth = problem.subset(_without_spikes(problem))
-    kinds = RobustDescent, SquaresDescent
-    return np.array([_Builder(smooth, kind, rng).build() for kind in kinds])
+    builders = [_Builder(smooth, kind, rng) for kind in (RobustDescent, SquaresDescent)]
+    best = np.array([builder.build() for builder in builders])
+    return best, np.vstack([builder.runners_up() for builder in builders])
 
 
 def is_sum(problem: Problem) -> bool:
@@ -101,6 +118,7 @@ class _Builder:
     ) -> None:
         self.problem, self.kind, self.rng = problem, kind, rng
         self.start = problem.starts[0]
+        self.whole_sums: list[Scored] = []
         self.is_linear = np.isin(np.arange(problem.n_free), problem.linear)
         # A part with nothing to place, such as a line, is there from the outset.
         self.terms = [
@@ -110,7 +128,7 @@ class _Builder:
         ]
 
     def build(self) -> Array:
-        placed = self._refitted(self.start, [])
+        empty = placed = self._refitted(self._off(self.start, self.terms), [], [])
         for _ in self.terms:
             waiting = {
                 self._key(t): t for t in self.terms[::-1] if t not in placed.terms
@@ -118,20 +136,28 @@ class _Builder:
             trials = [self._added(placed, term) for term in waiting.values()]
             placed = min(trials, key=lambda trial: trial.loss)
         if len(self.terms) > 1:
-            placed = min(placed, self._all_at_once(), key=lambda trial: trial.loss)
+            placed = min(placed, self._all_at_once(empty), key=lambda trial: trial.loss)
         for _ in range(FEW_ROUNDS):
+            if len(self.terms) > NEIGHBOURS + 1:
+                placed = self._refitted(placed.theta, placed.terms, placed.terms)
             before = placed.loss
             # The last part was placed among all the others already.
             for term in placed.terms[:-1]:
-                others = [one for one in placed.terms if one is not term]
-                trial = self._added(self._refitted(placed.theta, others), term)
+                trial = self._added(self._without(placed, term), term)
                 placed = trial if trial.loss < placed.loss - TIE else placed
             if placed.loss == before:
                 break
         return placed.theta
 
-    def _variables(self, term: Term) -> Array:
-        return np.isin(self.problem.free, term.positions)
+    def runners_up(self) -> Array:
+        """Return the best sums met: the very best may have spent a part on outliers."""
+        thetas, losses = joined(self.whole_sums)
+        return thetas[distinct_best(losses, RUNNERS_UP, 0.0)]
+
+    def _variables(self, *terms: Term) -> Array:
+        is_own = np.zeros(len(self.problem.fixed), dtype=bool)
+        is_own[[j for term in terms for j in term.positions]] = True
+        return is_own[self.problem.free]
 
     def _key(self, term: Term) -> tuple[object, bytes]:
         """Return what is equal for two terms that could take each other's place."""
@@ -140,48 +166,73 @@ class _Builder:
         sides = coordinates.lower[term.positions], coordinates.upper[term.positions]
         return term.kind, np.hstack([*sides, given]).tobytes()
 
-    def _descent(self, theta: Array, terms: list[Term]) -> RobustDescent:
-        """Return the descent in which the other terms are held, at a height of 0."""
-        problem = self.problem
-        is_off = np.zeros(problem.n_free, dtype=bool)
-        for term in self.terms:
-            is_off |= self._variables(term) & (term not in terms)
-        held = problem.clip(np.where(self.is_linear, 0.0, theta))
-        part = problem.within(*np.where(is_off, held, problem.box))
-        part.layout = problem.layout
-        return self.kind(part, problem.positions)
+    def _off(self, theta: Array, terms: list[Term]) -> Array:
+        """Return θ with these terms at a height of 0."""
+        is_height = self._variables(*terms) & self.is_linear
+        return self.problem.clip(np.where(is_height, 0.0, theta))
 
-    def _refitted(self, theta: Array, terms: list[Term]) -> Placed:
-        return self._best(self._descent(theta, terms), theta[None], theta[:0], terms)
+    def _descent(self, theta: Array, moving: list[Term]) -> tuple[RobustDescent, Array]:
+        """Return the descent in which the other terms are held, and its variables."""
+        is_moving = self._variables(*moving) | ~self._variables(*self.terms)
+        part = self.problem.in_variables(is_moving, theta)
+        return self.kind(part, part.positions), is_moving
+
+    def _neighbours(self, theta: Array, term: Term, others: list[Term]) -> list[Term]:
+        """Return those of the ``others`` that change most where a term does."""
+        derivatives = np.abs(self.problem.linearise(theta[None])[1][0])
+        derivatives /= column_lengths(derivatives)
+        overlaps = derivatives[:, self._variables(term)].sum(axis=1) @ derivatives
+        scores = np.array([overlaps[self._variables(one)].mean() for one in others])
+        return [others[j] for j in np.argsort(-scores, kind="stable")[:NEIGHBOURS]]
+
+    def _refitted(self, theta: Array, terms: list[Term], moving: list[Term]) -> Placed:
+        return self._best(theta[None], 1, terms, moving)
+
+    def _without(self, placed: Placed, term: Term) -> Placed:
+        moving = others = [one for one in placed.terms if one is not term]
+        if len(others) > NEIGHBOURS:
+            moving = self._neighbours(placed.theta, term, others)
+        return self._refitted(self._off(placed.theta, [term]), others, moving)
 
     def _added(self, placed: Placed, term: Term) -> Placed:
-        terms = [*placed.terms, term]
-        descent = self._descent(placed.theta, terms)
-        grid, splits = self._grid(placed.theta, term), self._splits(placed, term)
-        return self._best(descent, grid, splits, terms)
+        grid, moving = self._grid(placed.theta, term), placed.terms
+        if len(moving) > NEIGHBOURS:
+            grid = self.problem.clip(grid)
+            descent, is_moving = self._descent(grid[0], [term])
+            grid[:, is_moving], losses = descent.screen(grid[:, is_moving], self.rng)
+            grid = grid[distinct_best(losses, SHORTLIST, 0.0)]
+            moving = self._neighbours(grid[0], term, moving)
+        pool = np.vstack([grid, self._splits(placed.theta, term, moving)])
+        return self._best(pool, len(grid), [*placed.terms, term], [*moving, term])
 
-    def _all_at_once(self) -> Placed:
+    def _all_at_once(self, empty: Placed) -> Placed:
         """Combine guesses at random: one part alone may settle between two steps."""
-        empty = self._refitted(self.start, []).theta
-        mixed = np.tile(empty, (MIXTURES, 1))
+        mixed = np.tile(empty.theta, (MIXTURES, 1))
         for term in self.terms:
-            picks = self.rng.choice(self._grid(empty, term), MIXTURES)
+            picks = self.rng.choice(self._grid(empty.theta, term), MIXTURES)
             mixed = np.where(self._variables(term), picks, mixed)
-        return self._best(
-            self._descent(empty, self.terms), mixed, mixed[:0], self.terms
-        )
+        return self._best(mixed, MIXTURES, self.terms, self.terms)
 
     def _best(
-        self, descent: RobustDescent, grid: Array, splits: Array, terms: list[Term]
+        self, pool: Array, n_guesses: int, terms: list[Term], moving: list[Term]
     ) -> Placed:
-        """Descend from the best of the grid, and from every split."""
-        pool = np.vstack([grid, splits.reshape(-1, grid.shape[1])])
-        thetas, losses = descent.screen(descent.problem.clip(pool), self.rng)
-        chosen = distinct_best(losses[: len(grid)], DESCENTS, 0.0)
-        chosen = np.append(chosen, np.arange(len(grid), len(pool)))
+        """Descend from the best of the first ``n_guesses``, and from all the others.
+
+        The θ of the pool differ only in the ``moving`` terms.
+        """
+        pool = self.problem.clip(pool)
+        descent, is_moving = self._descent(pool[0], moving)
+        if not is_moving.any():
+            return Placed(np.inf, pool[0], terms)
+        thetas, losses = descent.screen(pool[:, is_moving], self.rng)
+        chosen = distinct_best(losses[:n_guesses], DESCENTS, 0.0)
+        chosen = np.append(chosen, np.arange(n_guesses, len(pool)))
         thetas, losses = descent.refine(thetas[chosen], DESCENT_STEPS, None)
-        best = nan_last(losses).argmin()
-        return Placed(losses[best], thetas[best], terms)
+        found = Scored(pool[chosen], nan_last(losses))
+        found.thetas[:, is_moving], best = thetas, found.losses.argmin()
+        if len(terms) == len(self.terms):
+            self.whole_sums.append(found)
+        return Placed(found.losses[best], found.thetas[best], terms)
 
     def _grid(self, theta: Array, term: Term) -> Array:
         """Return θ with each of a term's guesses at what θ leaves unexplained."""
@@ -196,17 +247,17 @@ class _Builder:
             grid = np.vstack([grid, np.where(own, drawn, theta)])
         return np.unique(grid, axis=0)
 
-    def _splits(self, placed: Placed, term: Term) -> Array:
+    def _splits(self, theta: Array, term: Term, others: list[Term]) -> Array:
         """Return θ with a like part cut in two, of which the term takes one."""
-        arguments, splits = self.problem.arguments(placed.theta), []
-        for other in placed.terms:
+        arguments, splits = self.problem.arguments(theta), []
+        for other in others:
             if term.halves is not None and other.kind is term.kind:
                 pair = term.halves(arguments[other.positions])
                 if self._key(other) != self._key(term):
                     pair = np.vstack([pair, pair[::-1]])
-                halved = self._with(placed.theta, other, pair[::2])
+                halved = self._with(theta, other, pair[::2])
                 splits.append(self._with(halved, term, pair[1::2]))
-        return np.vstack([placed.theta[None][:0], *splits])
+        return np.vstack([theta[None][:0], *splits])
 
     def _with(self, theta: Array, term: Term, values: Array) -> Array:
         """Return a θ for each row of values of a term's parameters."""
