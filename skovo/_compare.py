@@ -239,7 +239,7 @@ class _Rival:
     def _problem(self, X: Any, start: Array | None) -> tuple[Problem, Data]:
         again = clone(self.robust).set_params(p0=start, alpha=self.robust.alpha_)
         model, data = read_fit(again, X, self.target, self.given.weights)
-        return model.problem(data).within_limits(1.0), data
+        return model.problem(data).with_edges().within_limits(1.0), data
 
     def _fit(self, problem: Problem, start: Array, mask: Array) -> Fit:
         fit = problem.least_squares(problem.clip(start), mask, TIGHT)

@@ -156,6 +156,11 @@ MODELS = {
             3 ** rng.uniform(-1, 1),
         ],
     ),
+    "step": (
+        lambda x, b, a, e: np.where(x < e, b, a),
+        even,
+        lambda rng: [(low := rng.normal()), low + sign(rng), rng.uniform(2.5, 7.5)],
+    ),
     "segmented": (
         lambda x, k, v, a, b: v + np.where(x < k, a, b) * (x - k),
         even,

@@ -33,6 +33,7 @@ def detect(problem: Problem, settings: Settings, keeps_all: bool = False) -> Det
 
     If the fit ``keeps_all`` rows, the test serves only the notes.
     """
+    problem = problem.with_edges()
     boxed = problem.within_limits(1.0)
     if settings.n_starts != 1:
         boxed = boxed.near_start()

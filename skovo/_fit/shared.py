@@ -203,8 +203,13 @@ def _joint_problem(groups: list[Group], is_shared: Array) -> SharedProblem:
     lower, upper = np.minimum(lower, params), np.maximum(upper, params)
     lower[:, is_shared] = lower[:, is_shared].min(axis=0)
     upper[:, is_shared] = upper[:, is_shared].max(axis=0)
-    series = [Series(*one.model.series(one.alone.problem), one.data) for one in groups]
-    return SharedProblem(series, params, (lower, upper), is_shared)
+    return SharedProblem(list(map(_series, groups)), params, (lower, upper), is_shared)
+
+
+def _series(group: Group) -> Series:
+    problem = group.alone.problem
+    edges = np.flatnonzero(group.model.is_free)[problem.edges]
+    return Series(*group.model.series(problem), group.data, edges)
 
 
 def _has_moved(passed: GroupWeighted) -> Array:
@@ -232,7 +237,7 @@ def _solution(
     (place, group), whole = numbered, joint.by_group.problem
     model = group.model.holding(is_shared, group.params)
     kept = whole.split(joint.fit.mask)[place]
-    problem = model.problem(group.data)
+    problem = model.problem(group.data).with_edges()
     theta = problem.clip(problem.coordinates.from_params(group.params))
     problem = problem.within_limits(1.0)
     start = problem.clip(theta)
@@ -279,4 +284,6 @@ def _part_of_uncertainty(
         cov_factor=errors.cov_factor[places] / ratio,
         gap=errors.gap[places],
         is_unidentified=errors.is_unidentified[places],
+        edges=own.edges
+        | {j: errors.edges[one] for j, one in enumerate(places) if one in errors.edges},
     )

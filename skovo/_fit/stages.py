@@ -18,6 +18,7 @@ from skovo._inference.covariance import (
     of_plain_fit,
     of_student_fit,
 )
+from skovo._inference.edges import with_edges
 from skovo._noise.estimate import fixed_noise, learned_noise, with_distribution
 from skovo._optimize.descent import UNFINISHED
 from skovo._optimize.least_squares.fit import SIGNIFICANT, Fit
@@ -164,14 +165,15 @@ def uncertainty_of(
     learns = not is_textbook(trimming, settings)
     if kind == "auto" and learns:
         noise = learned_noise(problem, reference, test.noise)
-        return of_plain_fit(problem, theta, reference, noise)
+        return with_edges(problem, of_plain_fit(problem, theta, reference, noise))
     noise = fixed_noise(problem, reference, named_variance(problem, reference, kind))
     noise = noise._replace(rounding=test.noise.rounding)
     if learns:
         noise = with_distribution(problem, reference, noise)
     if kind == "student" and not settings.is_absolute:
-        return of_student_fit(problem, theta, reference, noise)
-    return assess(problem, theta, reference, noise, settings.is_absolute)
+        return with_edges(problem, of_student_fit(problem, theta, reference, noise))
+    found = assess(problem, theta, reference, noise, settings.is_absolute)
+    return with_edges(problem, found)
 
 
 def is_textbook(trimming: Trimming, settings: Settings) -> bool:

@@ -70,7 +70,13 @@ class ByCount:
         )
         best = thetas[np.square(magnitudes(residuals[:, kept])).sum(axis=1).argmin()]
         # Of equally good fits, users expect the one that their own start leads to.
-        return [problem.starts[0], robust, best] if len(problem.starts) == 1 else [best]
+        if len(problem.starts) > 1:
+            return [best]
+        own = [problem.starts[0], robust]
+        return [
+            *(s for s in own if np.isfinite(problem.residuals(s)[kept]).all()),
+            best,
+        ]
 
 
 Trimming = ByTest | ByCount

@@ -21,6 +21,7 @@ from skovo._noise.model import NoiseModel
 from skovo._noise.student import likeliest_student
 from skovo._noise.variance import AlongColumn, OfFit, VarianceFunction
 from skovo._optimize.least_squares.fit import Fit
+from skovo._optimize.least_squares.scan import Scan
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import SHAPE_ROWS, thin
 from skovo._utils.linalg import blocks, column_lengths, qr_triangle, row_squares
@@ -47,6 +48,8 @@ class Uncertainty(NamedTuple):
     roots: Array
     # Whether the weights, and not the scatter, gave the scale.
     is_absolute: bool = False
+    # The profile of each parameter that is an edge. The factor leaves those out.
+    edges: dict[int, Scan] = {}
 
     @property
     def factor(self) -> Array:

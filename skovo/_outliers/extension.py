@@ -10,6 +10,7 @@ from skovo._outliers.contamination import level_nlls, scatter_nlls
 from skovo._outliers.distances import distance_nlls
 from skovo._outliers.posterior import CandidateSet, Posterior
 from skovo._problem.categories import levels_of
+from skovo._problem.edges import placed
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._utils.numerics import MOST_ROUNDS, magnitudes, nan_last
@@ -43,7 +44,9 @@ def extend(
         theta = evened.least_squares(found.theta, found.kept).theta
         even, nll = _evened(posterior, found, problem, theta)
     span = posterior.data.weighted_span / np.sqrt(np.median(found.variance))
-    scale, residuals = found.noise.scale, even.residuals(theta)
+    # The rows that the sample lacks may lie on the wrong side of its edges.
+    theta = placed(even, theta, scale := found.noise.scale, is_robust=True)
+    residuals = even.residuals(theta)
     floor = np.median(posterior.data.floors / found.variance) / scale**2
 
     # Only the sample's flags were checked against the order values, so the cut of all
@@ -93,6 +96,8 @@ def extend(
         if converged := has_returned or (is_few and bool(np.all(moves < SLIGHT_MOVE))):
             break
     if even is not problem:
+        start = start.copy()
+        start[problem.edges] = fit.theta[problem.edges]
         fit = problem.least_squares(start, fit.mask)
     return fit, nll + cut_nll + problem.n_rows * np.log(scale), converged
 

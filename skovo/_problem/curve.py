@@ -21,7 +21,9 @@ from skovo._optimize.least_squares.marquardt import (
     marquardt,
 )
 from skovo._optimize.least_squares.projection import linear_variables
+from skovo._optimize.least_squares.scan import changes_in_jumps, is_flat
 from skovo._problem.data import Data, Inputs
+from skovo._problem.edges import with_best_edges
 from skovo._problem.function import BoundFormula, BoundFunction
 from skovo._problem.layout import CurveLayout
 from skovo._problem.problem import Kind, Problem
@@ -105,7 +107,7 @@ class CurveProblem(Problem):
     def layout(self) -> CurveLayout:
         x = self.positions
         features = np.empty((self.n_rows, 0)) if x is None else x[:, None]
-        return CurveLayout(features, self.target, self.majority)
+        return CurveLayout(features, self.target, self.majority, self.y)
 
     @cached_property
     def multipliers(self) -> Array:
@@ -137,10 +139,12 @@ class CurveProblem(Problem):
         return matrix[:, self.free] * self.units * self.multipliers[:, None]
 
     def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
-        if tol >= LOOSE:
-            return marquardt(self, theta, mask, tol, LOOSE_ITERATIONS)
-        limit = self.options.most_iterations(self.n_free)
-        return marquardt(self, theta, mask, tol, limit, self._report)
+        limit, report = LOOSE_ITERATIONS, None
+        if tol < LOOSE:
+            limit, report = self.options.most_iterations(self.n_free), self._report
+        return with_best_edges(
+            self, lambda start: marquardt(self, start, mask, tol, limit, report), theta
+        )
 
     def _report(self, theta: Array, residuals: Array) -> None:
         if self.options.report is not None:
@@ -164,7 +168,10 @@ class CurveProblem(Problem):
         part = self.within(self.lower[is_moving], self.upper[is_moving])
         part.fixed, part.free = self.arguments(theta), self.free[is_moving]
         part.units, formula = self.units[is_moving], self.traits.partial_sum(part.free)
-        part.linear = np.flatnonzero(np.isin(part.free, self.free[self.linear]))
+        part.linear, part.edges = (
+            np.flatnonzero(np.isin(part.free, self.free[variables]))
+            for variables in (self.linear, self.edges)
+        )
         part.function, part.jac = self.function.of(formula), formula.jacobian
         if not is_moving.all():
             rest = self.predictions(theta) - part.predictions(theta[is_moving])
@@ -211,6 +218,7 @@ class BuiltInProblem(CurveProblem):
         self.fixed, self.units = (bounds[0] - origins) / units, np.ones(self.n_free)
         has_unit_of_y = any(role.y_power for role in self.traits.roles)
         self.gain = 1.0 if has_unit_of_y else 1 / self.y_unit
+        self.edges = np.flatnonzero([self.traits.roles[j].is_edge for j in self.free])
 
     def jacobian(self, theta: Array, rows: Array) -> Array:
         if self.users_jac is None:
@@ -312,7 +320,29 @@ class FunctionProblem(CurveProblem):
         return self._differences().first_order(thetas, values, variables)
 
     def _differences(self) -> Differences:
-        return Differences(self.predictions, self.box, self.options.precision)
+        precision = self.options.precision
+        return Differences(self.predictions, self.box, precision, self.edges)
+
+    def with_edges(self) -> "FunctionProblem":
+        sample: Any = self
+        if self.n_rows > SIZING_ROWS:
+            sample = self.subset(thin(np.arange(self.n_rows), SIZING_ROWS))
+        evaluate, start, box = sample.predictions, self.starts[0], self.box
+        if not (is_idle := is_flat(evaluate, start, box)).any():
+            return self
+        # A start of ones has equal levels, and its edges lie beside the data.
+        point = self.coordinates.from_params(sample.function.probes[0])
+        point[is_idle] = start[is_idle]
+        if (is_loose := is_idle & ~self.given).any() and sample.n_columns:
+            fractions = np.arange(1, is_loose.sum() + 1) / (is_loose.sum() + 1)
+            places = np.quantile(sample.inputs[:, 0], fractions)
+            point[is_loose] = places / self.units[is_loose]
+        point, twin = self.clip(point), copy(self)
+        (idle,) = np.nonzero(is_idle & is_flat(evaluate, point, box))
+        twin.edges = idle[
+            [changes_in_jumps(evaluate, point, j, box) for j in idle.tolist()]
+        ]
+        return twin
 
     def with_linear(self, probes: Array) -> "FunctionProblem":
         twin = copy(self)

@@ -23,6 +23,8 @@ CROWDING = 1.5
 LEAST_GAP = 100.0
 # The gap must also be wider than the spread of this fraction of the values below it.
 TOP_FRACTION = 0.25
+# Such rows are a plateau if this fraction of them have a neighbour at their level.
+PLATEAU = 2 / 3
 
 
 class Layout:
@@ -43,11 +45,7 @@ class Layout:
     @cached_property
     def is_sentinel(self) -> Array:
         """The mask of the rows whose x or y is of another magnitude than the rest."""
-        values = np.column_stack([self.target, self.features])
-        deviations = np.abs(values - np.median(values, axis=0))
-        limits = ordinary_limits(np.sort(deviations, axis=0), self.majority)
-        is_huge = (deviations > limits).any(axis=1)
-        return is_huge & (np.count_nonzero(~is_huge) >= self.majority)
+        return _huge_rows(np.column_stack([self.target, self.features]), self.majority)
 
     @cached_property
     def high_leverage(self) -> Array:
@@ -95,11 +93,44 @@ class CurveLayout(Layout):
 
     clusters = splits = np.zeros((0, 0), dtype=bool)
 
+    def __init__(self, features: Array, target: Array, majority: int, y: Array) -> None:
+        super().__init__(features, target, majority)
+        self.y = y
+
+    @cached_property
+    def is_sentinel(self) -> Array:
+        """Those of any layout, but for the far side of a step in very little noise.
+
+        Its rows lie side by side, and differ about as ordinary rows do. Codes for
+        a missing value don't differ at all.
+        """
+        is_huge = _huge_rows(
+            np.column_stack([self.target, self.features]), self.majority
+        )
+        if not (self.features.size and is_huge.any()):
+            return is_huge
+        (order,) = self.orderings
+        is_pair = is_huge[order[1:]] & is_huge[order[:-1]]
+        is_pair &= np.abs(np.diff(self.y[order])) <= CLEAR_GAP * np.ptp(
+            self.y[~is_huge]
+        )
+        plateau = np.union1d(order[1:][is_pair], order[:-1][is_pair])
+        if len(plateau) > PLATEAU * is_huge.sum() and np.ptp(self.y[plateau]):
+            is_huge[plateau] = _huge_rows(self.features, self.majority)[plateau]
+        return is_huge
+
     @cached_property
     def high_leverage(self) -> Array:
         if self.features.size and is_geometric(self.features[:, 0]):
             return np.zeros(len(self.target), dtype=bool)
         return _far_rows(self)
+
+
+def _huge_rows(values: Array, majority: int) -> Array:
+    deviations = np.abs(values - np.median(values, axis=0))
+    limits = ordinary_limits(np.sort(deviations, axis=0), majority)
+    is_huge = (deviations > limits).any(axis=1)
+    return is_huge & (np.count_nonzero(~is_huge) >= majority)
 
 
 def _far_rows(layout: Layout) -> Array:

@@ -55,6 +55,8 @@ class Problem(ABC):
     linear = np.empty(0, dtype=int)
     # Whether that is known from the formula, and not from a few trials.
     is_surely_linear = False
+    # The variables on which the predictions depend only in jumps.
+    edges = np.empty(0, dtype=int)
     coordinates: Reparametrisation
     # The box. It is that of the user's bounds, or lies inside it.
     lower: Array
@@ -335,6 +337,10 @@ class Problem(ABC):
 
     def with_linear(self: Kind, probes: Array) -> Kind:
         """Return the problem, knowing the variables that are linear at ``probes``."""
+        return self
+
+    def with_edges(self) -> "Problem":
+        """Return the problem, knowing the variables that act only in jumps."""
         return self
 
     def near_start(self, *others: Array) -> "Problem":

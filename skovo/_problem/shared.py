@@ -10,6 +10,7 @@ from skovo._optimize.least_squares.differences import Differences
 from skovo._optimize.least_squares.fit import Fit
 from skovo._optimize.least_squares.marquardt import LOOSE, LOOSE_ITERATIONS, marquardt
 from skovo._problem.data import Data, Inputs
+from skovo._problem.edges import with_best_edges
 from skovo._problem.function import Bound
 from skovo._problem.layout import CurveLayout
 from skovo._problem.problem import Problem
@@ -28,12 +29,14 @@ class Series(NamedTuple):
     function: Bound
     jac: Callable[..., Any] | None
     data: Data
+    # The positions of the parameters that are edges.
+    edges: Array
 
     def jacobian(self, params: Array, box: Box) -> Array:
         if self.jac is not None:
             return self.function.derivatives(self.jac, params)
         values = self.function.one(params)
-        differences = Differences(self.function.many, box)
+        differences = Differences(self.function.many, box, edges=self.edges)
         return differences.jacobian(params, values, np.isfinite(values))
 
 
@@ -76,6 +79,10 @@ class SharedProblem(Problem):
         data = data._replace(resolution=max(one.data.resolution for one in series))
         super().__init__(data, Standardisation(y_unit=unit_of(y)), (lower, upper))
         self.starts = self.clip(theta[None])
+        # A series' own edges are placed when it is fitted by itself.
+        edges = np.concatenate([one.edges for one in series])
+        shared = self.places[0, edges[is_shared[edges]]]
+        self.edges = np.flatnonzero(np.isin(self.free, shared))
 
     def joined(self, parts: list[Array]) -> Array:
         """Return values that each series has for its rows, in this problem's order."""
@@ -95,7 +102,7 @@ class SharedProblem(Problem):
 
     @cached_property
     def layout(self) -> CurveLayout:
-        return CurveLayout(self.inputs, self.target, self.majority)
+        return CurveLayout(self.inputs, self.target, self.majority, self.y)
 
     def predictions(self, theta: Array) -> Array:
         if theta.ndim > 1:
@@ -123,7 +130,9 @@ class SharedProblem(Problem):
 
     def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
         limit = LOOSE_ITERATIONS if tol >= LOOSE else JOINT_ITERATIONS
-        return marquardt(self, theta, mask, tol, limit)
+        return with_best_edges(
+            self, lambda start: marquardt(self, start, mask, tol, limit), theta
+        )
 
     def subset(self, rows: Array) -> "SharedProblem":
         part = self.uncached_copy()

@@ -42,7 +42,7 @@ class Standardisation(NamedTuple):
     def of_params(self, traits: Traits) -> tuple[Array, Array]:
         """Return the origins and units of a built-in curve's parameters."""
         origins = {"": 0.0, "x": self.x_origin, "y": self.y_origin}
-        x_powers, y_powers, kinds, _ = zip(*traits.roles, strict=True)
+        x_powers, y_powers, kinds, *_ = zip(*traits.roles, strict=True)
         units = self.x_unit ** np.array(x_powers) * self.y_unit ** np.array(y_powers)
         return np.array([origins[kind] for kind in kinds]), units
 

@@ -36,6 +36,12 @@ class Band:
         self.result, self.model, self.params = result, result.predictor, result.params
         self.noise, self.t = result.noise_model, result.t(confidence)
         self.extremes: Array | None = None
+        # The curves with one edge at an end of its interval.
+        self.shifted = [
+            np.where(np.arange(len(self.params)) == j, end, self.params)
+            for j, ends in result.edge_intervals(confidence).items()
+            for end in ends
+        ]
         region = region_of(result)
         if region is None or region.is_straight:
             return
@@ -55,7 +61,9 @@ class Band:
 
     def stderr(self, X: Any) -> Array:
         """Return the delta method's errors of the predictions."""
-        return self.model.stderr(X, self.params, self.result.covariance_factor)
+        factor = self.result.covariance_factor.copy()
+        factor[[j for j, _, _ in self.result.edges]] = 0.0
+        return self.model.stderr(X, self.params, factor)
 
     def _on(self, X: Array) -> Bound:
         assert isinstance(self.model, Curve)
@@ -63,15 +71,21 @@ class Band:
 
     def reach(self, X: Any, fitted: Array) -> Array:
         """Return how far the true curve may lie below and above, of shape (2, rows)."""
-        if self.extremes is None:
-            errors = self.stderr(X)
-            return np.broadcast_to(self.t * errors, (2, len(fitted)))
+        if self.extremes is not None:
+            return self._reach_of(self.extremes, X, fitted)
+        reach = np.broadcast_to(self.t * self.stderr(X), (2, len(fitted)))
+        if not self.shifted:
+            return reach
+        return reach + self._reach_of(np.array(self.shifted), X, fitted)
+
+    def _reach_of(self, curves: Array, X: Array, fitted: Array) -> Array:
+        """Return how far the curves with these parameters lie below and above."""
         reach = np.zeros((2, len(fitted))) + 0 * fitted
         if not len(fitted):
             return reach
         function = self._on(X)
-        for block in blocks(len(self.extremes), len(fitted), least=1):
-            gaps = function.many(self.extremes[block]) - fitted
+        for block in blocks(len(curves), len(fitted), least=1):
+            gaps = function.many(curves[block]) - fitted
             most = np.fmax.reduce([-gaps, gaps], axis=1, initial=0.0)
             reach = np.maximum(reach, most)
         return reach

@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult
 from skovo._fit.reweighting import named_variance
 from skovo._fit.stages import Solution
 from skovo._inference.covariance import assess, known_scale
+from skovo._inference.edges import with_edge_errors
 from skovo._noise.model import NoiseModel
 from skovo._noise.variance import in_units, to_builtins, variances
 from skovo._optimize.least_squares.marquardt import RANK_TOLERANCE
@@ -32,8 +33,12 @@ def result_of(solution: Solution, model: Any, jac: Any = None) -> Result:
     params, form = predictor.reported(problem, solution.theta)
     _require_representable(problem, solution.theta)
     box = predictor.bounds if solution.sharing is None else solution.sharing.bounds
-    factor, is_fixed = form.turn(uncertainty.factor), box[0] == box[1]
-    is_unidentified = form.reorder(uncertainty.is_unidentified)
+    factor, is_unidentified = with_edge_errors(uncertainty)
+    factor, is_fixed = form.turn(factor), box[0] == box[1]
+    is_unidentified, places = (
+        form.reorder(is_unidentified),
+        form.reorder(np.arange(len(params))),
+    )
     is_unidentified[problem.unidentified] = True
     covariance, stderr = factor @ factor.T, np.hypot.reduce(np.abs(factor), axis=1)
     covariance[is_unidentified] = covariance[:, is_unidentified] = np.nan
@@ -82,6 +87,11 @@ def result_of(solution: Solution, model: Any, jac: Any = None) -> Result:
         is_absolute=uncertainty.is_absolute,
         distribution=tuple(noise.distribution),
         noise_correlation=tuple(noise.correlation) if noise.correlation else None,
+        edges=tuple(
+            (j, *uncertainty.edges[place])
+            for j, place in enumerate(places)
+            if place in uncertainty.edges
+        ),
     )
     return result._replace(notes=notes_on(solution, result, masks))
 
@@ -197,7 +207,9 @@ def _profile_design(solution: Solution, result: Result) -> tuple[Array, ...] | N
     plain = np.sqrt(reference.rss / max(reference.dof, 1))
     noise[~np.isfinite(noise)] = known if result.is_absolute else plain
 
-    box = np.array(solution.model.bounds)
+    box, edges = np.array(solution.model.bounds), [j for j, _, _ in result.edges]
+    # Edges have profiles of their own, and hardly affect those of the others.
+    box[:, edges] = result.params[edges]
     if parts.is_mirrored and "no_response" not in result.notes:
         # Beyond a slope of 0 lie the same curves again, with top and bottom swapped.
         j = parts.steepness

@@ -14,7 +14,7 @@ from skovo._result.response import pvalue_under_noise
 from skovo._result.result import Result
 from skovo._utils.numerics import nan_last
 from skovo._utils.types import Array
-from skovo.models._traits import CurveParts
+from skovo.models._traits import HEIGHT, CurveParts
 
 # Sums of squares that differ by this many variances are those of one curve.
 SAME = 1e-3
@@ -24,6 +24,8 @@ NEAR_PLATEAU = 0.3
 ON_PLATEAU, ON_PLATEAU_NOISE = 0.05, 2.0
 # A second start has a slope this many times gentler.
 GENTLER = 3.0
+# Terms cancel if each changes this many times as much as their sum.
+CANCELLING = 4.0
 NO_RESPONSE = (
     "No response: a flat line fits as well as the curve does. Don't report where or "
     "how steeply it changes."
@@ -36,17 +38,18 @@ POOR_FIT = (
 
 
 def curve_notes(solution: Solution, result: Result) -> dict[str, str]:
-    """Return ``poor_fit``, ``no_response``, ``beyond_range`` and ``too_steep``."""
+    """Return the notes on the shape of a curve."""
     if solution.uncertainty.noise.dof < 1:
         return {}
     if not isinstance(solution.model, BuiltInCurve):
-        return {"poor_fit": POOR_FIT} if _is_poor(solution) else {}
+        return {"poor_fit": POOR_FIT} if _is_poor(solution) else _cancelling(solution)
     parts = solution.model.traits.parts
     if (notes := _beside_flat_line(solution)) or parts.progress is None:
-        return notes
+        return notes or _cancelling(solution)
     x = np.unique(solution.problem.columns.column(0)[solution.inliers])
     progress = parts.progress(x, result.params)
-    return _beyond_range(solution, x, progress) | _too_steep(solution, result, progress)
+    notes = _cancelling(solution) | _beyond_range(solution, x, progress)
+    return notes | _too_steep(solution, result, progress)
 
 
 def _is_poor(solution: Solution) -> bool:
@@ -74,6 +77,27 @@ def _beside_flat_line(solution: Solution) -> dict[str, str]:
     if is_worse or (_is_constrained(solution) and pattern(problem, fit)):
         return {"poor_fit": POOR_FIT}
     return {"no_response": NO_RESPONSE}
+
+
+def _cancelling(solution: Solution) -> dict[str, str]:
+    """Return ``terms_cancel``, if terms of the curve change far more than it does."""
+    model, traits = solution.model, solution.model.traits
+    if not (traits.terms or traits.roles.count(HEIGHT) > 1):
+        return {}
+    rows, theta = thin(np.flatnonzero(solution.inliers), PATTERN_ROWS), solution.theta
+    problem = solution.problem.subset(rows).with_linear(theta[None])
+    values, (jacobian,) = problem.linearise(theta[None])
+    terms = jacobian[:, problem.linear] * theta[problem.linear] / problem.roots[:, None]
+    is_large = np.ptp(terms, axis=0) > CANCELLING * np.ptp(problem.fitted(values))
+    if np.count_nonzero(is_large) < 2:
+        return {}
+    is_named = np.any(problem.coordinates.matrix[:, problem.linear[is_large]], axis=1)
+    names = np.array(model.names)[model.reported(problem, theta)[1].reorder(is_named)]
+    return {
+        "terms_cancel": f"The terms with {', '.join(names)} are far larger than the "
+        "curve, and cancel. It may fit well, but don't report their parameters. Use "
+        "fewer terms, or bound the signs of their amplitudes."
+    }
 
 
 def _beyond_range(solution: Solution, x: Array, progress: Array) -> dict[str, str]:

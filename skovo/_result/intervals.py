@@ -39,6 +39,8 @@ def intervals_of(
         _enter(request, profile.ends, table)
     for result, table in zip(results, tables, strict=True):
         _within_one_turn(result, table)
+        for j, ends in result.edge_intervals(confidence).items():
+            table[:, j] = ends.clip(result.box[0][j], result.box[1][j])
         for j in (j for j, remark in enumerate(result.remarks) if remark == SPARE):
             # The curve without this part fits too, but no profile leads there.
             table[:, j] = min(table[0, j], 0.0), max(table[1, j], 0.0)

@@ -11,10 +11,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from skovo._inference.edges import edge_interval
 from skovo._noise.correlation import Correlation
 from skovo._noise.distribution import Johnson
 from skovo._noise.model import NoiseModel
 from skovo._noise.variance import from_builtins
+from skovo._optimize.least_squares.scan import Scan
 from skovo._problem.predictors import LinearModel, Predictor, curve_of
 from skovo._utils.types import Array
 from skovo.models._model import as_model, is_linear
@@ -97,6 +99,8 @@ class Result(NamedTuple):
     noise_correlation: tuple[Any, ...] | None = None
     # For the linear model, a factor of (XᵀWX)⁻¹ if the covariance is not its multiple.
     leverage_factor: Array | None = None
+    # For each parameter that is an edge: its position, and the fields of its profile.
+    edges: tuple[tuple[int, Array, Array], ...] = ()
     version: int = VERSION
 
     @property
@@ -137,6 +141,14 @@ class Result(NamedTuple):
         if self.is_absolute:
             return float(ndtri((1 + confidence) / 2))
         return float(stdtrit(self.dof or np.nan, (1 + confidence) / 2))
+
+    def edge_intervals(self, confidence: float) -> dict[int, Array]:
+        """Return the ends for each parameter that is an edge."""
+        t = self.t(confidence)
+        return {
+            j: edge_interval(Scan(*profile), confidence, t)
+            for j, *profile in self.edges
+        }
 
     def pvalues(self, ratios: Any) -> Any:
         """Return the two-sided probability of being this many standard errors out."""

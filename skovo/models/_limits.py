@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skovo._utils.numerics import EPS
 from skovo._utils.types import Array
 
 Pair = tuple[float, float]
@@ -39,6 +40,16 @@ def steepest_rate(x: Array, reach: float) -> float:
     """Return the inverse of the narrowest width that the spacing of x could show."""
     gaps = np.diff(np.unique(x))
     return reach * WIDTHS_PER_GAP / np.quantile(gaps, 0.1) if len(gaps) else np.inf
+
+
+def sharpness(x: Array, y: Array) -> float:
+    """Return how many times steeper a step must be to look abrupt in so little noise.
+
+    Half a gap from its middle, its exponential tail is then lost in that noise.
+    """
+    noise = np.median(np.abs(np.diff(y[np.argsort(x, kind="stable")], append=np.inf)))
+    ratio = np.fmin(np.ptp(y) / noise, 1 / EPS)
+    return float(np.fmax(2 * np.log(ratio) / WIDTHS_PER_GAP, 1.0))
 
 
 def log_doses(x: Array) -> Array:

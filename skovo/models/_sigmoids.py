@@ -15,6 +15,7 @@ from skovo.models._limits import (
     around,
     half_way,
     log_doses,
+    sharpness,
     steepest_rate,
 )
 from skovo.models._model import JacobianColumns, built_in
@@ -69,7 +70,7 @@ def _logistic_guess(x: Array, y: Array) -> Array:
 
 def _logistic_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     plateau, widest = around(y, reach * PLATEAU_RANGES), 2 * reach * np.ptp(x)
-    width = Size(1 / steepest_rate(x, reach), widest)
+    width = Size(1 / steepest_rate(x, reach * sharpness(x, y)), widest)
     return [plateau, plateau, around(x, reach / 2), width]
 
 
@@ -101,7 +102,7 @@ def _hill_guess(x: Array, y: Array) -> Array:
 
 def _hill_limits(x: Array, y: Array, reach: float) -> list[Pair]:
     plateau = around(y, reach * PLATEAU_RANGES)
-    steepest = steepest_rate(log_doses(x), reach)
+    steepest = steepest_rate(log_doses(x), reach * sharpness(x, y))
     return [plateau, plateau, half_way(x, reach), (-steepest, steepest)]
 
 

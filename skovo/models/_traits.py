@@ -21,6 +21,7 @@ class Role(NamedTuple):
     y_power: int = 0
     origin: Literal["", "x", "y"] = ""
     is_peak_width: bool = False
+    is_edge: bool = False
 
 
 # A pure number, such as an exponent.
@@ -31,6 +32,8 @@ LEVEL, HEIGHT = Role(y_power=1, origin="y"), Role(y_power=1)
 # or an EC50; and the inverse of that.
 PLACE, LENGTH, RATE = Role(x_power=1, origin="x"), Role(x_power=1), Role(x_power=-1)
 PEAK_WIDTH = Role(x_power=1, is_peak_width=True)
+# A place on which the curve depends only in jumps.
+EDGE = PLACE._replace(is_edge=True)
 GRADIENT = Role(x_power=-1, y_power=1)
 
 
@@ -147,4 +150,4 @@ class Traits(NamedTuple):
     def takes_any_origin(self) -> bool:
         """Whether its parameters can make up for a shift of x."""
         kinds = {anchor.kind for anchor in self.anchors}
-        return bool(kinds - {"power"}) or PLACE in self.roles
+        return bool(kinds - {"power"}) or any(r.origin == "x" for r in self.roles)

@@ -88,7 +88,7 @@ RECORD = (
     "model jac box root_weight fingerprint noise typical_variance covariance_factor "
     "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
     "printed chi2 is_absolute response_pvalue x_sums distribution noise_correlation "
-    "leverage_factor version"
+    "leverage_factor edges version"
 )
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [

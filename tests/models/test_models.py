@@ -77,6 +77,11 @@ CURVES = {
         DOSES,
         [(5, 90, 0.3, 1.2, 0.6), (5, 90, 8, -0.9, 1.5)],
     ),
+    "step": (
+        lambda x, b, a, e: np.where(x < e, b, a),
+        EVEN,
+        [(1, 3, 5), (2, -1, 6.5 * 10 / 19)],
+    ),
     "segmented": (
         lambda x, k, v, a, b: v + np.where(x < k, a, b) * (x - k),
         EVEN,

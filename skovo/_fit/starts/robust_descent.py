@@ -19,7 +19,8 @@ from skovo._optimize.least_squares.batched import (
 )
 from skovo._optimize.least_squares.projection import Basis, basis_at
 from skovo._problem.curve import CurveProblem
-from skovo._utils.numerics import FEW_ROUNDS, magnitudes
+from skovo._problem.edges import placed
+from skovo._utils.numerics import FEW_ROUNDS, magnitudes, nan_last
 from skovo._utils.ranks import distinct_best, order_statistic
 from skovo._utils.types import Array
 
@@ -107,7 +108,14 @@ class RobustDescent:
             has_quorum = quorum and tied >= quorum and gains.max() < TIE
             if has_quorum or not fits.going.any():
                 break
-        return self.score(fits.thetas)
+        found = self.score(fits.thetas)
+        if len(self.problem.edges):
+            best = nan_last(found.losses).argmin()
+            theta = found.thetas[best]
+            scale = self._scale(magnitudes(self.problem.residuals(theta[None]))).item()
+            found.thetas[best] = placed(self.problem, theta, WIDTH * scale, True)
+            found = self.score(found.thetas)
+        return found
 
     def fits_to_all(self, thetas: Array) -> Array:
         """Return the two θ that suit all rows best, once their linear parts do.

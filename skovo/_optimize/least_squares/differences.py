@@ -35,18 +35,22 @@ class _Probe(NamedTuple):
 class Differences(NamedTuple):
     """The derivatives of ``evaluate``, which maps a stack of points to their values.
 
-    ``precision`` is the relative error of those values.
+    ``precision`` is the relative error of those values. The variables ``edges`` act
+    only in jumps, which a difference would take for a slope, so their derivative is 0.
     """
 
     evaluate: VectorFunction
     box: Box
     precision: float = EPS
+    edges: Array = np.empty(0, dtype=int)
 
     def jacobian(
         self, x: Array, values: Array, rows: Array | slice = slice(None)
     ) -> Array:
         """Return the (m, n) Jacobian at x to second order, as judged on ``rows``."""
-        free = np.flatnonzero(self.box[0] < self.box[1])
+        is_free = self.box[0] < self.box[1]
+        is_free[self.edges] = False
+        (free,) = is_free.nonzero()
         rounding = self.precision * np.abs(values[rows]).max()
         # Balances rounding against curvature when a variable's size is also its scale.
         fraction = self.precision ** (1 / 3)
@@ -96,6 +100,8 @@ class Differences(NamedTuple):
         steps = fractions[owners] * np.maximum(sizes, LEAST_SIZE)
         wanted = np.maximum(LOOSE_ERROR, 10 * fractions[owners])
         derivatives = zero_non_finite(_refined(probe, steps, wanted))
+        if len(self.edges):
+            derivatives[np.isin(moved, self.edges)] = 0.0
         return derivatives.reshape(len(points), len(variables), -1)
 
     def _two_sided(
