@@ -220,6 +220,25 @@ def finds_period(cycles, is_even, seed):
     return abs(found / period - 1) * cycles < 0.1
 
 
+def step_covered(rows, height, seed):
+    """Say which 95% intervals of a step hold the truth. A tenth of the rows are bad."""
+    rng, x = np.random.default_rng(seed), np.arange(float(rows))
+    truth = np.array([0, height, rng.uniform(0.25, 0.75) * rows])
+    y = rng.normal(height * (x > truth[2])) + 20 * (rng.random(rows) < 0.1)
+    lower, upper = OVORegressor("step").fit(x[:, None], y).conf_int().T
+    return (lower <= truth) & (truth <= upper)
+
+
+def steps(runs):
+    table = []
+    for rows, height in (30, 2), (100, 1), (100, 2), (100, 6):
+        covered = np.mean([step_covered(rows, height, s) for s in range(runs)], axis=0)
+        table.append([rows, height, f"{covered[:2].mean():.0%}", f"{covered[2]:.0%}"])
+    show(
+        f"Coverage of a step, {runs} runs", ["Rows", "Height", "Levels", "Edge"], table
+    )
+
+
 def main():
     runs = 1 if options(__doc__).tiny else RUNS
     warnings.simplefilter("ignore")
@@ -234,13 +253,14 @@ def main():
     )
     rows = [
         [cycles, periods_found(cycles, True, runs), periods_found(cycles, False, runs)]
-        for cycles in (1, 3, 30, 300)
+        for cycles in (1, 3, 30, 300, 3000)
     ]
     show(
         "The period of a sine, to a tenth of a cycle",
         ["Cycles", "Even x", "Uneven x"],
         rows,
     )
+    steps(runs if runs == 1 else 3 * runs)
 
 
 if __name__ == "__main__":

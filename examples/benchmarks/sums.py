@@ -87,6 +87,16 @@ def choices(runs):
     show(f"One part or two, {runs} runs each", header, rows)
 
 
+def seconds_for_peaks(count):
+    """Return the time to fit this many Gaussian peaks to 2,000 rows, 3% of them bad."""
+    rng, x = np.random.default_rng(0), np.linspace(0, count, 2000)
+    centers = np.arange(count) + rng.uniform(0.25, 0.75, count)
+    z = (x[:, None] - centers) / rng.uniform(0.08, 0.2, count)
+    y = rng.normal(np.exp(-(z**2) / 2) @ rng.uniform(0.3, 1, count), 0.02)
+    y += rng.random(2000) < 0.03
+    return timed(OVORegressor("+".join(["gaussian"] * count)).fit, x[:, None], y)[1]
+
+
 def main():
     runs = 1 if options(__doc__).tiny else RUNS
     warnings.simplefilter("ignore")
@@ -104,6 +114,9 @@ def main():
         ["Shape", "Peaks", "Recovered", "Median seconds"],
         rows,
     )
+    counts = (2,) if runs == 1 else (5, 10, 20)
+    rows = [[count, f"{seconds_for_peaks(count):.1f}"] for count in counts]
+    show("Many peaks", ["Peaks", "Seconds"], rows)
     choices(runs)
 
 
