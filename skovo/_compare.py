@@ -15,11 +15,13 @@ from skovo._input.containers import as_columns, as_floats
 from skovo._input.estimator import read_fit
 from skovo._input.groups import Part
 from skovo._noise.correlation import generalised_rss
-from skovo._noise.variance import Constant, in_units, variances
+from skovo._noise.counts import Counts
+from skovo._noise.variance import in_units, variances
 from skovo._optimize.least_squares.fit import LEVERAGE_NEAR_1, Fit
 from skovo._optimize.least_squares.marquardt import TIGHT
 from skovo._problem.data import Data
 from skovo._problem.problem import Problem
+from skovo._problem.transformed import DevianceProblem
 from skovo._regressor import require_regressor
 from skovo._result.comparison import ModelComparison, Score
 from skovo._result.intervals import EXACT
@@ -163,10 +165,13 @@ class _Rival:
             problem = problem.reweighted(1 / sds[self.rows])
         fit = self._fit(problem, self.start, mask)
         # Redundant or penalised columns of a table cost less than a parameter each.
-        count = problem.n_free if not problem.is_linear else fit.n_decided
+        count = fit.n_decided if is_linear(self.robust.model) else problem.n_free
         if (total := fit.mask.sum()) < kept.sum():
             return Score(count, NOISE_PARAMS * parts, np.inf)
         (rows,) = np.nonzero(mask)
+        if counts := Counts.of(problem, self.robust.noise):
+            means = problem.fitted(problem.residuals(fit.theta))[rows]
+            return Score(count, 0, counts.subset(rows).as_sum_of_squares(means))
         errors, basis, columns = fit.residuals[rows], fit.basis(rows), columns.of(rows)
         penalty = max(fit.rss - errors @ errors, 0.0)
         if self._learns_from_y:
@@ -242,9 +247,11 @@ class _Rival:
         return model.problem(data).with_edges().within_limits(1.0), data
 
     def _fit(self, problem: Problem, start: Array, mask: Array) -> Fit:
-        fit = problem.least_squares(problem.clip(start), mask, TIGHT)
-        noise = self.robust.noise
-        return under_noise(problem, fit, Constant(), noise) if noise in NAMED else fit
+        start, noise = problem.clip(start), self.robust.noise
+        if noise not in NAMED:
+            return problem.least_squares(start, mask, TIGHT)
+        fit = DevianceProblem(problem, noise).least_squares(start, mask)
+        return under_noise(problem, fit, named_variance(problem, fit, noise), noise)
 
     def _marked(self, mask: Array) -> Array:
         """Return a mask of the problem's rows as one of the rows given."""

@@ -13,6 +13,8 @@ from skovo._fit.reweighting import WEIGHING
 from skovo._fit.robust_fit import robust_fit
 from skovo._fit.stages import Solution
 from skovo._input import scipy_call, scipy_data, settings
+from skovo._input.family import check_link, check_range
+from skovo._problem.link import linked
 from skovo._result.build import result_of
 from skovo._result.notes import ALWAYS_WARNED, DOUBTFUL_FLAGS, ON_ROWS, warn_of
 from skovo._result.result import Result
@@ -41,6 +43,7 @@ def curve_fit(
     n_outliers: int | float | str = "auto",
     false_discovery_rate: float = 0.01,
     noise: str = "auto",
+    link: str = "identity",
     n_starts: int | str = "auto",
     n_jobs: int | None = None,
     random_state: Any = 0,
@@ -84,7 +87,9 @@ def curve_fit(
     maxfev : int, optional
         Most evaluations in the final least-squares solve, at one more than the number
         of parameters an iteration. ``max_nfev`` limits its iterations instead.
-    n_outliers, false_discovery_rate, noise, n_starts, n_jobs, random_state, verbose
+    noise, link
+        As for `OVORegressor`. Under ``"binomial"``, ``sigma`` is 1/√trials.
+    n_outliers, false_discovery_rate, n_starts, n_jobs, random_state, verbose
         As for `OVORegressor`. With ``n_outliers=0`` the result is SciPy's.
     **kwargs
         ``col_deriv``, ``epsfcn`` and ``diff_step`` are honoured, and ``callback`` sees
@@ -145,7 +150,9 @@ def curve_fit(
     )
     options = scipy_call.check_options(method, jac, maxfev, kwargs)
     curve, read = as_model(f), scipy_data.read_x(xdata)
-    p0 = scipy_call.flat_start(p0)
+    check_link(link, curve)
+    curve, jac = linked(curve, options.jac, link)
+    p0, options = scipy_call.flat_start(p0), options._replace(jac=jac)
     ydata = scipy_call.spread_ydata(curve, read[0], ydata, p0, bounds)
     at_start = partial(scipy_call.values_at_start, curve, read[0], p0, bounds)
     points = scipy_data.check_points(
@@ -159,7 +166,10 @@ def curve_fit(
             "`noise` alone, or give np.sqrt(np.diag(sigma)) if the correlations are "
             "weak."
         )
-    model, data, counted = scipy_call.read_call(curve, points, p0, bounds, options)
+    check_range(points.data.y, noise, link)
+    model, data, counted = scipy_call.read_call(
+        curve, points, p0, bounds, options, link=link, is_proportion=noise == "binomial"
+    )
     solution = robust_fit(model, data, how)
     if not solution.fit.converged:
         limit = options.curve.most_iterations(solution.problem.n_free)

@@ -88,13 +88,18 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         End with least squares on the inliers. False keeps the order-value solution.
     false_discovery_rate : float, default=0.01
         Level of the outlier test: a higher one flags more readily.
-    noise : {"auto", "constant", "proportional", "poisson", "student"}, default="auto"
+    noise : str, default="auto"
         How the noise varies, beyond ``sample_weight``. ``"auto"`` learns it, to judge
         the rows and to set error bars and bands; the refit stays plain least squares,
         and with ``n_outliers=0`` the errors are the textbook ones. ``"constant"``
-        learns nothing. ``"proportional"`` (standard deviation ∝ fit) and ``"poisson"``
-        (variance ∝ fit) also weigh the refit, by the fitted values. ``"student"`` is
-        even noise with heavy tails, and weighs the refit by Student's distribution.
+        learns nothing. Under ``"proportional"`` (standard deviation ∝ fit),
+        ``"poisson"`` (variance ∝ fit) and ``"binomial"``, a row's loss is half its
+        deviance. For the last, y is a proportion and ``sample_weight`` the number of
+        trials. ``"student"`` is even noise with heavy tails, and weighs the refit by
+        Student's distribution.
+    link : {"identity", "log", "logit"}, default="identity"
+        The function of the mean that the linear model, or your own function, gives.
+        `predict` returns the mean, and the parameters are on the scale of the link.
     absolute_sigma : bool, default=False
         Whether ``sample_weight`` is exactly 1/σ², as in `scipy.optimize.curve_fit`. The
         errors then come from the weights and not from the scatter, and plots draw σ.
@@ -138,8 +143,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         Its order p. Under ``"auto"`` this is ⌊(m + k + 1)/2⌋ for k parameters, of which
         a penalty leaves fewer.
     order_value_ : float
-        Its objective, the p-th smallest ½ w_i r_i². A named ``noise`` is part of w.
-        A penalty adds each row's share, ½ α ‖coef‖² / m.
+        Its objective, the p-th smallest ½ w_i r_i², or half deviance under a named
+        ``noise``. A penalty adds each row's share, ½ α ‖coef‖² / m.
     proved_optimal_ : bool
         Whether ``order_value_`` is known to be the global minimum: by a proof, or
         because the problem is convex.
@@ -204,6 +209,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         refit: bool = True,
         false_discovery_rate: float = 0.01,
         noise: str = "auto",
+        link: str = "identity",
         absolute_sigma: bool = False,
         nan_policy: str = "raise",
         max_iter: int | None = None,
@@ -225,6 +231,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.refit = refit
         self.false_discovery_rate = false_discovery_rate
         self.noise = noise
+        self.link = link
         self.absolute_sigma = absolute_sigma
         self.nan_policy = nan_policy
         self.max_iter = max_iter
@@ -343,7 +350,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         weights = self._new_weights(kind, sample_weight, len(has_x))[has_x]
         band = Band(self._fitted(), confidence)
         below, above = band.reach_of_rows(X, center, weights)
-        return with_gaps(center - below, has_x), with_gaps(center + above, has_x)
+        lower, upper = np.clip([center - below, center + above], *band.result.y_range)
+        return with_gaps(lower, has_x), with_gaps(upper, has_x)
 
     @quiet
     def score(
@@ -545,6 +553,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.nan_policy == "omit"
+        tags.target_tags.positive_only = self.noise == "poisson" or self.link == "log"
         return tags
 
     def _store(self, solution: Solution) -> None:
@@ -582,7 +591,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
 
     def _predictions(self, X: Any) -> Array:
         result = self._fitted()
-        return result.predictor.predict(X, result.params)
+        means = result.predictor.predict(X, result.params)
+        return means.clip(*result.y_range) if result.family else means
 
     def _new_weights(self, kind: str, sample_weight: Any, count: int) -> Array:
         """Return the weights of new rows. The true curve is one of infinite weight."""

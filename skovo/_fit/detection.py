@@ -6,22 +6,29 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._fit.limits import beyond_start, widened
-from skovo._fit.reweighting import NAMED, evened, stray_rows
+from skovo._fit.reweighting import NAMED, evened, named_variance, stray_rows
 from skovo._fit.settings import Settings
 from skovo._fit.starts.restarts import further_searches
-from skovo._fit.starts.search import SearchResult, robust_fits
+from skovo._fit.starts.search import SearchResult, by_deviance, robust_fits
+from skovo._noise.counts import Counts
+from skovo._noise.model import NoiseModel
 from skovo._outliers.detect import OutlierTest, outlier_test
+from skovo._outliers.discrete import discrete_test
 from skovo._outliers.readmission import readmitted
 from skovo._problem.copies import original_rows
 from skovo._problem.problem import Problem
+from skovo._problem.transformed import DevianceProblem
 from skovo._utils.types import Array
+
+# The test of counts starts from this many of the best fits, and of the search's others.
+DISCRETE_STARTS = 5
 
 
 class Detection(NamedTuple):
     """What the search and the outlier test find."""
 
-    # The problem in the box that the search settled on, and the same with the weights
-    # by which rows are ranked.
+    # The problem in the box that the search settled on, and that whose residuals rank
+    # the rows.
     problem: Problem
     ranked: Problem
     search: SearchResult
@@ -55,25 +62,73 @@ def detect(problem: Problem, settings: Settings, keeps_all: bool = False) -> Det
     fit, is_stray = test.fit, stray_rows(problem.y, settings.noise)
     if (is_stray & fit.mask).any():
         test = test._replace(fit=boxed.least_squares(fit.theta, fit.mask & ~is_stray))
-    ranked = evened(boxed, test.fit.theta, test.noise.variance)
-    search = robust_fits(ranked, settings.n_starts, settings.workers)
-    return Detection(boxed.released(), ranked, search, test)
+    search = search._replace(candidates=np.vstack([fit.theta, search.candidates]))
+    ranked = DevianceProblem(boxed, settings.noise)
+    return Detection(
+        boxed.released(), ranked, by_deviance(search, settings.noise), test
+    )
 
 
 def _search_and_test(
     problem: Problem, *earlier: Array, settings: Settings, keeps_all: bool
 ) -> tuple[SearchResult, OutlierTest]:
-    """Test from new fits and ``earlier`` ones; search again if the flags cast doubt."""
-    search = robust_fits(problem, settings.n_starts, settings.workers)
-    search = search._replace(test_starts=np.vstack([*earlier, search.test_starts]))
+    """Test from new fits and ``earlier`` ones, by the distribution that suits y."""
+    search = _search(problem, earlier, settings)
+    if Counts.of(problem, settings.noise) is None:
+        return search, _continuous(problem, search, earlier, settings, keeps_all)
+    # Large counts show every fault of a curve's formula. Only the other test allows for
+    # those, so a flag then takes both.
+    other = None
+    if settings.noise == "poisson" and not problem.has_link:
+        other = _continuous(problem, search, earlier, settings, keeps_all)
+    return search, _discrete(problem, search, settings, other)
+
+
+def _search(
+    problem: Problem, earlier: tuple[Array, ...], settings: Settings
+) -> SearchResult:
+    found = robust_fits(problem, settings.n_starts, settings.workers)
+    return found._replace(test_starts=np.vstack([*earlier, found.test_starts]))
+
+
+def _discrete(
+    problem: Problem, found: SearchResult, settings: Settings, other: OutlierTest | None
+) -> OutlierTest:
+    """Test counts or proportions. Rows that pass the ``other`` test are kept too."""
+    noise, ranked = settings.noise, DevianceProblem(problem, settings.noise)
+    best = by_deviance(found, noise).candidates[:DISCRETE_STARTS]
+    starts = np.vstack([best, found.test_starts[-DISCRETE_STARTS:]])
+    sample = DevianceProblem(found.sample, noise)
+    nll, theta, kept = discrete_test(sample, ranked, starts, settings.level)
+    thetas = [theta]
+    if other is not None:
+        if not (kept & ~other.fit.mask).any():
+            return other
+        thetas, kept = [theta, other.fit.theta], kept | other.fit.mask
+    fit = min((ranked.least_squares(one, kept) for one in thetas), key=lambda f: f.rss)
+    model = NoiseModel(named_variance(problem, fit, noise))
+    fit = evened(problem, fit.theta, model.variance).least_squares(fit.theta, fit.mask)
+    axis = 0 if problem.positions is not None else None
+    return OutlierTest(fit, nll, model, 0.0, np.arange(0), axis, found.converged, [])
+
+
+def _continuous(
+    problem: Problem,
+    search: SearchResult,
+    earlier: tuple[Array, ...],
+    settings: Settings,
+    keeps_all: bool,
+) -> OutlierTest:
+    """Test under nearly Gaussian noise; search again if the flags cast doubt."""
     originals, places = original_rows(problem)
     if len(originals) < problem.n_rows:
-        _, test = _search_and_test(
-            problem.subset(originals), *earlier, settings=settings, keeps_all=keeps_all
+        part = problem.subset(originals)
+        test = _continuous(
+            part, _search(part, earlier, settings), (), settings, keeps_all
         )
         fit = problem.least_squares(test.fit.theta, test.fit.mask[places])
         doubtful = np.flatnonzero(np.isin(places, test.doubtful))
-        return search, test._replace(fit=fit, doubtful=doubtful)
+        return test._replace(fit=fit, doubtful=doubtful)
 
     def tested(found: SearchResult) -> OutlierTest:
         sample, starts = found.sample, found.test_starts
@@ -89,4 +144,4 @@ def _search_and_test(
             tested, further_searches(problem, search, flags, settings.n_starts, workers)
         )
     best = min(tests, key=lambda test: test.nll)
-    return search, readmitted(problem, best, settings.level, settings.variance_kind)
+    return readmitted(problem, best, settings.level, settings.variance_kind)

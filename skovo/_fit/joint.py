@@ -62,7 +62,7 @@ def group_weighted_fit(
 ) -> GroupWeighted:
     """Fit the curves and the levels in turn. Known or constant noise has one level."""
     fit, noise = problem.least_squares(theta, kept), settings.noise
-    if noise == "constant" or settings.is_absolute or fit.dof < 1:
+    if noise in ("constant", "binomial") or settings.is_absolute or fit.dof < 1:
         fit = under_noise(problem, fit, Constant(), noise) if noise in NAMED else fit
         return GroupWeighted(problem, fit, np.ones(len(problem.series)), None)
     if noise in NAMED:

@@ -5,6 +5,7 @@ from scipy.optimize import OptimizeResult
 
 from skovo._fit.aliases import smoothest
 from skovo._fit.detection import Detection
+from skovo._fit.reweighting import NAMED
 from skovo._fit.settings import Settings
 from skovo._optimize import proof
 from skovo._optimize.descent import Status
@@ -27,6 +28,9 @@ UNPROVED = "The proof kept finding better fits, and gave up. Raise `n_starts` in
 
 def wants_proof(problem: Problem, orders: Array, settings: Settings) -> bool:
     """Say whether a proof was asked for, or is the quickest way at default effort."""
+    if settings.noise in NAMED:
+        # A deviance is no square of a linear residual.
+        return False
     if settings.is_exhaustive:
         require_provable(problem, orders)
         return True

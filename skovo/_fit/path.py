@@ -69,12 +69,12 @@ def trace(problem: Problem, n_outliers: list[Any] | None, settings: Settings) ->
                 thetas[j] = finish(detection.problem, fit, test, settings)[1].theta
 
     values = np.array([result.fun for result in results])
-    drops = _drops(values, problem.floor_of(test.fit))
+    drops = _drops(values, ranked.floor_of(test.fit))
     # The default counts may skip some, so their drops are per row trimmed.
     drops[1:] /= np.diff(counts) if n_outliers is None else 1
     unfinished = counts[[result.status == Status.MAX_ITER for result in results]]
     return Trace(
-        problem,
+        ranked,
         counts,
         values,
         thetas,

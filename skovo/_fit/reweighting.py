@@ -16,6 +16,7 @@ from skovo._noise.variance import (
     NAMED_POWERS,
     Constant,
     VarianceFunction,
+    of_proportion,
     power_of_size,
     variances,
 )
@@ -25,7 +26,7 @@ from skovo._problem.problem import Problem
 from skovo._utils.types import Array
 
 # The kinds of noise whose size follows the fit, and all that weigh the refit.
-NAMED = tuple(NAMED_POWERS)
+NAMED = (*NAMED_POWERS, "binomial")
 WEIGHING = (*NAMED, "student")
 # Keeps a weight finite where the curve touches zero.
 FLOOR = 1e-6
@@ -42,8 +43,14 @@ def named_variance(problem: Problem, fit: Fit, noise: str) -> VarianceFunction:
     """Return the variance function of this kind of noise over the range of a fit."""
     if noise not in NAMED:
         return Constant()
-    fitted = problem.fitted(problem.residuals(fit.theta))[fit.mask]
-    return power_of_size(NAMED_POWERS[noise], FLOOR, np.abs(fitted).max())
+    if noise == "binomial":
+        return of_proportion(FLOOR)
+    power, fitted = NAMED_POWERS[noise], problem.fitted(problem.residuals(fit.theta))
+    largest = np.abs(fitted[fit.mask]).max()
+    if problem.has_link:
+        # Beside a penalty, the weights must be those of the deviance.
+        return power_of_size(power, FLOOR * min(largest, 1) ** (power / 2), 1.0)
+    return power_of_size(power, FLOOR, largest)
 
 
 def evened(problem: Problem, theta: Array, variance: VarianceFunction) -> Problem:
@@ -139,6 +146,8 @@ def stray_rows(y: Array, noise: str) -> Array:
 
 def require_sizes(y: Array, noise: str) -> None:
     """Refuse inliers whose size can't set that of their noise."""
+    if noise == "binomial":
+        return
     y = y[~stray_rows(y, noise)]
     is_mixed = y.min() < 0 and (noise == "poisson" or y.max() > 0)
     if is_mixed or not y.any():

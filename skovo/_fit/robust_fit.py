@@ -6,12 +6,14 @@ from dataclasses import replace
 from typing import TypeVar
 
 from skovo._fit.penalty import at_best_penalty
+from skovo._fit.reweighting import NAMED
 from skovo._fit.settings import Settings
 from skovo._fit.stages import Solution, run_stages
 from skovo._problem.data import Data
 from skovo._problem.design import usual_alpha
 from skovo._problem.predictors import Predictor
 from skovo._problem.problem import Problem
+from skovo._problem.transformed import DevianceProblem
 from skovo._utils.types import Array
 
 Found = TypeVar("Found")
@@ -35,6 +37,8 @@ def robust_fit(model: Predictor, data: Data, settings: Settings) -> Solution:
         return at_alpha(model.alpha)
     alpha = usual_alpha(data)
     problem = replace(model, alpha=alpha).relaxed().problem(data)
+    if problem.has_link and settings.noise in NAMED:
+        problem = DevianceProblem(problem, settings.noise)
     return at_best_penalty(problem, lambda factor: at_alpha(alpha * factor), settings)
 
 

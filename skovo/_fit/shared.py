@@ -18,6 +18,7 @@ from scipy.special import fdtrc
 from skovo._fit.detection import detect
 from skovo._fit.joint import GroupWeighted, Joint, finished, group_weighted_fit
 from skovo._fit.order_value import minimise
+from skovo._fit.reweighting import NAMED
 from skovo._fit.settings import Settings
 from skovo._fit.stages import Sharing, Solution, finish, uncertainty_of
 from skovo._fit.trimming import Trimming, trimming_for
@@ -33,6 +34,7 @@ from skovo._problem.data import Data
 from skovo._problem.predictors import Predictor
 from skovo._problem.problem import Problem
 from skovo._problem.shared import Series, SharedProblem
+from skovo._problem.transformed import DevianceProblem
 from skovo._utils.numerics import quiet
 from skovo._utils.types import Array
 
@@ -242,7 +244,9 @@ def _solution(
     problem = problem.within_limits(1.0)
     start = problem.clip(theta)
     order = problem.majority if trimming.is_auto else max(int(kept.sum()), 1)
-    raw, _ = minimise(problem, start, order, settings)
+    is_named = settings.noise in NAMED
+    ranked = DevianceProblem(problem, settings.noise) if is_named else problem
+    raw, _ = minimise(ranked, start, order, settings)
     test = group.held.test._replace(
         fit=problem.least_squares(start, group.held.test.fit.mask)
     )
@@ -265,7 +269,8 @@ def _solution(
     errors = _part_of_uncertainty(joint, place, problem, own)
     sharing = Sharing(is_shared, group.model.bounds, at_limit, differs)
     given = model, group.data, settings, trimming, problem
-    return Solution(*given, test, order, raw, False, fit, theta, kept, errors, sharing)
+    found = test, order, raw, False, fit, theta, kept, errors
+    return Solution._make([*given, *found, ranked, sharing])
 
 
 def _part_of_uncertainty(

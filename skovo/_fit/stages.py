@@ -19,7 +19,12 @@ from skovo._inference.covariance import (
     of_student_fit,
 )
 from skovo._inference.edges import with_edges
-from skovo._noise.estimate import fixed_noise, learned_noise, with_distribution
+from skovo._noise.estimate import (
+    at_least_binomial,
+    fixed_noise,
+    learned_noise,
+    with_distribution,
+)
 from skovo._optimize.descent import UNFINISHED
 from skovo._optimize.least_squares.fit import SIGNIFICANT, Fit
 from skovo._optimize.least_squares.marquardt import TIGHT
@@ -74,6 +79,8 @@ class Solution(NamedTuple):
     theta: Array
     inliers: Array
     uncertainty: Uncertainty
+    # The problem that the order value belongs to.
+    ranked: Problem
     sharing: Sharing | None = None
 
     @property
@@ -129,9 +136,8 @@ def run_stages(model: Predictor, data: Data, settings: Settings) -> Solution:
     theta = fit.theta if settings.refit else raw.x
     uncertainty = uncertainty_of(problem, theta, fit, test, trimming, settings)
     given = model, data, settings, trimming, problem
-    return Solution(
-        *given, test, order, raw, is_proved, fit, theta, fit.mask, uncertainty
-    )
+    found = test, order, raw, is_proved, fit, theta, fit.mask, uncertainty
+    return Solution._make([*given, *found, detection.ranked, None])
 
 
 def finish(
@@ -141,8 +147,10 @@ def finish(
     if (theta := smoothest(problem, fit.theta)) is not fit.theta:
         fit = problem.least_squares(theta, fit.mask, TIGHT)
     if (start := problem.usual_start(fit.theta)) is not None:
-        usual = problem.least_squares(start, fit.mask, TIGHT)
-        if usual.rss <= fit.rss * (1 + SIGNIFICANT / max(fit.dof, 1)):
+        usual, own = (
+            problem.least_squares(one, fit.mask, TIGHT) for one in (start, fit.theta)
+        )
+        if usual.rss <= own.rss * (1 + SIGNIFICANT / max(fit.dof, 1)):
             fit = usual
     if settings.noise not in NAMED:
         problem, fit = widened(problem, fit)
@@ -170,6 +178,8 @@ def uncertainty_of(
     noise = noise._replace(rounding=test.noise.rounding)
     if learns:
         noise = with_distribution(problem, reference, noise)
+    if kind == "binomial":
+        noise = at_least_binomial(problem, noise)
     if kind == "student" and not settings.is_absolute:
         return with_edges(problem, of_student_fit(problem, theta, reference, noise))
     found = assess(problem, theta, reference, noise, settings.is_absolute)

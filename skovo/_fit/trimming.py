@@ -27,7 +27,7 @@ class ByTest:
         return problem
 
     def refit(self, detection: Detection, raw: Array) -> Fit:
-        return detection.problem.polish(detection.test.fit)
+        return detection.ranked.released().polish(detection.test.fit)
 
 
 class ByCount:
@@ -70,7 +70,7 @@ class ByCount:
         )
         best = thetas[np.square(magnitudes(residuals[:, kept])).sum(axis=1).argmin()]
         # Of equally good fits, users expect the one that their own start leads to.
-        if len(problem.starts) > 1:
+        if len(problem.starts) != 1:
             return [best]
         own = [problem.starts[0], robust]
         return [

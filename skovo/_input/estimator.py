@@ -4,12 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from skovo._fit.reweighting import NAMED
 from skovo._input import parameters
-from skovo._input.containers import column_labels, row_labels
+from skovo._input.containers import as_floats, column_labels, row_labels
+from skovo._input.family import check_link, check_range, check_trials
 from skovo._input.table import check_table, data_of, omits, refuse_too_many_params
 from skovo._input.text import refuse_text_and_dates
 from skovo._problem.data import Data, Inputs
-from skovo._problem.predictors import Curve, LinearModel, Predictor, curve_of
+from skovo._problem.link import linked
+from skovo._problem.predictors import (
+    Curve,
+    Predictor,
+    curve_of,
+    line_of,
+    with_plateaus_inside,
+)
 from skovo._utils.arguments import is_auto, is_bool, is_number, require
 from skovo.models import Model
 from skovo.models._model import as_model, is_linear
@@ -57,6 +66,11 @@ def _curve_of(estimator: Any) -> Model | None:
     require(holds, "alpha", alpha, "'auto' or a finite number, 0 or more")
     remedy = "0 with a curve: the penalty is for the linear model. Use `bounds` instead"
     require(linear or alpha == 0, "alpha", alpha, remedy)
+    check_link(estimator.link, model)
+    is_plain = estimator.link == "identity" and estimator.noise not in NAMED
+    remedy = "'auto' or a number, with a link or a named noise: there is no proof then"
+    holds = is_plain or estimator.n_starts != "exhaustive"
+    require(holds, "n_starts", estimator.n_starts, remedy)
     remedy = "0 with n_starts='exhaustive', which can't prove a penalised optimum"
     require(alpha == 0 or estimator.n_starts != "exhaustive", "alpha", alpha, remedy)
     return model
@@ -87,17 +101,22 @@ def read_fit(
     roots = None if table.weights is None else np.sqrt(table.weights)
     data = data_of(table, Inputs.of_table(table.X), roots, (X, y))
     data, n_columns = data._replace(labels=row_labels(X, y)), table.X.shape[1]
-    p0, bounds = estimator.p0, estimator.bounds
+    p0, bounds, link = estimator.p0, estimator.bounds, estimator.link
+    check_range(data.y, estimator.noise, link)
+    if estimator.noise == "binomial" and sample_weight is not None:
+        check_trials(as_floats(sample_weight))
     if curve is not None:
         _require_one_column(curve, n_columns)
-        return read_curve(curve, data, p0, bounds, estimator.jac), data
+        curve, jac = linked(curve, estimator.jac, link)
+        fields = {"link": link, "is_proportion": estimator.noise == "binomial"}
+        return read_curve(curve, data, p0, bounds, jac, **fields), data
     columns = getattr(estimator, "feature_names_in_", None)
     names = _linear_names(columns, n_columns, intercept)
     refuse_too_many_params(len(names))
     box, start = parameters.box_and_start(p0, bounds, names)
     alpha = 0.0 if is_auto(estimator.alpha) else float(estimator.alpha)
-    line = LinearModel(
-        names=names, bounds=box, start=start, alpha=alpha, has_intercept=intercept
+    line = line_of(
+        link, names=names, bounds=box, start=start, alpha=alpha, has_intercept=intercept
     )
     return line, data
 
@@ -112,6 +131,8 @@ def read_curve(
     names = parameters.parameter_names(model.function, p0, guess)
     refuse_too_many_params(len(names))
     box, start = parameters.box_and_start(p0, bounds, names, model.bounds)
+    if fields.get("is_proportion"):
+        box = with_plateaus_inside(model._traits, box)
     return curve_of(model, jac, guess, names=names, bounds=box, start=start, **fields)
 
 

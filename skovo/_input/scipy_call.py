@@ -134,7 +134,7 @@ def _call_once(model: Model, x: Any, p0: Any, bounds: Any) -> Any:
 
 
 def read_call(
-    model: Model, points: Points, p0: Any, bounds: Any, options: Options
+    model: Model, points: Points, p0: Any, bounds: Any, options: Options, **fields: Any
 ) -> tuple[Predictor, Data, Counted]:
     """Return the model and the rows to fit, and the counter of the calls of f."""
     data, is_built_in = points.data, model._traits.is_built_in
@@ -153,7 +153,14 @@ def read_call(
     def tried_on(x: Any) -> tuple[Curve, Data]:
         rows = data._replace(inputs=data.inputs._replace(x=x))
         curve = read_curve(
-            model, rows, p0, bounds, options.jac, function=counted, options=how
+            model,
+            rows,
+            p0,
+            bounds,
+            options.jac,
+            function=counted,
+            options=how,
+            **fields,
         )
         if x is not numbers:
             curve.problem(rows)

@@ -68,6 +68,15 @@ def fixed_noise(
     return noise._replace(scale=float(scale))
 
 
+def at_least_binomial(problem: Problem, noise: NoiseModel) -> NoiseModel:
+    """Return the noise with a dispersion of 1 or more. Single trials have no other."""
+    least = np.sqrt(noise.typical) / problem.unit
+    is_single = problem.roots.max() * problem.unit <= 1
+    return noise._replace(
+        scale=float(least if is_single else np.fmax(noise.scale, least))
+    )
+
+
 def learned_noise(problem: Problem, fit: Fit, guess: NoiseModel) -> NoiseModel:
     """Return the noise about an unweighted fit, starting from the outlier test's."""
     noise = fixed_noise(problem, fit)._replace(rounding=guess.rounding)

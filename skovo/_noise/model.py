@@ -64,7 +64,8 @@ class NoiseModel(NamedTuple):
 
         Each counts as ``efficiency`` independent rows.
         """
-        size = float(np.sqrt(np.mean(errors**2)))
+        if not (size := float(np.sqrt(np.mean(errors**2)))):
+            return self
         z, is_tied = errors / size, tied_rows(y)
         found = tails_of(z, np.median(z), max(self.rounding / size, 1e-9), 0)
         gain = np.sum(found.distribution.log_density(z) - Johnson().log_density(z))

@@ -86,6 +86,11 @@ KINDS = {
 }
 
 
+def of_proportion(floor: float) -> OfFit:
+    """Return the variance of one trial, which is at least floor²."""
+    return OfFit(0.0, 1.0, (floor**2, 1.0, -1.0), (0.0, 1.0))
+
+
 def power_of_size(power: int, floor: float, largest: float) -> OfFit:
     """Return a variance that goes from floor² at a fit of 0 to 1 at ±``largest``."""
     least = floor**2

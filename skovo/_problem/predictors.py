@@ -19,13 +19,15 @@ from skovo._problem.curve import (
     FunctionProblem,
 )
 from skovo._problem.data import Data, Inputs
-from skovo._problem.design import build_design, narrowed
+from skovo._problem.design import Design, build_design, narrowed
 from skovo._problem.function import Bound, BoundFormula, BoundFunction
 from skovo._problem.linear import LinearProblem
+from skovo._problem.link import LINKS
 from skovo._problem.problem import Problem
 from skovo._problem.reparametrisation import scaled_box
 from skovo._problem.sampling import SHAPE_ROWS, thin
 from skovo._problem.standardisation import require_representable, unit_of
+from skovo._problem.transformed import LinkedProblem
 from skovo._utils.arguments import by_place, check_named_box
 from skovo._utils.linalg import blocks
 from skovo._utils.numerics import zero_non_finite
@@ -47,6 +49,8 @@ class Predictor(ABC):
     start: Array
     # The ridge penalty.
     alpha: float = 0.0
+    # The function of the mean that the formula gives.
+    link: str = "identity"
 
     @property
     def traits(self) -> Traits:
@@ -125,7 +129,10 @@ class LinearModel(Predictor):
 
     has_intercept: bool
 
-    def problem(self, data: Data) -> LinearProblem:
+    def problem(self, data: Data) -> Problem:
+        return self._line(data, narrowed)
+
+    def _line(self, data: Data, finish: Callable[[Design], Design]) -> LinearProblem:
         if len(data.places) < data.inputs.n_rows:
             # A design is made of every row of X.
             rows, places = np.unique(data.places, return_inverse=True)
@@ -134,7 +141,7 @@ class LinearModel(Predictor):
         starts = np.clip(np.nan_to_num(self.start), *self.bounds)[None]
         design = build_design(data, self.has_intercept, *self.bounds, self.alpha)
         has_start = not np.isnan(self.start).all()
-        return LinearProblem(data, narrowed(design), starts[: int(has_start)])
+        return LinearProblem(data, finish(design), starts[: int(has_start)])
 
     def holding(self, is_held: Array, params: Array) -> Predictor:
         return replace(super().holding(is_held, params), start=params * np.nan)
@@ -143,7 +150,7 @@ class LinearModel(Predictor):
         return X @ params[1:] + params[0] if self.has_intercept else X @ params
 
     def changes(self, X: Any, params: Array, moves: Array) -> Array:
-        return self.predict(X, moves)
+        return LinearModel.predict(self, X, moves)
 
     def stderr(self, X: Any, params: Array, factor: Array) -> Array:
         errors = np.empty(X.shape[0])
@@ -157,6 +164,40 @@ class LinearModel(Predictor):
 
 
 @dataclass(frozen=True, kw_only=True)
+class GeneralisedLinear(LinearModel):
+    """The linear model of the link of the mean."""
+
+    def problem(self, data: Data) -> Problem:
+        ones = np.ones(len(data.y))
+        bare = data._replace(y=0 * ones, roots=ones, usual_root=1.0, is_weighted=False)
+        return LinkedProblem(data, self._line(bare, lambda one: one), LINKS[self.link])
+
+    def predict(self, X: Any, params: Array) -> Array:
+        return LINKS[self.link].mean(super().predict(X, params))
+
+    def changes(self, X: Any, params: Array, moves: Array) -> Array:
+        slopes = LINKS[self.link].slope(self.predict(X, params))
+        return super().changes(X, params, moves) * slopes[:, None]
+
+    def band(self, X: Any, params: Array, factor: Array) -> Array:
+        """Return the means at ± the error that a ``factor`` gives their link."""
+        line = line_of("identity", **vars(self))
+        errors = line.stderr(X, params, factor) * np.array([[-1], [1]])
+        return LINKS[self.link].mean(line.predict(X, params) + errors)
+
+    def series(self, problem: Problem) -> tuple[Bound, Any]:
+        plane, link = super().series(problem)[0], LINKS[self.link]
+        return plane.of(link.function(_plane)), link.jac(Model(_plane), _design)
+
+
+def line_of(link: str, /, **fields: Any) -> LinearModel:
+    """Return the linear model, or the generalised one if it has a link."""
+    kind = GeneralisedLinear if link in LINKS else LinearModel
+    fields["link"] = link
+    return kind(**fields)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Curve(Predictor):
     """A `Model`. Its ``function`` and any user's ``jac`` take (x, *params)."""
 
@@ -164,6 +205,8 @@ class Curve(Predictor):
     function: Callable[..., Any]
     jac: Callable[..., Any] | None = None
     options: CurveOptions = CurveOptions()
+    # Whether y is a proportion, so that the curve's plateaus lie between 0 and 1.
+    is_proportion: bool = False
 
     @property
     def traits(self) -> Traits:
@@ -171,7 +214,8 @@ class Curve(Predictor):
 
     @property
     def natural_bounds(self) -> Box:
-        return check_named_box(self.model.bounds, self.names)
+        box = check_named_box(self.model.bounds, self.names)
+        return with_plateaus_inside(self.traits, box) if self.is_proportion else box
 
     @property
     def any_jac(self) -> Callable[..., Any] | None:
@@ -316,6 +360,14 @@ class UserFunction(Curve):
         function = BoundFunction(self.function, *data.inputs, data.places)
         problem = FunctionProblem(data, function, self.any_jac, self.bounds, starts)
         return self._completed(problem, self.start)
+
+
+def with_plateaus_inside(traits: Traits, box: Box) -> Box:
+    """Return the box with any plateaus between 0 and 1."""
+    lower, upper = sides = np.array(box)
+    plateaus = [j for j in traits.parts.plateaus if j is not None]
+    sides[:, plateaus] = sides[:, plateaus].clip(0, 1)
+    return lower, upper
 
 
 def curve_of(model: Model, jac: Any, guess: Any = None, **fields: Any) -> Curve:

@@ -8,9 +8,10 @@ from scipy.sparse import issparse
 from skovo._inference.extremes import Extremes
 from skovo._inference.profile import profile_ends
 from skovo._inference.region import Region
+from skovo._noise.counts import Counts
 from skovo._problem.function import Bound
 from skovo._problem.layout import is_geometric
-from skovo._problem.predictors import Curve
+from skovo._problem.predictors import Curve, GeneralisedLinear
 from skovo._result.intervals import region_of
 from skovo._result.result import Result
 from skovo._result.summary import CONFIDENCE
@@ -71,6 +72,9 @@ class Band:
 
     def reach(self, X: Any, fitted: Array) -> Array:
         """Return how far the true curve may lie below and above, of shape (2, rows)."""
+        if isinstance(self.model, GeneralisedLinear):
+            factor = self.t * self.result.covariance_factor
+            return np.abs(self.model.band(X, self.params, factor) - fitted)
         if self.extremes is not None:
             return self._reach_of(self.extremes, X, fitted)
         reach = np.broadcast_to(self.t * self.stderr(X), (2, len(fitted)))
@@ -124,6 +128,11 @@ class Band:
             sds = sds * np.where(is_fitted & (spare > LEAST_SPARE), spare, 1) ** 0.5
             errors = np.where(is_fitted, 0.0, errors)
         scores = self.noise.distribution.scores(y - fitted, sds, errors)
+        if self.result.is_discrete:
+            sizes = self.result.root_weight**2 if weights is None else weights
+            counts = Counts(y * sizes, sizes + 0 * y, self.result.family == "binomial")
+            exact = counts.scores(fitted.clip(*self.result.y_range), sds**2 + errors**2)
+            scores = np.where(np.isfinite(exact), exact, scores)
         return np.where((y == fitted) & ~(sds > 0), 0.0, scores)
 
 

@@ -9,6 +9,7 @@ from skovo._fit.reweighting import named_variance
 from skovo._fit.stages import Solution
 from skovo._inference.covariance import assess, known_scale
 from skovo._inference.edges import with_edge_errors
+from skovo._noise.counts import Counts
 from skovo._noise.model import NoiseModel
 from skovo._noise.variance import in_units, to_builtins, variances
 from skovo._optimize.least_squares.marquardt import RANK_TOLERANCE
@@ -87,6 +88,9 @@ def result_of(solution: Solution, model: Any, jac: Any = None) -> Result:
         is_absolute=uncertainty.is_absolute,
         distribution=tuple(noise.distribution),
         noise_correlation=tuple(noise.correlation) if noise.correlation else None,
+        link=predictor.link,
+        family=solution.settings.noise if solution.is_weighted else "",
+        is_discrete=Counts.of(problem, solution.settings.noise) is not None,
         edges=tuple(
             (j, *uncertainty.edges[place])
             for j, place in enumerate(places)
@@ -152,7 +156,7 @@ def squared_units(values: Any, problem: Problem) -> Any:
 
 def _solver_result(solution: Solution) -> OptimizeResult:
     """Return the solver's result in terms of the parameters and the rows given."""
-    problem, result = solution.problem, solution.raw
+    problem, result = solution.ranked, solution.raw
     restated = OptimizeResult(result)
     restated.x, form = solution.model.reported(problem, result.x)
     active = solution.data.rows[result.active]

@@ -7,7 +7,7 @@ from skovo._fit.stages import Solution
 from skovo._noise.variance import variances
 from skovo._optimize.least_squares.fit import SIGNIFICANT
 from skovo._problem.adequacy import TEST_LEVEL, flat_line, pattern
-from skovo._problem.predictors import BuiltInCurve
+from skovo._problem.predictors import BuiltInCurve, LinearModel
 from skovo._problem.problem import TRIAL_STEPS
 from skovo._problem.sampling import PATTERN_ROWS, thin
 from skovo._result.response import pvalue_under_noise
@@ -55,14 +55,15 @@ def curve_notes(solution: Solution, result: Result) -> dict[str, str]:
 def _is_poor(solution: Solution) -> bool:
     """Say whether a function or a bounded line has missed what a constant would fit."""
     problem, fit = solution.problem, solution.uncertainty.reference
+    is_line = isinstance(solution.model, LinearModel)
     # An implicit model has no y to explain.
-    if not np.ptp(problem.y) or (problem.is_linear and not problem.is_bounded):
+    if not np.ptp(problem.y) or (is_line and not problem.is_bounded):
         return False
     flat = flat_line(problem, fit, solution.uncertainty.roots)
     if flat.is_beaten(problem.n_free, fit.dof):
         return False
     is_worse = -flat.gain > SAME * flat.variance
-    return is_worse or bool(not problem.is_linear and pattern(problem, fit))
+    return is_worse or bool(not is_line and pattern(problem, fit))
 
 
 def _beside_flat_line(solution: Solution) -> dict[str, str]:

@@ -5,6 +5,7 @@ import numpy as np
 from skovo._fit.penalty import MOST_DECIDED
 from skovo._fit.stages import Solution
 from skovo._problem.linear import LinearProblem
+from skovo._problem.transformed import LinkedProblem
 from skovo._utils.numerics import HALF_DIGITS
 
 # From this many columns, they are nearly redundant if they inflate a variance so much.
@@ -12,6 +13,8 @@ FEWEST_COLUMNS, MOST_INFLATION = 2, 1e8
 # From this many parameters, a penalty is needed if the variance of the fit exceeds this
 # fraction of that of the noise. With fewer, one far row is the usual cause.
 MANY_PARAMS, MOST_ERROR = 8, 0.5
+# A mean this near the end of its range has a link that is as good as infinite.
+SATURATED = 1e-6
 
 
 def penalty_notes(solution: Solution) -> dict[str, str]:
@@ -58,3 +61,23 @@ def against_redundancy(solution: Solution) -> str:
                 "it, or set fit_intercept=False."
             )
     return "Fix a parameter or drop a redundant column."
+
+
+def separation_notes(solution: Solution) -> dict[str, str]:
+    """Return ``separation``, if only rows fitted at 0 or 1 see some direction."""
+    problem, kept = solution.problem, solution.inliers
+    if not isinstance(problem, LinkedProblem) or problem.penalty is not None:
+        return {}
+    means = problem.fitted(problem.residuals(solution.theta))
+    is_at_end = np.isin(problem.y, [0, problem.link.top])
+    is_at_end &= np.abs(means - problem.y) < SATURATED * problem.y[kept].max()
+    if not (is_at_end & kept).any():
+        return {}
+    matrix, rank = problem.inner.matrix, np.linalg.matrix_rank
+    if rank(matrix * (kept & ~is_at_end)[:, None]) == rank(matrix[kept]):
+        return {}
+    return {
+        "separation": "The columns predict some rows perfectly, so the likeliest "
+        "coefficients are infinite. Don't report them or their errors. Set alpha, or "
+        "merge the categories in which y never varies."
+    }

@@ -18,7 +18,11 @@ from skovo._problem.adequacy import TEST_LEVEL, is_autocorrelated
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import PATTERN_ROWS, thin
 from skovo._result.curve_notes import curve_notes
-from skovo._result.design_notes import against_redundancy, penalty_notes
+from skovo._result.design_notes import (
+    against_redundancy,
+    penalty_notes,
+    separation_notes,
+)
 from skovo._result.result import SPARE, Result
 from skovo._result.row_notes import longest_run, pulling_rows, rows_of_full_leverage
 from skovo._utils.types import Array
@@ -177,7 +181,7 @@ def _on_parameters(solution: Solution, masks: dict[str, Array]) -> dict[str, str
             "fit equally well, so there is no error bar. "
             + against_redundancy(solution)
         )
-    notes |= penalty_notes(solution)
+    notes |= penalty_notes(solution) | separation_notes(solution)
     if solution.uncertainty.noise.dof < 1 and not solution.uncertainty.is_absolute:
         notes["no_error_bars"] = (
             "No degrees of freedom are left to estimate the noise, so there are no "

@@ -17,7 +17,8 @@ from skovo._noise.distribution import Johnson
 from skovo._noise.model import NoiseModel
 from skovo._noise.variance import from_builtins
 from skovo._optimize.least_squares.scan import Scan
-from skovo._problem.predictors import LinearModel, Predictor, curve_of
+from skovo._problem.link import linked
+from skovo._problem.predictors import Predictor, curve_of, line_of
 from skovo._utils.types import Array
 from skovo.models._model import as_model, is_linear
 
@@ -101,16 +102,25 @@ class Result(NamedTuple):
     leverage_factor: Array | None = None
     # For each parameter that is an edge: its position, and the fields of its profile.
     edges: tuple[tuple[int, Array, Array], ...] = ()
+    # The link, any named noise, and whether y holds counts or proportions.
+    link: str = "identity"
+    family: str = ""
+    is_discrete: bool = False
     version: int = VERSION
 
     @property
     def predictor(self) -> Predictor:
         fields: Any = {"names": self.names, "bounds": self.box, "start": self.params}
         if is_linear(self.model):
-            return LinearModel(
-                **fields, has_intercept=len(self.params) > self.n_columns
-            )
-        return curve_of(as_model(self.model), self.jac, **fields)
+            has_intercept = len(self.params) > self.n_columns
+            return line_of(self.link, **fields, has_intercept=has_intercept)
+        return curve_of(*linked(as_model(self.model), self.jac, self.link), **fields)
+
+    @property
+    def y_range(self) -> tuple[float, float]:
+        """The least and the greatest value that y can take."""
+        least = 0.0 if self.family in ("binomial", "poisson") else -np.inf
+        return least, 1.0 if self.family == "binomial" else np.inf
 
     @property
     def has_errors(self) -> bool:

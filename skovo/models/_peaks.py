@@ -140,7 +140,9 @@ def _spikes(x: Array, y: Array, count: int) -> Array:
 def _limits(x: Array, y: Array, reach: float) -> list[Pair]:
     low, high = around(y, reach * PLATEAU_RANGES)
     # A peak has two flanks to fit between neighbouring x.
-    widths = (2 / steepest_rate(x, reach), 2 * reach * np.ptp(x))
+    # At a single x any width will do but 0, at which the curve is undefined.
+    levels = x if np.ptp(x) else x[0] + np.arange(2)
+    widths = (2 / steepest_rate(levels, reach), 2 * reach * np.ptp(levels))
     return [(low - high, high - low), around(x, reach / 2), widths, (low, high)]
 
 

@@ -27,8 +27,8 @@ SIGNATURES = {
     "OVORegressor": "model='linear', n_outliers='auto', delta='auto', *, p0=None, "
     "bounds=None, jac=None, fit_intercept=True, alpha=0.0, method='gauss-newton', "
     "n_starts='auto', refit=True, false_discovery_rate=0.01, noise='auto', "
-    "absolute_sigma=False, nan_policy='raise', max_iter=None, tol=None, n_jobs=None, "
-    "random_state=0, verbose=0",
+    "link='identity', absolute_sigma=False, nan_policy='raise', max_iter=None, "
+    "tol=None, n_jobs=None, random_state=0, verbose=0",
     "OVORegressor.fit": "self, X, y, sample_weight=None",
     "OVORegressor.predict": "self, X",
     "OVORegressor.components": "self, X",
@@ -59,8 +59,8 @@ SIGNATURES = {
     "curve_fit": "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, "
     "check_finite=None, bounds=(-inf, inf), method=None, jac=None, *, "
     "full_output=False, nan_policy=None, maxfev=None, n_outliers='auto', "
-    "false_discovery_rate=0.01, noise='auto', n_starts='auto', n_jobs=None, "
-    "random_state=0, verbose=0, **kwargs",
+    "false_discovery_rate=0.01, noise='auto', link='identity', n_starts='auto', "
+    "n_jobs=None, random_state=0, verbose=0, **kwargs",
     "models.Model": "function, *, guess=None, jac=None, bounds=None, name=None",
     "metrics.robust_r2_score": "y_true, y_pred, *, sample_weight=None",
     "datasets.load_serology": "disease='measles', *, contaminated=False, "
@@ -88,7 +88,7 @@ RECORD = (
     "model jac box root_weight fingerprint noise typical_variance covariance_factor "
     "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
     "printed chi2 is_absolute response_pvalue x_sums distribution noise_correlation "
-    "leverage_factor edges version"
+    "leverage_factor edges link family is_discrete version"
 )
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [

@@ -16,6 +16,8 @@ from skovo._optimize.criteria import TrimmedSum
 from skovo._optimize.global_search import SMALL_TABLE
 from skovo._optimize.residuals import objective
 from skovo._problem.linear import LinearProblem
+from skovo._problem.problem import DESCENT_STEPS
+from skovo._problem.transformed import LinkedProblem
 from skovo._utils.linalg import invert, matvec
 from skovo._utils.numerics import magnitudes
 from skovo._utils.parallel import Workers
@@ -67,6 +69,25 @@ def linear_candidates(
     leaders = _ranked(sample, np.vstack([special, tested]))[:LEADERS]
     every = _ranked(sample, np.vstack([special, thetas]))
     return Candidates(every, np.vstack([leaders, special]))
+
+
+def linked_candidates(
+    sample: LinkedProblem, n_starts: int | None, workers: Workers
+) -> Candidates:
+    """Return the robust lines through the link of y, and fits to central rows.
+
+    The link of a low count says little, and that of a single trial nothing.
+    """
+    line = sample.on_link_scale()
+    found = linear_candidates(line, n_starts, workers)
+    if n_starts == 1:
+        return found
+    weights = 1.0 * np.vstack([np.ones(line.n_rows), sample.layout.central])
+    starts = line.refits(np.zeros((len(weights), line.n_free)), weights)
+    fits = sample.weighted_fits(starts, weights, DESCENT_STEPS)[0]
+    return Candidates(
+        np.vstack([found.ranked, fits]), np.vstack([found.test_starts, fits])
+    )
 
 
 def _built_starts(problem: LinearProblem) -> Array:

@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skovo._fit.starts.curve import curve_candidates
-from skovo._fit.starts.linear import linear_candidates
+from skovo._fit.starts.linear import linear_candidates, linked_candidates
 from skovo._fit.starts.sums import feature_rows, is_sum
+from skovo._optimize.criteria import TrimmedSum
+from skovo._optimize.residuals import objective
 from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import RARE_ROWS, thin
+from skovo._problem.transformed import DevianceProblem, LinkedProblem
+from skovo._utils.numerics import FEW_ROUNDS, magnitudes
 from skovo._utils.parallel import Workers
+from skovo._utils.ranks import order_statistic
 from skovo._utils.types import Array
 
 # A sample has at least this many rows for each parameter.
@@ -18,6 +23,8 @@ SAMPLE_PER_PARAM = 30
 # The rows of a line and of a curve that are searched. They place a fit well within the
 # noise, and all rows finish it.
 LINEAR_SAMPLE, CURVE_SAMPLE = 1000, 500
+# The best fits that go on under a named noise.
+CONTINUED = 24
 
 
 class SearchResult(NamedTuple):
@@ -42,12 +49,27 @@ def robust_fits(
     if isinstance(problem, LinearProblem):
         sample: Any = _sample(problem, LINEAR_SAMPLE, focus)
         found = linear_candidates(sample, n_starts, workers)
+    elif isinstance(problem, LinkedProblem):
+        sample = _sample(problem, LINEAR_SAMPLE, focus)
+        found = linked_candidates(sample, n_starts, workers)
     else:
         sample, x = _sample(problem, CURVE_SAMPLE, focus), problem.positions
         places = None if focus is None or x is None else x[focus]
         found = curve_candidates(sample, n_starts, workers, places)
     sample.require_finite(found.ranked, sample.majority)
     return SearchResult(sample, sample.n_rows / problem.n_rows, *found)
+
+
+def by_deviance(found: SearchResult, noise: str) -> SearchResult:
+    """Return the search with deviance residuals, and its fits concentrated on those."""
+    sample, thetas = DevianceProblem(found.sample, noise), found.candidates[:CONTINUED]
+    for _ in range(FEW_ROUNDS):
+        sizes = magnitudes(sample.residuals(thetas))
+        weights = 1.0 * (sizes <= order_statistic(sizes, sample.majority)[:, None])
+        thetas = sample.weighted_fits(thetas, weights, FEW_ROUNDS)[0]
+    thetas = np.vstack([found.candidates, thetas])
+    sums = objective(sample, TrimmedSum(sample.majority), thetas)
+    return found._replace(sample=sample, candidates=thetas[np.argsort(sums)])
 
 
 def _sample(problem: Problem, size: int, focus: Array | None) -> Problem:
