@@ -166,7 +166,7 @@ def curve_fit(
             "`noise` alone, or give np.sqrt(np.diag(sigma)) if the correlations are "
             "weak."
         )
-    check_range(points.data.y, noise, link)
+    check_range(points.data, noise, link)
     model, data, counted = scipy_call.read_call(
         curve, points, p0, bounds, options, link=link, is_proportion=noise == "binomial"
     )

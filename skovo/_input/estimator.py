@@ -102,7 +102,7 @@ def read_fit(
     data = data_of(table, Inputs.of_table(table.X), roots, (X, y))
     data, n_columns = data._replace(labels=row_labels(X, y)), table.X.shape[1]
     p0, bounds, link = estimator.p0, estimator.bounds, estimator.link
-    check_range(data.y, estimator.noise, link)
+    check_range(data, estimator.noise, link)
     if estimator.noise == "binomial" and sample_weight is not None:
         check_trials(as_floats(sample_weight))
     if curve is not None:

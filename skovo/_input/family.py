@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skovo._problem.data import Data
 from skovo._problem.link import LINKS
 from skovo._utils.arguments import require
 from skovo._utils.types import Array
@@ -23,13 +24,19 @@ def check_link(link: Any, curve: Model | None) -> None:
         require(link == "identity", "link", link, remedy)
 
 
-def check_range(y: Array, noise: str, link: str) -> None:
+def check_range(data: Data, noise: str, link: str) -> None:
     """Refuse a y that the noise rules out, or whose mean the link can't reach."""
+    y = data.y
     if noise == "binomial" and (y.min() < 0 or y.max() > 1):
         raise ValueError(
             f"noise='binomial' needs proportions, but y runs from {y.min():g} to "
             f"{y.max():g}. Divide the successes by the trials, and give the trials as "
             "the weights. Mark a missing value as NaN."
+        )
+    if noise == "binomial" and not data.is_weighted and np.any(y != np.round(y)):
+        raise ValueError(
+            "noise='binomial' needs the number of trials behind each proportion. Give "
+            "them as `sample_weight`, or to `curve_fit` as sigma = 1 / sqrt(trials)."
         )
     if link in LINKS and not (y.max() > 0 and y.min() < LINKS[link].top):
         raise ValueError(

@@ -149,7 +149,7 @@ class LinkedProblem(Transformed):
         line = self.inner.reweighted(np.ones(self.n_rows), -self.link.of_data(self.y))
         if line.penalty is not None:
             line.penalty = line.penalty / np.median(self.roots)
-        return line
+        return line.with_clean_fraction(self.clean_fraction)
 
 
 class DevianceProblem(Transformed):

@@ -189,6 +189,7 @@ def test_separation_gets_a_note_and_a_penalty_ends_it():
     [
         ({"noise": "binomial"}, 40 * assay(), TRIALS, "needs proportions"),
         ({"noise": "binomial"}, assay(), np.arange(16), "number of trials"),
+        ({"noise": "binomial"}, assay(), None, "trials behind each"),
         ({"link": "probit"}, assay(), None, "link='probit'"),
         ({"link": "logit", "model": "logistic"}, assay(), None, "the mean itself"),
         ({"link": "log"}, -1 - assay(), None, "needs a mean between"),
