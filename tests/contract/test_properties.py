@@ -66,8 +66,11 @@ def test_bounds_hold_and_the_order_value_is_true(model, table, n_outliers, low, 
             else BUILT_IN[model](X[:, 0], *fit.raw_params_)
         )
     level = np.sort(np.abs(raw - y))[fit.order_ - 1]
-    # On a steep flank, the last bit of the center moves the curve by many of its own.
     rounding = max(1e-7, 1e-12 * np.abs(y).max())
+    if model == "gaussian":
+        # The center is only good to the last bits of x, which a steep flank magnifies.
+        height, _, width, _ = fit.raw_params_
+        rounding += abs(height / width) * 8 * np.spacing(np.abs(X).max())
     assert np.sqrt(2 * fit.order_value_) == pytest.approx(level, 1e-7, rounding)
 
 
