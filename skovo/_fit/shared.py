@@ -269,8 +269,9 @@ def _solution(
     errors = _part_of_uncertainty(joint, place, problem, own)
     sharing = Sharing(is_shared, group.model.bounds, at_limit, differs)
     given = model, group.data, settings, trimming, problem
-    found = test, order, raw, False, fit, theta, kept, errors
-    return Solution._make([*given, *found, ranked, sharing])
+    return Solution(
+        *given, test, order, raw, False, fit, theta, kept, errors, ranked, sharing
+    )
 
 
 def _part_of_uncertainty(

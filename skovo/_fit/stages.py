@@ -135,9 +135,10 @@ def run_stages(model: Predictor, data: Data, settings: Settings) -> Solution:
 
     theta = fit.theta if settings.refit else raw.x
     uncertainty = uncertainty_of(problem, theta, fit, test, trimming, settings)
-    given = model, data, settings, trimming, problem
-    found = test, order, raw, is_proved, fit, theta, fit.mask, uncertainty
-    return Solution._make([*given, *found, detection.ranked, None])
+    given, ranked = (model, data, settings, trimming, problem), detection.ranked
+    return Solution(
+        *given, test, order, raw, is_proved, fit, theta, fit.mask, uncertainty, ranked
+    )
 
 
 def finish(
@@ -181,8 +182,9 @@ def uncertainty_of(
     if kind == "binomial":
         noise = at_least_binomial(problem, noise)
     if kind == "student" and not settings.is_absolute:
-        return with_edges(problem, of_student_fit(problem, theta, reference, noise))
-    found = assess(problem, theta, reference, noise, settings.is_absolute)
+        found = of_student_fit(problem, theta, reference, noise)
+    else:
+        found = assess(problem, theta, reference, noise, settings.is_absolute)
     return with_edges(problem, found)
 
 

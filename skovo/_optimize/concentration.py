@@ -13,8 +13,8 @@ from skovo._utils.ranks import order_statistic
 from skovo._utils.types import Array
 
 
-class LinearFits:
-    """Fits of a linear model. ``solve(thetas, weights)`` is weighted least squares."""
+class Refits:
+    """Fits that are made anew: ``solve(thetas, weights)`` is weighted least squares."""
 
     def __init__(
         self, problem: Residuals, solve: Callable[[Array, Array], Array], thetas: Array
@@ -28,7 +28,7 @@ class LinearFits:
         self.thetas = self.solve(self.thetas, weights)
 
 
-def concentrate(fits: LinearFits | Descents, order: int, steps: int) -> Array:
+def concentrate(fits: Refits | Descents, order: int, steps: int) -> Array:
     """Return the θ of each fit after this many steps."""
     for _ in range(steps):
         abs_residuals = magnitudes(fits.residuals())

@@ -50,11 +50,11 @@ def discrete_test(
     # Heavy overdispersion looks like outliers from any robust start.
     closest = pool[nan_last(np.square(sample.residuals(pool)).sum(axis=1)).argmin()]
     overall = sample.least_squares(closest, np.ones(sample.n_rows, dtype=bool)).theta
-    found = [mixtures.settled(theta) for theta in (overall, *thetas)]
+    found = [mixtures.fitted(theta) for theta in (overall, *thetas)]
     best = min(found, key=lambda one: one.nll)
     if sample.n_rows < problem.n_rows:
         whole = _Mixtures(problem, mixtures.dispersions[[best.place]])
-        best = whole.settled(best.theta, FEW_ROUNDS)
+        best = whole.fitted(best.theta, FEW_ROUNDS)
     kept = best.log_odds <= np.log(LEAST_ODDS * NEUTRAL_LEVEL / level)
     kept |= closest_rows(expit(best.log_odds), problem.majority)
     return best.nll, best.theta, kept
@@ -86,7 +86,7 @@ class _Mixtures:
             for rows, prior in [(~is_far, usual), (is_far, np.ones_like(usual))]
         ]
 
-    def settled(self, theta: Array, rounds: int = MOST_ROUNDS) -> Mixture:
+    def fitted(self, theta: Array, rounds: int = MOST_ROUNDS) -> Mixture:
         """Return the mixture that the EM algorithm reaches from θ."""
         best = self._likeliest(theta, np.arange(len(self.dispersions)))
         for _ in range(rounds):

@@ -45,8 +45,11 @@ class Link(NamedTuple):
         function, jac = by_position(model.function), by_position(jac)
 
         def of_mean(x: Any, *params: float) -> Array:
-            slopes = self.slope(self.mean(function(x, *params)))
-            return np.reshape(jac(x, *params), (len(slopes), -1)) * slopes[:, None]
+            derivatives = self.slope(self.mean(function(x, *params)))
+            return (
+                np.reshape(jac(x, *params), (len(derivatives), -1))
+                * derivatives[:, None]
+            )
 
         return of_mean
 

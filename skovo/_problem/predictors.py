@@ -176,8 +176,8 @@ class GeneralisedLinear(LinearModel):
         return LINKS[self.link].mean(super().predict(X, params))
 
     def changes(self, X: Any, params: Array, moves: Array) -> Array:
-        slopes = LINKS[self.link].slope(self.predict(X, params))
-        return super().changes(X, params, moves) * slopes[:, None]
+        by_link = LINKS[self.link].slope(self.predict(X, params))
+        return super().changes(X, params, moves) * by_link[:, None]
 
     def band(self, X: Any, params: Array, factor: Array) -> Array:
         """Return the means at ± the error that a ``factor`` gives their link."""

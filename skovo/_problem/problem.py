@@ -49,7 +49,7 @@ class Problem(ABC):
 
     # Whether the residuals are linear in θ, so that least squares has one minimum.
     is_linear = False
-    # Whether the link of the mean is, so that the penalty goes with the deviance.
+    # Whether it is a generalised linear model, whose penalty adds to the deviance.
     has_link = False
     # Whether the box is only the neighbourhood of the user's start.
     is_near_start = False

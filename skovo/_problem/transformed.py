@@ -56,7 +56,7 @@ class Transformed(Problem):
 
     @abstractmethod
     def _transform(self, values: Array) -> tuple[Array, Array]:
-        """Return the predictions, and their slopes in the inner ones."""
+        """Return the predictions, and their derivatives in the inner ones."""
 
     @property
     def has_axes(self) -> bool:
@@ -74,9 +74,9 @@ class Transformed(Problem):
         return np.concatenate([values, theta @ self.appended.T], axis=-1)
 
     def jacobian(self, theta: Array, rows: Array) -> Array:
-        slopes = self._transform(self.inner.predictions(theta))[1]
-        matrix = self.inner.jacobian(theta, rows[rows < len(slopes)])
-        return np.vstack([matrix * slopes[:, None], self.appended])
+        derivatives = self._transform(self.inner.predictions(theta))[1]
+        matrix = self.inner.jacobian(theta, rows[rows < len(derivatives)])
+        return np.vstack([matrix * derivatives[:, None], self.appended])
 
     def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
         values = self.inner.predictions(thetas)
@@ -169,10 +169,12 @@ class DevianceProblem(Transformed):
     def _transform(self, values: Array) -> tuple[Array, Array]:
         inner = self.inner
         means = inner.y + (values - inner.target) / inner.roots
-        residuals, slopes = deviance_residuals(
+        residuals, derivatives = deviance_residuals(
             self.noise, self.sign * inner.y, self.sign * means
         )
-        return self.roots * residuals, self.sign * slopes * (self.roots / inner.roots)
+        return self.roots * residuals, self.sign * derivatives * (
+            self.roots / inner.roots
+        )
 
     @cached_property
     def layout(self) -> Layout:
@@ -213,9 +215,9 @@ def deviance_residuals(noise: str, y: Array, means: Array) -> tuple[Array, Array
     pearson = gaps / sds
     is_near = np.abs(gaps) <= NEAR * np.minimum(inside, top - inside)
     residuals = np.where(is_near, pearson, np.copysign(np.sqrt(2 * abs(halves)), gaps))
-    slopes = np.where(is_near, 1.0, pearson / residuals) / sds
+    derivatives = np.where(is_near, 1.0, pearson / residuals) / sds
     # A mean beyond the end at which y lies fits it exactly.
     is_passed = ((means < inside) & (y == 0)) | ((means > inside) & (y >= top))
-    slopes = np.where(is_passed | ~is_possible, 0.0, slopes)
-    residuals = residuals + slopes * (means - inside)
-    return np.where(is_possible, residuals, WRONG_SIGN), slopes
+    derivatives = np.where(is_passed | ~is_possible, 0.0, derivatives)
+    residuals = residuals + derivatives * (means - inside)
+    return np.where(is_possible, residuals, WRONG_SIGN), derivatives

@@ -62,8 +62,10 @@ class Band:
 
     def stderr(self, X: Any) -> Array:
         """Return the delta method's errors of the predictions."""
-        factor = self.result.covariance_factor.copy()
-        factor[[j for j, _, _ in self.result.edges]] = 0.0
+        factor = self.result.covariance_factor
+        if self.result.edges:
+            factor = factor.copy()
+            factor[[j for j, _, _ in self.result.edges]] = 0.0
         return self.model.stderr(X, self.params, factor)
 
     def _on(self, X: Array) -> Bound:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from skovo._fit.starts.candidates import Candidates
-from skovo._optimize.concentration import LinearFits, concentrate
+from skovo._optimize.concentration import Refits, concentrate
 from skovo._optimize.criteria import TrimmedSum
 from skovo._optimize.global_search import SMALL_TABLE
 from skovo._optimize.residuals import objective
@@ -150,7 +150,7 @@ def _log_sums(problem: LinearProblem, thetas: Array) -> Array:
 
 
 def _concentrated(problem: LinearProblem, thetas: Array) -> Array:
-    fits = LinearFits(problem, problem.refits, thetas)
+    fits = Refits(problem, problem.refits, thetas)
     return concentrate(fits, problem.majority, REFITS)
 
 

@@ -7,15 +7,15 @@ import numpy as np
 from skovo._fit.starts.curve import curve_candidates
 from skovo._fit.starts.linear import linear_candidates, linked_candidates
 from skovo._fit.starts.sums import feature_rows, is_sum
+from skovo._optimize.concentration import Refits, concentrate
 from skovo._optimize.criteria import TrimmedSum
 from skovo._optimize.residuals import objective
 from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import RARE_ROWS, thin
 from skovo._problem.transformed import DevianceProblem, LinkedProblem
-from skovo._utils.numerics import FEW_ROUNDS, magnitudes
+from skovo._utils.numerics import FEW_ROUNDS
 from skovo._utils.parallel import Workers
-from skovo._utils.ranks import order_statistic
 from skovo._utils.types import Array
 
 # A sample has at least this many rows for each parameter.
@@ -63,10 +63,11 @@ def robust_fits(
 def by_deviance(found: SearchResult, noise: str) -> SearchResult:
     """Return the search with deviance residuals, and its fits concentrated on those."""
     sample, thetas = DevianceProblem(found.sample, noise), found.candidates[:CONTINUED]
-    for _ in range(FEW_ROUNDS):
-        sizes = magnitudes(sample.residuals(thetas))
-        weights = 1.0 * (sizes <= order_statistic(sizes, sample.majority)[:, None])
-        thetas = sample.weighted_fits(thetas, weights, FEW_ROUNDS)[0]
+
+    def refits(starts: Array, weights: Array) -> Array:
+        return sample.weighted_fits(starts, weights, FEW_ROUNDS)[0]
+
+    thetas = concentrate(Refits(sample, refits, thetas), sample.majority, FEW_ROUNDS)
     thetas = np.vstack([found.candidates, thetas])
     sums = objective(sample, TrimmedSum(sample.majority), thetas)
     return found._replace(sample=sample, candidates=thetas[np.argsort(sums)])
