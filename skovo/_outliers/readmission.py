@@ -110,6 +110,13 @@ def _in_tails(
     elif side and (test.is_mostly_discrepancy or _are_in_runs(problem, test)):
         side = 0
     is_in_tail = is_counted & (low < z) & (z < high)
+    if not test.noise.is_even:
+        # Dividing by uneven noise would smear a mode of equal shifts into a tail.
+        raw = -test.fit.residuals
+        ends = tails_of(
+            raw[is_counted], np.median(raw[is_counted]), test.noise.rounding
+        )
+        is_in_tail &= (ends.low < raw) & (raw < ends.high)
     return is_in_tail, is_on_floor | (is_in_tail & (side * z > 0))
 
 
