@@ -28,7 +28,7 @@ from skovo._result.intervals import EXACT
 from skovo._utils.arguments import require
 from skovo._utils.numerics import nan_last, quiet
 from skovo._utils.types import Array
-from skovo.models._model import is_linear
+from skovo.models._model import is_linear, refuse_learner
 
 # The step, as a fraction of y, that gives the slope of a transformation of y.
 STEP = 1e-6
@@ -87,7 +87,7 @@ def compare_models(
     remedy = "a dict such as {'one peak': OVORegressor('gaussian'), ...}"
     require(holds, "estimators", estimators, remedy)
     for name, estimator in estimators.items():
-        require_regressor(f"estimators[{name!r}]", estimator)
+        refuse_learner(require_regressor(f"estimators[{name!r}]", estimator).model)
     X = as_columns(X)
     fits = {
         name: wrappers.fit_copy(estimator, X, y, sample_weight)

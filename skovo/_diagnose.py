@@ -54,7 +54,8 @@ class Diagnosis:
         for uneven noise and for the error of the fit. Under skewed or heavy-tailed
         noise, the Gaussian deviate with the same tail area.
     distance : ndarray
-        How far the row is from the bulk of X, as the regressor sees X.
+        How far the row is from the bulk of X, as the regressor sees X. Around a
+        scikit-learn regressor, how far its prediction is from the others.
     pvalue : ndarray
         The probability that a good row would lie as far from the fit. It is two-sided,
         and not adjusted for the number of rows.
@@ -69,7 +70,8 @@ class Diagnosis:
     index : pandas.Index or None
         The labels of the rows, if X or y had any.
     observed, predicted : ndarray
-        y, and the fit at each row in the same units.
+        y, and the fit at each row in the same units. Around a scikit-learn regressor,
+        that at a training row was made without the row.
     """
 
     residual: Array
@@ -216,6 +218,9 @@ def _seen_rows(
         or has_sums(table.X, result.x_sums)
         or wrappers.cross_fits(estimator)
     )
+    if is_training and result.held_out is not None:
+        held_out = result.held_out[table.has_x, None]
+        table = table._replace(X=np.where(np.isnan(held_out), table.X, held_out))
     return inner, table, is_training
 
 
@@ -238,6 +243,9 @@ def _distances(
 ) -> tuple[Array, float]:
     """Return each row's distance from the training rows, and its cut-off."""
     result = regressor._fitted()
+    if result.held_out is not None:
+        seen = result.held_out[~np.isnan(result.held_out), None]
+        return mahalanobis.robust_distances(seen, X)
     if is_training or not (is_linear(result.model) or result.profile):
         return mahalanobis.robust_distances(X, X)
     if result.profile is not None:

@@ -226,7 +226,7 @@ def _described(estimator: Any) -> Fitted:
         notes,
         has_warned=not notes.keys().isdisjoint(WARNED),
         names=regressor._names(wrappers.column_names(estimator)),
-        estimates=np.column_stack([regressor.params_, regressor.stderr_]),
+        estimates=np.column_stack([result.params, result.stderr]),
         facts=(result.n_rows, regressor.n_outliers_, float(regressor.scale_)),
     )
     # A built-in curve waits for its batch. Any other shares no work, and may warn.

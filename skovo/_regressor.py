@@ -2,18 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from skovo._fit.cross_fitting import cross_fit
 from skovo._fit.robust_fit import robust_fit
+from skovo._fit.settings import Settings
 from skovo._fit.stages import Solution
 from skovo._input import parameters, settings, wrappers
 from skovo._input.estimator import read_fit
+from skovo._input.learner import read_learner
 from skovo._input.table import (
     check_new_inputs,
     check_table,
@@ -26,18 +31,30 @@ from skovo._problem.data import Inputs
 from skovo._problem.predictors import Curve, LinearModel
 from skovo._result import inverse, stored_formats
 from skovo._result.bands import Band
-from skovo._result.build import for_later_questions, result_of
+from skovo._result.build import for_later_questions, learned_result, result_of
 from skovo._result.derivation import Estimate, derive
 from skovo._result.intervals import parameter_intervals
 from skovo._result.notes import ALWAYS_WARNED, warn_of
-from skovo._result.result import PUBLIC, Result
+from skovo._result.result import OF_ANY_MODEL, PUBLIC, Result
 from skovo._result.summary import CONFIDENCE, Summary, summarise
 from skovo._utils.arguments import check_confidence, require
 from skovo._utils.numerics import quiet
 from skovo._utils.types import Array
 from skovo.metrics import robust_r2_score
-from skovo.models._model import is_linear
+from skovo.models._model import is_learner, is_linear
 from skovo.models._sums import Sum
+
+OF_PARAMETERS = {
+    *(PUBLIC[field] for field in PUBLIC.keys() - {*OF_ANY_MODEL, "n_columns"}),
+    *("coef_", "intercept_", "raw_params_", "order_value_", "correlation_"),
+    *("reduced_chi2_", "components", "conf_int", "derive", "invert"),
+}
+
+
+def _has_parameters(estimator: "OVORegressor") -> bool:
+    """Say whether the model, as it was at any fit, is a formula."""
+    state = vars(estimator)
+    return not is_learner(state.get("_record", state).get("model"))
 
 
 class OVORegressor(RegressorMixin, BaseEstimator):
@@ -49,13 +66,17 @@ class OVORegressor(RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    model : str, skovo.models.Model or callable, default="linear"
+    model : str, skovo.models.Model, callable or regressor, default="linear"
         ``"linear"``, a built-in curve such as ``"exponential"``, ``"gaussian"`` or
         ``"hill"``, a sum such as ``"gaussian + gaussian + linear"``, or a function
         ``f(x, *params)`` as for `scipy.optimize.curve_fit`. The manual lists the
         built-in curves, as does the error for an unknown name.
         A function gets float64 ``x``: a vector when X has one column, else (rows,
         features). Its signature names the parameters.
+        A scikit-learn regressor, or a Pipeline that ends in one, gets X as it was
+        given. Each row is then judged by a prediction made without it, in at most 15
+        fits. There are no parameters, so the arguments about those and the solver are
+        refused, and the attributes and methods that need them are absent.
     n_outliers : "auto", int or float, default="auto"
         A count of rows, or a fraction in [0, 1) rounded to the nearest row. ``"auto"``
         finds the count with a test.
@@ -76,7 +97,13 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     alpha : float or "auto", default=0.0
         A ridge penalty on ``coef_``, in the units of `sklearn.linear_model.Ridge`; for
         the linear model only. ``"auto"`` picks the one under which the kept rows are
-        likeliest. Scale the columns first, as for any ridge.
+        likeliest. Scale the columns first, as for any ridge. With a regressor as the
+        model, it applies only to the line that names the first suspects.
+    criterion : {"order_value", "trimmed_sum"}, default="order_value"
+        What ``raw_params_`` minimises: the p-th smallest loss, or the sum of the p
+        smallest, which for a line is least trimmed squares. The sum has its own
+        descent, without ``delta`` or ``method``. The criterion picks the flagged rows
+        only under a count.
     method : {"gauss-newton", "first-order"}, default="gauss-newton"
         The local solver. ``"first-order"`` with a numeric ``delta`` is Algorithm 2.1
         of Álvarez and Birgin exactly as published.
@@ -106,7 +133,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     nan_policy : {"raise", "omit"}, default="raise"
         ``"omit"`` leaves out the rows with a missing X, y or weight, as if their weight
         were 0, and predicts NaN for a row with a missing X. The masked entries of a
-        masked array are always treated so.
+        masked array are always treated so. A regressor whose tags allow NaN gets its
+        rows with a missing X all the same.
     max_iter : int, optional
         Most iterations of the order-value solver: by default 1000, or 10,000 for the
         published method.
@@ -114,14 +142,17 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         Its tolerance: by default a relative 1e-5, or the paper's ε = 1e-4 for the
         published method.
     n_jobs : int, optional
-        Jobs for the search, through joblib. The result is the same for any number.
+        Jobs for the search or the folds, through joblib. The result is the same for any
+        number.
     random_state : int, NumPy generator or None, default=0
-        Seed of the search.
+        Seed of the search, and of the copies of a regressor that has none.
     verbose : int, default=0
         1 shows a progress bar, and 2 also prints the solver's iterations.
 
     Attributes
     ----------
+    estimator_ : regressor
+        If the model is a regressor, a copy of it that is fitted to the kept rows.
     params_ : ndarray of shape (n_params,)
         What `predict` uses. For the linear model the intercept comes first.
     param_names_ : list of str
@@ -138,13 +169,14 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     n_outliers_ : int
         The number of rows flagged.
     raw_params_ : ndarray of shape (n_params,)
-        The order-value solution.
+        The solution for the ``criterion``.
     order_ : int
         Its order p. Under ``"auto"`` this is ⌊(m + k + 1)/2⌋ for k parameters, of which
         a penalty leaves fewer.
     order_value_ : float
         Its objective, the p-th smallest ½ w_i r_i², or half deviance under a named
-        ``noise``. A penalty adds each row's share, ½ α ‖coef‖² / m.
+        ``noise``; or the sum of the p smallest. A penalty adds each row's share,
+        ½ α ‖coef‖² / m.
     proved_optimal_ : bool
         Whether ``order_value_`` is known to be the global minimum: by a proof, or
         because the problem is convex.
@@ -165,7 +197,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     result_ : scipy.optimize.OptimizeResult
         The solver's result for the winning start.
     n_iter_ : int
-        Its iterations; 1 if the search had already found a stationary point.
+        Its iterations; 1 if the search had already found a stationary point. For a
+        regressor, the rounds of cross-fitting.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -204,6 +237,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         jac: Callable[..., Any] | None = None,
         fit_intercept: bool = True,
         alpha: float | str = 0.0,
+        criterion: str = "order_value",
         method: str = "gauss-newton",
         n_starts: int | str = "auto",
         refit: bool = True,
@@ -226,6 +260,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         self.jac = jac
         self.fit_intercept = fit_intercept
         self.alpha = alpha
+        self.criterion = criterion
         self.method = method
         self.n_starts = n_starts
         self.refit = refit
@@ -263,8 +298,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """
         with _all_or_nothing(self):
             how = settings.estimator_settings(self)
-            model, data = read_fit(self, X, y, sample_weight)
-            self._store(solution := robust_fit(model, data, how))
+            if is_learner(self.model):
+                solution = self._fit_around(X, y, sample_weight, how)
+            else:
+                model, data = read_fit(self, X, y, sample_weight)
+                self._store(solution := robust_fit(model, data, how))
             warn_of(self._fitted().notes, solution, ALWAYS_WARNED)
         return self
 
@@ -285,6 +323,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         X, has_x = check_new_inputs(self, X, self._needs_dense())
         return with_gaps(self._predictions(X), has_x)
 
+    @available_if(_has_parameters)
     @quiet
     def components(self, X: Any) -> dict[str, Array]:
         """Evaluate each part of a sum of curves.
@@ -381,6 +420,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         weights = None if weights is None else weights[counted]
         return robust_r2_score(y[counted], predicted, sample_weight=weights)
 
+    @available_if(_has_parameters)
     @quiet
     def conf_int(self, confidence: float = 0.95) -> Array:
         """Return confidence intervals of the parameters.
@@ -402,6 +442,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         check_confidence(confidence)
         return parameter_intervals(self._fitted(), confidence)
 
+    @available_if(_has_parameters)
     @quiet
     def derive(
         self, function: Callable[..., float], *, confidence: float = 0.95
@@ -428,6 +469,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         check_confidence(confidence)
         return derive(self._fitted(), function, confidence)
 
+    @available_if(_has_parameters)
     @quiet
     def invert(
         self,
@@ -530,8 +572,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             An object that prints as text and shows as HTML in a notebook. Its
             ``to_frame()`` gives the parameters as numbers.
         """
-        names = self._names(feature_names)
-        return summarise(self._fitted(), names, self.conf_int(CONFIDENCE))
+        holds = feature_names is None or _has_parameters(self)
+        require(holds, "feature_names", feature_names, "None with a regressor")
+        result, names = self._fitted(), self._names(feature_names)
+        return summarise(result, names, parameter_intervals(result, CONFIDENCE))
 
     @property
     def reduced_chi2_(self) -> float:
@@ -544,6 +588,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     @quiet
     def correlation_(self) -> Array:
         """The correlations of ``params_``."""
+        if not _has_parameters(self):
+            raise AttributeError
         return self._fitted().correlation()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -554,19 +600,46 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.nan_policy == "omit"
         tags.target_tags.positive_only = self.noise == "poisson" or self.link == "log"
+        if is_learner(self.model) and (own := get_tags(self.model)).regressor_tags:
+            allows_nan = tags.input_tags.allow_nan or own.input_tags.allow_nan
+            tags.input_tags = replace(own.input_tags, allow_nan=allows_nan)
+            tags.target_tags.positive_only |= own.target_tags.positive_only
+            tags.regressor_tags = own.regressor_tags
+            tags.non_deterministic = own.non_deterministic
         return tags
+
+    def __getattr__(self, name: str) -> Any:
+        if name in OF_PARAMETERS and not _has_parameters(self):
+            raise AttributeError(
+                f"`{name}` needs a model with parameters, but `model` is a "
+                "scikit-learn regressor. Look in `estimator_`, or use a formula."
+            )
+        return object.__getattribute__(self, name)
+
+    def _fit_around(self, X: Any, y: Any, weights: Any, how: Settings) -> Solution:
+        learner, data = read_learner(self, X, y, weights, how.workers.rng)
+        alpha = parameters.check_alpha(self.alpha)
+        with how.workers.progress(stages=3):
+            solution, self.n_iter_ = cross_fit(learner, data, alpha, how)
+            with how.workers.stage("refit"):
+                self.estimator_ = learner.fit(np.sort(data.rows[solution.inliers]))
+        predictions = check_new_inputs(self, X, dense=True)[0]
+        self._publish(learned_result(solution, self.estimator_, predictions))
+        return solution
+
+    def _publish(self, result: Result) -> None:
+        self._record = result._asdict()
+        for field in OF_ANY_MODEL if is_learner(result.model) else PUBLIC:
+            setattr(self, PUBLIC[field], self._record.pop(field))
+        self.inlier_mask_ = ~result.outlier_mask
+        self.n_outliers_ = int(np.count_nonzero(result.outlier_mask))
 
     def _store(self, solution: Solution) -> None:
         result = result_of(solution, self.model, self.jac)
-        result = for_later_questions(result, solution)
-        self._record = result._asdict()
-        for field, attribute in PUBLIC.items():
-            setattr(self, attribute, self._record.pop(field))
+        self._publish(result := for_later_questions(result, solution))
         if isinstance(line := solution.model, LinearModel):
             self.coef_ = result.params[int(line.has_intercept) :].copy()
             self.intercept_ = float(result.params[0]) if line.has_intercept else 0.0
-        self.inlier_mask_ = ~result.outlier_mask
-        self.n_outliers_ = int(np.count_nonzero(result.outlier_mask))
         self.raw_params_ = result.solver.x.copy()
         self.order_value_ = float(result.solver.fun)
         self.n_iter_ = max(result.solver.nit, 1)
@@ -574,7 +647,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     def _names(self, feature_names: Any) -> list[str]:
         """Return the names of the parameters, given any for the columns."""
         result, names = self._fitted(), parameters.distinct(self._fitted().names)
-        if feature_names is None:
+        if feature_names is None or is_learner(result.model):
             return names
         holds = np.shape(feature_names) == (result.n_columns,)
         remedy = f"a name for each of the {result.n_columns} columns"
@@ -587,7 +660,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     def _fitted(self) -> Result:
         check_is_fitted(self)
         public: Any = {field: vars(self).get(name) for field, name in PUBLIC.items()}
-        return Result(**self._record | public)
+        return Result(**public | self._record)
 
     def _predictions(self, X: Any) -> Array:
         result = self._fitted()
@@ -598,6 +671,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """Return the weights of new rows. The true curve is one of infinite weight."""
         holds = kind in ("prediction", "confidence")
         require(holds, "kind", kind, "'prediction' or 'confidence'")
+        remedy = (
+            "'prediction' with a scikit-learn regressor, whose own error is unknown"
+        )
+        require(kind == "prediction" or _has_parameters(self), "kind", kind, remedy)
         weights = check_weights(sample_weight, count, omits(self))
         if kind == "confidence":
             return np.full(count, np.inf)

@@ -123,7 +123,7 @@ def finished(
     if trimming.trims_some:
         variance = named_variance(weighted, passed.fit, settings.noise)
         ranked, order = evened(weighted, theta, variance), trimming.order(problem)
-        result = settings.solver.solve(ranked, theta, order)
+        result = settings.descend(ranked, theta, order)
         fit = weighted.least_squares(
             theta, closest_rows(ranked.residuals(result.x), order), TIGHT
         )

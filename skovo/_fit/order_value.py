@@ -8,6 +8,8 @@ from skovo._fit.detection import Detection
 from skovo._fit.reweighting import NAMED
 from skovo._fit.settings import Settings
 from skovo._optimize import proof
+from skovo._optimize.concentration import Refits, concentrate
+from skovo._optimize.criteria import TrimmedSum
 from skovo._optimize.descent import Status
 from skovo._optimize.global_search import (
     exchanged,
@@ -15,21 +17,24 @@ from skovo._optimize.global_search import (
     is_convex,
     require_provable,
 )
-from skovo._optimize.residuals import levels
+from skovo._optimize.residuals import levels, objective
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._utils.numerics import FEW_ROUNDS
+from skovo._utils.ranks import distinct_best
 from skovo._utils.types import Array
 
 # Sums of squares that agree to this fraction belong to equally good fits.
 SAME_SUM = 1e-7
+# The concentration steps in each round for a trimmed sum, and the fits that go on.
+SELECTION = ((3, 10), (20, 1))
 UNPROVED = "The proof kept finding better fits, and gave up. Raise `n_starts` instead."
 
 
 def wants_proof(problem: Problem, orders: Array, settings: Settings) -> bool:
     """Say whether a proof was asked for, or is the quickest way at default effort."""
-    if settings.noise in NAMED:
-        # A deviance is no square of a linear residual.
+    if settings.noise in NAMED or settings.criterion is TrimmedSum:
+        # The proof is of the order value, of squares of linear residuals.
         return False
     if settings.is_exhaustive:
         require_provable(problem, orders)
@@ -49,6 +54,8 @@ def best_starts(
     The order value ``is_decisive`` unless the outlier test has the last word.
     """
     _, problem, search, test = detection
+    if settings.criterion is TrimmedSum:
+        return np.array([_least_sum(detection, one, settings) for one in orders])
     # A proof that is made because it is quick reaches the optimum from any start.
     effort = 1 if proves and not settings.is_exhaustive else settings.n_starts
     sample, pool = search.sample, search.candidates
@@ -67,6 +74,26 @@ def best_starts(
     return pool[levels(problem, pool, orders).argmin(axis=0)]
 
 
+def _least_sum(detection: Detection, order: int, settings: Settings) -> Array:
+    """Concentrate every candidate at this order, and the best ones for longer."""
+    _, problem, search, test = detection
+    sample, thetas = search.sample, search.candidates
+    criterion = TrimmedSum(max(round(order * search.fraction), 1))
+    if settings.n_starts == 1:
+        return thetas[objective(sample, criterion, thetas).argmin()]
+
+    def refits(starts: Array, weights: Array) -> Array:
+        return sample.weighted_fits(starts, weights, FEW_ROUNDS)[0]
+
+    thetas = np.vstack([thetas, test.fit.theta, *test.solved])
+    for steps, count in SELECTION:
+        thetas = concentrate(Refits(sample, refits, thetas), criterion.order, steps)
+        sums = np.log(objective(sample, criterion, thetas))
+        thetas = thetas[distinct_best(sums, count, SAME_SUM)]
+    thetas = np.vstack([thetas, test.fit.theta])
+    return thetas[objective(problem, TrimmedSum(order), thetas).argmin()]
+
+
 def minimise(
     problem: Problem, start: Array, order: int, settings: Settings, proves: bool = False
 ) -> tuple[OptimizeResult, bool]:
@@ -78,12 +105,12 @@ def minimise(
     is_easy, is_proved = is_convex(problem, order), False
     if proves := proves and not is_easy:
         start, is_proved = proof.global_minimum(problem, start, order, settings.workers)
-    result = settings.solver.solve(problem, smoothest(problem, start), order)
+    result = settings.descend(problem, smoothest(problem, start), order)
     # Restoring one category can expose another.
     for _ in range(0 if settings.n_starts == 1 else FEW_ROUNDS):
         if (theta := problem.recentred_at(result.x, order)) is None:
             break
-        again = settings.solver.solve(problem, theta, order)
+        again = settings.descend(problem, theta, order)
         if not again.fun <= result.fun * (1 + SAME_SUM):
             break
         result = again

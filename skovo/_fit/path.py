@@ -10,7 +10,6 @@ from skovo._fit.order_value import best_starts, minimise, wants_proof
 from skovo._fit.settings import Settings
 from skovo._fit.stages import finish
 from skovo._fit.trimming import ByCount, count_of
-from skovo._optimize.criteria import OrderValue
 from skovo._optimize.descent import Status
 from skovo._optimize.residuals import objective
 from skovo._problem.problem import Problem
@@ -60,7 +59,7 @@ def trace(problem: Problem, n_outliers: list[Any] | None, settings: Settings) ->
             order, trimming = total - counts[j], ByCount(counts[j])
             # The last solution is a start too, so that no value can rise.
             pool = np.vstack([starts[j], *(result.x for result in results[-1:])])
-            start = pool[objective(ranked, OrderValue(order), pool).argmin()]
+            start = pool[objective(ranked, settings.criterion(order), pool).argmin()]
             results.append(raw := minimise(ranked, start, order, settings, proves)[0])
             inliers.append(closest_rows(ranked.residuals(raw.x), order))
             thetas.append(raw.x)

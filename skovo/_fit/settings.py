@@ -3,8 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from scipy.optimize import OptimizeResult
+
+from skovo._optimize.criteria import Criterion, OrderValue
 from skovo._optimize.local import LocalSolver
+from skovo._optimize.trimmed_sum import concentrated
+from skovo._problem.problem import Problem
 from skovo._utils.parallel import Workers
+from skovo._utils.types import Array
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,13 @@ class Settings:
     is_exhaustive: bool = False
     # Whether the ridge penalty is still to be chosen.
     chooses_alpha: bool = False
+    criterion: type[Criterion] = OrderValue
+
+    def descend(self, problem: Problem, theta: Array, order: int) -> OptimizeResult:
+        """Lower the criterion from θ, to a stationary point."""
+        if self.criterion is OrderValue:
+            return self.solver.solve(problem, theta, order)
+        return concentrated(problem, theta, order, self.solver)
 
     @property
     def variance_kind(self) -> str:

@@ -72,6 +72,15 @@ def as_rows(data: Any) -> Any:
     return data if data is None or hasattr(data, "shape") else np.asarray(data)
 
 
+def n_rows(data: Any) -> int:
+    """Return the number of rows, in a container that `take` can pick from."""
+    if data is None or getattr(data, "shape", None) == ():
+        raise ValueError(
+            f"X={data!r} has no rows. Give a table, with a row for each y."
+        )
+    return data.shape[0] if issparse(data) else len(data)
+
+
 def as_columns(X: Any) -> Any:
     """Return X in its own container, with a vector as one column."""
     X = as_rows(X)
@@ -86,6 +95,8 @@ def take(data: Any, rows: Array) -> Any:
         return None
     if is_pandas(data):
         return data.iloc[rows]
+    if isinstance(data, list | tuple):
+        return [data[row] for row in rows]
     return data.take(rows) if _is_arrow(data) else data[rows]
 
 

@@ -8,6 +8,7 @@ from skovo._fit.reweighting import NAMED
 from skovo._input import parameters
 from skovo._input.containers import as_floats, column_labels, row_labels
 from skovo._input.family import check_link, check_range, check_trials
+from skovo._input.learner import check_learner
 from skovo._input.table import check_table, data_of, omits, refuse_too_many_params
 from skovo._input.text import refuse_text_and_dates
 from skovo._problem.data import Data, Inputs
@@ -19,18 +20,21 @@ from skovo._problem.predictors import (
     line_of,
     with_plateaus_inside,
 )
-from skovo._utils.arguments import is_auto, is_bool, is_number, require
+from skovo._utils.arguments import is_bool, require
 from skovo.models import Model
-from skovo.models._model import as_model, is_linear
+from skovo.models._model import as_model, is_learner, is_linear
 
 
 def check_model(estimator: Any, X: Any, y: Any) -> None:
     """Check all that doesn't depend on the values in X and y. X may be None."""
-    model = _curve_of(estimator)
     omits(estimator)
+    refuse_text_and_dates("y", y)
+    if is_learner(estimator.model):
+        check_learner(estimator)
+        return
+    model = _curve_of(estimator)
     holds = model is None or estimator.n_starts != "exhaustive"
     require(holds, "n_starts", estimator.n_starts, "'auto' or a number, for a curve")
-    refuse_text_and_dates("y", y)
     if X is not None:
         refuse_text_and_dates("X", X)
         _require_one_column(model, X.shape[1])
@@ -62,8 +66,7 @@ def _curve_of(estimator: Any) -> Model | None:
     require(jac is None or not linear, "jac", jac, "None with the linear model")
     require(is_bool(intercept), "fit_intercept", intercept, "True or False")
     alpha = estimator.alpha
-    holds = is_auto(alpha) or (is_number(alpha) and 0 <= alpha < np.inf)
-    require(holds, "alpha", alpha, "'auto' or a finite number, 0 or more")
+    parameters.check_alpha(alpha)
     remedy = "0 with a curve: the penalty is for the linear model. Use `bounds` instead"
     require(linear or alpha == 0, "alpha", alpha, remedy)
     check_link(estimator.link, model)
@@ -114,7 +117,7 @@ def read_fit(
     names = _linear_names(columns, n_columns, intercept)
     refuse_too_many_params(len(names))
     box, start = parameters.box_and_start(p0, bounds, names)
-    alpha = 0.0 if is_auto(estimator.alpha) else float(estimator.alpha)
+    alpha = parameters.check_alpha(estimator.alpha)
     line = line_of(
         link, names=names, bounds=box, start=start, alpha=alpha, has_intercept=intercept
     )

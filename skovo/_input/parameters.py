@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from skovo._utils.arguments import by_place, check_named_box, named_values, require
+from skovo._utils.arguments import (
+    by_place,
+    check_named_box,
+    is_auto,
+    is_number,
+    named_values,
+    require,
+)
 from skovo._utils.types import Array, Box
 from skovo.models._signature import entries_of, keywords_of
 
@@ -132,3 +139,10 @@ def _given_start(p0: Any, names: list[str], box: Box) -> Array:
             )
         start[j] = value
     return start
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return the ridge penalty, which is 0 until "auto" has chosen one."""
+    holds = is_auto(alpha) or (is_number(alpha) and 0 <= alpha < np.inf)
+    require(holds, "alpha", alpha, "'auto' or a finite number, 0 or more")
+    return 0.0 if is_auto(alpha) else float(alpha)

@@ -7,6 +7,7 @@ from scipy.optimize import OptimizeResult
 
 from skovo._fit.reweighting import WEIGHING
 from skovo._fit.settings import Settings
+from skovo._optimize.criteria import OrderValue, check_criterion
 from skovo._optimize.local import LocalSolver
 from skovo._utils import arguments
 from skovo._utils.arguments import is_auto, is_integer, is_number, require
@@ -32,6 +33,7 @@ def check_settings(
     tol: Any = None,
     verbose: Any = 0,
     alpha: Any = 0.0,
+    criterion: Any = "order_value",
 ) -> Settings:
     """Return the settings of one fit."""
     check_trimming(n_outliers)
@@ -43,6 +45,9 @@ def check_settings(
     require(
         holds, "n_starts", n_starts, "'auto', 'exhaustive' or a whole number, 1 or more"
     )
+    kind = check_criterion(criterion, delta, method)
+    holds = kind is OrderValue or n_starts != "exhaustive"
+    require(holds, "n_starts", n_starts, "'auto' or a number: a sum has no proof")
     require(arguments.is_bool(refit), "refit", refit, "True or False")
     holds = arguments.is_bool(absolute_sigma)
     require(holds, "absolute_sigma", absolute_sigma, "True or False")
@@ -64,6 +69,7 @@ def check_settings(
         is_absolute=bool(absolute_sigma),
         is_exhaustive=is_named and not is_auto(n_starts),
         chooses_alpha=is_auto(alpha),
+        criterion=kind,
     )
 
 

@@ -15,6 +15,7 @@ from skovo._input.groups import LongTable, Part
 from skovo._problem.predictors import Predictor
 from skovo._utils.arguments import require
 from skovo._utils.types import Array
+from skovo.models._model import refuse_learner
 
 # The joint Jacobian is dense. These bound its columns and its entries.
 MOST_PARAMS, MOST_ENTRIES = 500, 10_000_000
@@ -41,6 +42,7 @@ def without_steps(
     is_piped = isinstance(estimator, Pipeline) and estimator[-1] is regressor
     remedy = "an OVORegressor, alone or at the end of a Pipeline, with `shared`"
     require(is_piped or estimator is regressor, "estimator", estimator, remedy)
+    refuse_learner(regressor.model)
     require(regressor.refit, "refit", regressor.refit, "True with `shared`")
     require(regressor.alpha == 0, "alpha", regressor.alpha, "0 with `shared`")
     holds = regressor.n_starts != "exhaustive"

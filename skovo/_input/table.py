@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
+from sklearn.utils import get_tags
 from sklearn.utils.validation import (
     check_array,
     check_consistent_length,
@@ -15,13 +16,17 @@ from sklearn.utils.validation import (
 
 from skovo._input.containers import (
     as_floats,
+    as_rows,
     describe_place,
     mask_of,
+    n_rows,
     refuse_unresolved,
     resolution_of,
     row_labels,
+    take,
     warn_if_reordered,
 )
+from skovo._input.features import has_gaps
 from skovo._input.text import read_floats, refuse_text_and_dates
 from skovo._problem.data import Data, Inputs
 from skovo._problem.fingerprint import checksum
@@ -68,16 +73,23 @@ def check_table(
     estimator: Any, X: Any, y: Any, sample_weight: Any, *, reset: bool, dense: bool
 ) -> Table:
     """Check rows with their y. With ``reset``, record the features on the estimator."""
+    inputs = _as_matrix(estimator, X, reset, dense)
+    return check_rows(estimator, X, inputs, y, sample_weight, warns=reset)
+
+
+def check_rows(
+    estimator: Any, X: Any, inputs: Any, y: Any, sample_weight: Any, *, warns: bool
+) -> Table:
+    """Check y and the weights, given the numbers that stand for X."""
     if y is None:
         raise ValueError(
             f"This {type(estimator).__name__} estimator requires y to be passed, but "
             "the target y is None. Pass the observations that belong to X."
         )
-    inputs = _as_matrix(estimator, X, reset, dense)
     refuse_text_and_dates("y", y)
     with _ONE_AT_A_TIME:
         values = _as_array(y, input_name="y", ensure_2d=False)
-        values = column_or_1d(values, warn=reset)
+        values = column_or_1d(values, warn=warns)
     check_consistent_length(inputs, values)
     warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
     omit, labels = omits(estimator), row_labels(X, y)
@@ -184,7 +196,41 @@ def data_of(
     )
 
 
+def rows_to_use(regressor: Any, X: Any, omit: bool) -> tuple[Any, Array]:
+    """Return X so that `take` can pick its rows, and those that a regressor gets."""
+    X = X if isinstance(X, list | tuple) else as_rows(X)
+    is_used = np.ones(n_rows(X), dtype=bool)
+    if omit and not get_tags(regressor).input_tags.allow_nan:
+        is_used = ~has_gaps(X)
+    if (hidden := mask_of(X)).any():
+        is_used &= ~hidden.reshape(len(X), -1).any(axis=1)
+    return X, is_used
+
+
+def predictions_of(regressor: Any, X: Any) -> Array:
+    """Return a fitted regressor's predictions, as a vector of finite numbers."""
+    values = np.asarray(regressor.predict(X), dtype=float).ravel()
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{type(regressor).__name__} predicted NaN or infinity. Scale X, or change "
+            "its arguments."
+        )
+    return values
+
+
+def _as_predictions(estimator: Any, X: Any) -> Array:
+    """Return the one column that stands for X when the model is a regressor."""
+    given, is_used = rows_to_use(estimator.estimator_, X, omits(estimator))
+    if not is_used.all():
+        X = take(given, np.flatnonzero(is_used))
+    is_gone = len(is_used) and not is_used.any()
+    values = np.empty(0) if is_gone else predictions_of(estimator.estimator_, X)
+    return with_gaps(values, is_used)[:, None]
+
+
 def _as_matrix(estimator: Any, X: Any, reset: bool, dense: bool) -> Any:
+    if not reset and "estimator_" in vars(estimator):
+        return _as_predictions(estimator, X)
     if dense:
         refuse_too_large_when_dense(X)
     refuse_text_and_dates("X", X)

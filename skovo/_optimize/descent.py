@@ -156,6 +156,11 @@ class Step(ABC):
         """Offer another trial at the same σ, in the light of a rejected one."""
         return None
 
+    def report(self, status: Status) -> dict[str, object]:
+        """Return the entries of a result that tell how the descent ended."""
+        fields = self.certificate.fields(self.objective.feasible)
+        return fields | {"message": MESSAGES[status]}
+
 
 def descend(
     step: Step, x0: Array, max_iter: int | None = None, callback: Callback | None = None
@@ -188,12 +193,7 @@ def descend(
     elif status is Status.MAX_ITER and _falls_forever(step, point, previous, landmark):
         status = Status.UNBOUNDED
     result = _report(step, point, nit, sigma)
-    result.update(
-        step.certificate.fields(step.objective.feasible),
-        success=status is Status.CONVERGED,
-        status=int(status),
-        message=MESSAGES[status],
-    )
+    result.update(step.report(status), success=not status, status=int(status))
     return result
 
 

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint, OptimizeResult
 from scipy.sparse import issparse
 
-from skovo._optimize.criteria import OrderValue
+from skovo._optimize.criteria import OrderValue, TrimmedSum, check_criterion
 from skovo._optimize.descent import Callback, Objective, descend
 from skovo._optimize.feasible import FeasibleSet
 from skovo._optimize.first_order import FirstOrderStep
 from skovo._optimize.least_squares.differences import Differences
 from skovo._optimize.multistart import ENDS_SEARCH, search
 from skovo._optimize.published import PublishedStep
+from skovo._optimize.trimmed_sum import TrimmedSumStep
 from skovo._utils import arguments
 from skovo._utils.numerics import quiet
 from skovo._utils.types import Array
@@ -40,6 +41,7 @@ def minimize_order_value(
     jac: Callable[..., ArrayLike] | bool | None = None,
     bounds: Any = None,
     constraints: Any = (),
+    criterion: str = "order_value",
     delta: float | str = "auto",
     n_starts: int = 1,
     tol: float | None = None,
@@ -75,6 +77,9 @@ def minimize_order_value(
         infinity leaves a side open, and equal bounds fix a variable.
     constraints : scipy.optimize.LinearConstraint or list of them, optional
         Linear equalities and inequalities. Every iterate satisfies them.
+    criterion : {"order_value", "trimmed_sum"}, default="order_value"
+        What to minimise: the p-th smallest value, or the sum of the p smallest. For
+        the sum, those p are the active functions, and each has the multiplier 1.
     delta : "auto" or float, default="auto"
         Half-width of the band of functions that count as active. ``"auto"`` takes
         steps that depend neither on the units of f nor on a constant added to it.
@@ -107,7 +112,7 @@ def minimize_order_value(
         The best descent, with these fields.
 
         x, fun
-            The point and its order value.
+            The point and its order value, or its trimmed sum.
         success, status, message
             How it ended: 0 converged, 1 iteration limit, 2 stalled, 3 stopped by
             the callback, 4 unbounded, 5 Jacobian not finite. Only 0 is a success.
@@ -177,6 +182,7 @@ def minimize_order_value(
     box = check_bounds(bounds, len(start))
     feasible = FeasibleSet(*box, check_constraints(constraints, len(start)))
     half_width = arguments.check_delta(delta)
+    is_sum = check_criterion(criterion, delta) is TrimmedSum
     arguments.check_stopping(max_iter, tol)
     holds = arguments.is_integer(n_starts) and n_starts >= 1
     arguments.require(holds, "n_starts", n_starts, "a whole number, 1 or more")
@@ -190,7 +196,7 @@ def minimize_order_value(
 
     def solve(objective: Objective, x: Array) -> OptimizeResult:
         step = (
-            FirstOrderStep(objective, tol)
+            (TrimmedSumStep if is_sum else FirstOrderStep)(objective, tol)
             if half_width is None
             else PublishedStep(objective, half_width, tol)
         )

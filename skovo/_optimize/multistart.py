@@ -16,15 +16,13 @@ from skovo._optimize.criteria import OrderValue
 from skovo._optimize.descent import (
     MESSAGES,
     Objective,
-    Point,
     Schedule,
     Status,
-    Trial,
     descend,
 )
 from skovo._optimize.feasible import FeasibleSet
 from skovo._optimize.first_order import FirstOrderStep
-from skovo._utils.numerics import nan_last
+from skovo._optimize.trimmed_sum import RankedSumStep
 from skovo._utils.types import Array
 
 # Runs one descent on the given objective, from the given start.
@@ -57,6 +55,8 @@ NARROWEST_SMOOTHING = 0.1
 SMOOTHED_TOLERANCE = 1e-2
 # Its steps are short, so it needs more of them.
 SMOOTHED_ITERATIONS = 10
+# One linear piece overshoots, so start damped and change σ gently.
+SMOOTHED_SCHEDULE = Schedule(sigma_min=0.1, alpha=1e-14, gamma=6.0, sigma_fraction=0.3)
 
 # Enough for their hull to reach most constraints; each costs one projection.
 ANCHORS = 200
@@ -183,7 +183,12 @@ def smoothed(
         1, min(objective.criterion.order - 1, count - objective.criterion.order)
     )
     width = widest * float(log_uniform(rng, NARROWEST_SMOOTHING, 1.0))
-    return _follow(_SmoothedStep(objective, count, width), x, SMOOTHED_ITERATIONS)
+    distances = (np.arange(1, count + 1) - objective.criterion.order) / (width + 1)
+    ranks = np.flatnonzero(np.abs(distances) < 1)
+    weights = 1 - distances[ranks] ** 2
+    step = RankedSumStep(objective, SMOOTHED_TOLERANCE, ranks, weights / weights.sum())
+    step.schedule = SMOOTHED_SCHEDULE
+    return _follow(step, x, SMOOTHED_ITERATIONS)
 
 
 def swapping(objective: Objective, x: Array) -> Array:
@@ -212,35 +217,6 @@ class _SubsetStep(FirstOrderStep):
         values = output.copy()
         values[self.omitted] = np.inf
         return values
-
-
-class _SmoothedStep(FirstOrderStep):
-    """Sees one function: the order values within ``width`` ranks of p, weighted."""
-
-    # One linear piece overshoots, so start damped and change σ gently.
-    schedule = Schedule(sigma_min=0.1, alpha=1e-14, gamma=6.0, sigma_fraction=0.3)
-
-    def __init__(self, objective: Objective, count: int, width: float) -> None:
-        super().__init__(
-            objective._replace(criterion=OrderValue(1)), SMOOTHED_TOLERANCE
-        )
-        distances = (np.arange(1, count + 1) - objective.criterion.order) / (width + 1)
-        self.ranks = np.flatnonzero(np.abs(distances) < 1)
-        weights = 1 - distances[self.ranks] ** 2
-        self.weights = weights / weights.sum()
-
-    def evaluate(self, x: Array) -> Point:
-        self.latest = self.objective.fun(x)
-        mean = nan_last(np.sort(self.latest)[self.ranks] @ self.weights)
-        return Point(x, mean[None], mean[None], float(mean))
-
-    def differentiate(self, point: Point, rows: Array) -> Array:
-        # A descent differentiates only at the point that it evaluated last.
-        rows = np.argsort(self.latest)[self.ranks]
-        return self.weights[None] @ self.objective.jac(point.x, self.latest, rows)[rows]
-
-    def correct(self, rejected: Point) -> Trial | None:
-        return None
 
 
 def _follow(step: FirstOrderStep, x: Array, iterations: int) -> Array:

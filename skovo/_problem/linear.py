@@ -118,7 +118,9 @@ class LinearProblem(Problem):
         active = self.subset(result.active)
         gradient = result.multipliers * active.residuals(result.x) @ active.matrix
         if self.penalty is not None:
-            gradient += self.penalty @ result.x @ self.penalty
+            gradient += (
+                result.multipliers.sum() * self.penalty @ result.x @ self.penalty
+            )
         remainder = gradient + result.upper_multipliers - result.lower_multipliers
         return float(np.hypot.reduce(remainder @ self.coordinates.inverse, initial=0))
 

@@ -190,6 +190,18 @@ class GeneralisedLinear(LinearModel):
         return plane.of(link.function(_plane)), link.jac(Model(_plane), _design)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Predictions(LinearModel):
+    """A fitted scikit-learn regressor, whose predictions stand in the place of X."""
+
+    def predict(self, X: Any, params: Array) -> Array:
+        return X[:, 0]
+
+    def stderr(self, X: Any, params: Array, factor: Array) -> Array:
+        # Its error is part of the noise, which is that of held-out rows.
+        return np.zeros(len(X))
+
+
 def line_of(link: str, /, **fields: Any) -> LinearModel:
     """Return the linear model, or the generalised one if it has a link."""
     kind = GeneralisedLinear if link in LINKS else LinearModel

@@ -15,7 +15,7 @@ from skovo._noise.variance import in_units, to_builtins, variances
 from skovo._optimize.least_squares.marquardt import RANK_TOLERANCE
 from skovo._problem.fingerprint import column_sums
 from skovo._problem.problem import Problem
-from skovo._result.notes import MOST_ROWS_NAMED, notes_on
+from skovo._result.notes import MOST_ROWS_NAMED, ON_FLAGS, notes_on
 from skovo._result.response import response_pvalue
 from skovo._result.result import SPARE, Result
 from skovo._result.spare import spare_amplitudes
@@ -108,6 +108,29 @@ def for_later_questions(result: Result, solution: Solution) -> Result:
         response_pvalue=response_pvalue(solution),
         x_sums=column_sums(solution.data.inputs.table),
         leverage_factor=_leverage_factor(solution),
+    )
+
+
+def learned_result(solution: Solution, regressor: Any, predictions: Array) -> Result:
+    """Return the result of a cross-fit, given the final regressor's ``predictions``."""
+    result, data, none = result_of(solution, regressor), solution.data, np.empty(0)
+    held_out = np.full(data.n_given, np.nan)
+    held_out[data.rows] = data.columns.column(0)
+    return result._replace(
+        params=none,
+        names=[],
+        stderr=none,
+        covariance=np.empty((0, 0)),
+        covariance_factor=np.empty((0, 0)),
+        box=(none, none),
+        remarks=(),
+        # The constant that the test allowed for is no part of the predictions.
+        scale=float(np.hypot(result.scale, result.params[0])),
+        dof=solution.fit.dof,
+        notes={code: result.notes[code] for code in ON_FLAGS if code in result.notes},
+        chi2=None,
+        x_sums=column_sums(predictions),
+        held_out=held_out,
     )
 
 

@@ -48,6 +48,8 @@ ON_ROWS = (
     "heavy_tails",
     "long_tail",
 )
+# Those that hold for a scikit-learn regressor too.
+ON_FLAGS = ("exact_fit", "many_outliers", "close_call", "outliers_left")
 # Those that name parameters.
 ON_PARAMETERS = ("fixed", "at_bound", "not_identified", "differs_from_shared")
 

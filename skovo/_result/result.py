@@ -18,9 +18,9 @@ from skovo._noise.model import NoiseModel
 from skovo._noise.variance import from_builtins
 from skovo._optimize.least_squares.scan import Scan
 from skovo._problem.link import linked
-from skovo._problem.predictors import Predictor, curve_of, line_of
+from skovo._problem.predictors import Predictions, Predictor, curve_of, line_of
 from skovo._utils.types import Array
-from skovo.models._model import as_model, is_linear
+from skovo.models._model import as_model, is_learner, is_linear
 
 VERSION = 7
 SPARE = "not needed"
@@ -41,6 +41,8 @@ PUBLIC = {
     "order": "order_",
     "is_proved": "proved_optimal_",
 }
+# Those that need no parameters.
+OF_ANY_MODEL = ("scale", "outlier_mask", "notes")
 
 
 class Result(NamedTuple):
@@ -106,11 +108,15 @@ class Result(NamedTuple):
     link: str = "identity"
     family: str = ""
     is_discrete: bool = False
+    # If the model is a regressor: for each row given, its prediction without that row.
+    held_out: Array | None = None
     version: int = VERSION
 
     @property
     def predictor(self) -> Predictor:
         fields: Any = {"names": self.names, "bounds": self.box, "start": self.params}
+        if is_learner(self.model):
+            return Predictions(**fields, has_intercept=False)
         if is_linear(self.model):
             has_intercept = len(self.params) > self.n_columns
             return line_of(self.link, **fields, has_intercept=has_intercept)

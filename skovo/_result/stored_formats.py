@@ -30,7 +30,7 @@ def current_groups(state: dict[str, Any]) -> dict[str, Any]:
 def current(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of an estimator in the present format."""
     state = {"noise": "auto", "nan_policy": "raise", "absolute_sigma": False, **state}
-    state = {"alpha": 0.0, "link": "identity", **state}
+    state = {"alpha": 0.0, "link": "identity", "criterion": "order_value", **state}
     if "params_" in state:
         state.setdefault("alpha_", 0.0)
     if "_form" in state:

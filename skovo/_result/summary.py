@@ -12,7 +12,7 @@ from skovo._result.notes import list_rows, renamed
 from skovo._result.result import Result
 from skovo._result.stored_formats import stored_report
 from skovo._utils.types import Array
-from skovo.models._model import as_model, is_linear
+from skovo.models._model import as_model, is_learner, is_linear
 
 # The level of the intervals in summaries, tables and plots.
 CONFIDENCE = 0.95
@@ -56,7 +56,7 @@ class Summary:
 
     def _rows(self) -> list[tuple[str, ...]]:
         """Return the header and the table, with any tests before the remarks."""
-        rows = [HEADER, *self.table]
+        rows = [HEADER, *self.table] if self.table else []
         if not self.tests:
             return rows
         tests = zip(rows, self.tests, strict=True)
@@ -66,7 +66,7 @@ class Summary:
         lines = [self.title, ""]
         indent = max(len(label) for label, _ in self.facts) + 2
         lines += [_wrap(f"{label}:".ljust(indent), text) for label, text in self.facts]
-        lines.append("")
+        lines += [""] * bool(self.table)
         # A line break in a name would split its row.
         rows = [
             tuple(" ".join(cell.splitlines()) for cell in row) for row in self._rows()
@@ -84,9 +84,10 @@ class Summary:
             f"<tr>{_cell('th', label, 'white-space:nowrap')}{_cell('td', text)}</tr>"
             for label, text in self.facts
         )
-        header, *rows = self._rows()
-        table = _row(header, "th", "border-bottom:1px solid")
-        table += "".join(_row(row, "td") for row in rows)
+        table = "".join(
+            _row(row, "td") if j else _row(row, "th", "border-bottom:1px solid")
+            for j, row in enumerate(self._rows())
+        )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         # The classes stop MathJax from reading `$` in a name as mathematics.
         return (
@@ -103,6 +104,11 @@ def summarise(result: Result, names: list[str], ends: Array) -> Summary:
     numbers = np.column_stack([result.params, result.stderr, ends])
     notes, flags = renamed(result.notes, result.names, names), result.outlier_mask
     model = result.model
+    if is_learner(model):
+        title = f"OVORegressor: around {type(model).__name__}"
+        facts = _describe(result, names, numbers)[0][:-1]
+        facts.append(("Judged by", "predictions made without the row"))
+        return Summary(title, facts, [], list(notes.values()), numbers)
     name = model if isinstance(model, str) else as_model(model).name
     title = f"OVORegressor: {name} model"
     facts, table = stored_report(result, names) or _describe(result, names, numbers)

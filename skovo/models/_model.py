@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from skovo._utils.arguments import require
 from skovo._utils.types import Array
@@ -114,16 +115,26 @@ def is_linear(model: Any) -> bool:
     return isinstance(model, str) and _key(model) == "linear"
 
 
+def is_learner(model: Any) -> bool:
+    """Say whether ``model`` is a scikit-learn estimator, and not its class."""
+    return isinstance(model, BaseEstimator)
+
+
+def refuse_learner(model: Any) -> None:
+    """Refuse a scikit-learn estimator where parameters are needed."""
+    if hasattr(model, "fit") and hasattr(model, "get_params"):
+        raise ValueError(
+            f"model={model!r} is no formula, and this needs one with parameters. Use "
+            "'linear', a built-in curve or a function f(x, *params). An instance of a "
+            "scikit-learn regressor goes with OVORegressor.fit and fit_groups."
+        )
+
+
 def as_model(model: Any) -> Model:
     """Return the curve that a name, a Model or a function stands for."""
     if isinstance(model, Model):
         return model
-    if hasattr(model, "fit") and hasattr(model, "get_params"):
-        raise ValueError(
-            f"model={model!r} is a scikit-learn estimator, but `model` is the formula "
-            "to fit. Use 'linear', after any transformers in a Pipeline, or a "
-            "function f(x, *params)."
-        )
+    refuse_learner(model)
     if callable(model):
         return Model(model)
     remedy = f"a function f(x, *params) or one of {known_names()}"

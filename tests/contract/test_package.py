@@ -25,7 +25,8 @@ STYLES = (
 )
 SIGNATURES = {
     "OVORegressor": "model='linear', n_outliers='auto', delta='auto', *, p0=None, "
-    "bounds=None, jac=None, fit_intercept=True, alpha=0.0, method='gauss-newton', "
+    "bounds=None, jac=None, fit_intercept=True, alpha=0.0, criterion='order_value', "
+    "method='gauss-newton', "
     "n_starts='auto', refit=True, false_discovery_rate=0.01, noise='auto', "
     "link='identity', absolute_sigma=False, nan_policy='raise', max_iter=None, "
     "tol=None, n_jobs=None, random_state=0, verbose=0",
@@ -53,7 +54,8 @@ SIGNATURES = {
     "compare_models": "estimators, X, y, *, sample_weight=None",
     "ModelComparison.to_frame": "self",
     "minimize_order_value": "fun, x0, order, *, args=(), jac=None, bounds=None, "
-    "constraints=(), delta='auto', n_starts=1, tol=None, max_iter=None, callback=None, "
+    "constraints=(), criterion='order_value', "
+    "delta='auto', n_starts=1, tol=None, max_iter=None, callback=None, "
     "random_state=0, options=None",
     "outlier_path": "estimator, X, y, n_outliers=None, *, sample_weight=None",
     "curve_fit": "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, "
@@ -88,7 +90,7 @@ RECORD = (
     "model jac box root_weight fingerprint noise typical_variance covariance_factor "
     "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
     "printed chi2 is_absolute response_pvalue x_sums distribution noise_correlation "
-    "leverage_factor edges link family is_discrete version"
+    "leverage_factor edges link family is_discrete held_out version"
 )
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [

@@ -7,9 +7,11 @@ from benchmarks.published import DISEASES, PLANTED_AGES
 from numpy.testing import assert_allclose, assert_array_equal
 from simulate import decay, decay_data, plane
 from sklearn.base import clone
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skovo import OVORegressor, fewest_outliers
@@ -33,6 +35,8 @@ def expected_failures(estimator):
         OVORegressor(alpha=1.0),
         OVORegressor(alpha="auto"),
         OVORegressor(noise="student"),
+        OVORegressor(Ridge()),
+        OVORegressor(DecisionTreeRegressor()),
     ],
     expected_failed_checks=expected_failures,
 )
