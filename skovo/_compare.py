@@ -14,6 +14,7 @@ from skovo._input import wrappers
 from skovo._input.containers import as_columns, as_floats
 from skovo._input.estimator import read_fit
 from skovo._input.groups import Part
+from skovo._input.targets import refuse_targets
 from skovo._noise.correlation import generalised_rss
 from skovo._noise.counts import Counts
 from skovo._noise.variance import in_units, variances
@@ -88,6 +89,7 @@ def compare_models(
     require(holds, "estimators", estimators, remedy)
     for name, estimator in estimators.items():
         refuse_learner(require_regressor(f"estimators[{name!r}]", estimator).model)
+    refuse_targets(y, "`compare_models`")
     X = as_columns(X)
     fits = {
         name: wrappers.fit_copy(estimator, X, y, sample_weight)

@@ -14,6 +14,7 @@ from skovo._fit.robust_fit import robust_fit
 from skovo._fit.stages import Solution
 from skovo._input import scipy_call, scipy_data, settings
 from skovo._input.family import check_link, check_range
+from skovo._input.x_errors import refuse_with_x_errors
 from skovo._problem.link import linked
 from skovo._result.build import result_of
 from skovo._result.notes import ALWAYS_WARNED, DOUBTFUL_FLAGS, ON_ROWS, warn_of
@@ -37,6 +38,7 @@ def curve_fit(
     method: str | None = None,
     jac: Callable[..., Any] | str | None = None,
     *,
+    sigma_x: ArrayLike | None = None,
     full_output: bool = False,
     nan_policy: str | None = None,
     maxfev: int | None = None,
@@ -78,6 +80,10 @@ def curve_fit(
     jac : callable, str or None, optional
         ``jac(xdata, *params)``, of shape (M, parameters). A string or None means
         finite differences.
+    sigma_x : float or array-like of shape (M,), optional
+        The standard deviation of each x, for an ``f`` of one variable; 0 means exact.
+        The fit is then orthogonal distance regression. Without ``absolute_sigma`` only
+        its ratio to ``sigma`` matters, and the default ``sigma`` is 1.
     full_output : bool, default=False
         Also return ``infodict``, ``mesg`` and ``ier``.
     nan_policy : {None, "raise", "omit"}, optional
@@ -151,12 +157,14 @@ def curve_fit(
     options = scipy_call.check_options(method, jac, maxfev, kwargs)
     curve, read = as_model(f), scipy_data.read_x(xdata)
     check_link(link, curve)
+    if sigma_x is not None:
+        refuse_with_x_errors(True, 1, noise=noise, link=link)
     curve, jac = linked(curve, options.jac, link)
     p0, options = scipy_call.flat_start(p0), options._replace(jac=jac)
     ydata = scipy_call.spread_ydata(curve, read[0], ydata, p0, bounds)
     at_start = partial(scipy_call.values_at_start, curve, read[0], p0, bounds)
     points = scipy_data.check_points(
-        xdata, read, ydata, sigma, check_finite, nan_policy, at_start
+        xdata, read, ydata, sigma, sigma_x, check_finite, nan_policy, at_start
     )
     is_correlated = points.covariance is not None
     if is_correlated and (n_outliers != 0 or noise in WEIGHING):

@@ -15,7 +15,8 @@ from skovo._input.text import refuse_text_and_dates
 from skovo._problem.adequacy import FAMILY_LEVEL
 from skovo._problem.fingerprint import checksum, has_sums
 from skovo._regressor import OVORegressor
-from skovo._result.bands import Band
+from skovo._result.bands import Band, noise_sds, scores_of
+from skovo._result.result import Result
 from skovo._result.summary import import_pandas
 from skovo._utils.arguments import require
 from skovo._utils.numerics import magnitudes, quiet
@@ -66,12 +67,18 @@ class Diagnosis:
         ``"bad leverage"`` beyond ``distance_cutoff``, and else a ``"vertical
         outlier"``. The others are ``"good leverage"`` and ``"regular"``.
     residual_cutoff, distance_cutoff : float
-        The limits on ``abs(standardized)`` and on ``distance``.
+        The limits on ``abs(overall)`` and on ``distance``.
     index : pandas.Index or None
         The labels of the rows, if X or y had any.
     observed, predicted : ndarray
         y, and the fit at each row in the same units. Around a scikit-learn regressor,
         that at a training row was made without the row.
+    overall : ndarray
+        ``standardized`` for the row as a whole. With several targets, the deviate that
+        has the tail area of the row's Mahalanobis distance.
+    targets : tuple of str
+        The names of several targets. ``residual``, ``standardized``, ``observed`` and
+        ``predicted`` then have a column for each.
     """
 
     residual: Array
@@ -85,11 +92,13 @@ class Diagnosis:
     index: Any
     observed: Array
     predicted: Array
+    overall: Array
+    targets: tuple[str, ...]
 
     @property
     def ranking(self) -> Array:
         """The positions of the rows, with the worst fitted first."""
-        return np.argsort(-np.abs(self.standardized), kind="stable")
+        return np.argsort(-np.abs(self.overall), kind="stable")
 
     def to_frame(self) -> Any:
         """Return the arrays as a table.
@@ -98,9 +107,15 @@ class Diagnosis:
         -------
         pandas.DataFrame
             The rows in the order given, with their index. ``.iloc[ranking]`` puts the
-            worst first.
+            worst first. Several targets have columns such as ``y1_residual``.
         """
-        columns = {name: getattr(self, name) for name in COLUMNS}
+        columns = {}
+        for name in COLUMNS:
+            if (values := getattr(self, name)).ndim == 1:
+                columns[name] = values
+            else:
+                names = (f"{target}_{name}" for target in self.targets)
+                columns |= dict(zip(names, values.T, strict=True))
         return import_pandas().DataFrame(columns, index=self.index)
 
 
@@ -148,18 +163,17 @@ def diagnose(
     counted, among = table.counted, table.counted[table.has_x]
     used = table.X if among.all() else table.X[among]
     distance, farthest = _distances(regressor, used, rows.is_training)
-    standardized = with_gaps(rows.scores, counted)
-    distance = with_gaps(distance, counted)
+    distance, sizes = with_gaps(distance, counted), with_gaps(rows.sizes, counted)
     flagged = with_gaps(rows.flagged, counted) == 1
-    is_bad = flagged | (magnitudes(standardized) > rows.cutoff)
+    is_bad = flagged | (magnitudes(sizes) > rows.cutoff)
     kinds = np.where(counted, is_bad + 2 * (distance > farthest), -1)
-    observed = np.where(counted, as_floats(y).ravel(), np.nan)
+    observed = with_gaps(as_floats(y).reshape(table.y.shape)[counted], counted)
     predicted = with_gaps(rows.inner.backward(rows.fitted), counted)
     return Diagnosis(
         observed - predicted,
-        standardized,
+        with_gaps(rows.scores, counted),
         distance,
-        regressor._fitted().pvalues(standardized),
+        rows.result.pvalues(sizes),
         flagged,
         KINDS[kinds],
         rows.cutoff,
@@ -167,6 +181,8 @@ def diagnose(
         row_labels(X, y),
         observed,
         predicted,
+        sizes,
+        rows.result.targets,
     )
 
 
@@ -174,12 +190,14 @@ class ScoredRows(NamedTuple):
     """A table as the regressor sees it. The arrays have the rows that count."""
 
     inner: wrappers.Inner
+    # It has the errors in x of the table's own rows, if they are known.
+    result: Result
     table: Table
     is_training: bool
     fitted: Array
-    # The standard deviation of the noise, for a row of median weight.
-    sds: Array
+    # The Gaussian score of each y, and of each row.
     scores: Array
+    sizes: Array
     cutoff: float
     flagged: Array
 
@@ -188,19 +206,21 @@ def scored_rows(estimator: Any, X: Any, y: Any, weights: Any) -> ScoredRows:
     """Score the rows. Those of training keep their flags, and others are tested."""
     inner, table, is_training = _seen_rows(estimator, X, y, weights)
     regressor, result = inner.estimator, inner.estimator._fitted()
-    band, has_x, among = Band(result), table.has_x, table.counted[table.has_x]
+    has_x, among = table.has_x, table.counted[table.has_x]
     weights = None if table.weights is None else table.weights[has_x]
+    if is_training and result.own_x_errors is not None:
+        result = result._replace(x_errors=result.own_x_errors[has_x])
     is_fitted = is_training and regressor.inlier_mask_[has_x]
-    scores = band.scores(table.X, table.y[has_x], weights, is_fitted)[among]
+    found = scores_of(result, table.X, table.y[has_x], weights, is_fitted)
+    scores, sizes = (one[among] for one in found)
     level = 1 - NEW_ROW_CONFIDENCE
-    cutoff = result.t(1 - min(level, FAMILY_LEVEL / len(scores) if is_training else 1))
-    flagged = magnitudes(scores) > cutoff
+    cutoff = result.t(1 - min(level, FAMILY_LEVEL / len(sizes) if is_training else 1))
+    flagged = magnitudes(sizes) > cutoff
     if is_training:
         flagged = regressor.outlier_mask_[table.counted]
-    fitted = band.model.predict(table.X, result.params)
-    sds = band.sds(table.X, fitted)[among]
+    fitted = result.by_target(lambda one: one.predictor.predict(table.X, one.params))
     return ScoredRows(
-        inner, table, is_training, fitted[among], sds, scores, cutoff, flagged
+        inner, result, table, is_training, fitted[among], scores, sizes, cutoff, flagged
     )
 
 
@@ -253,9 +273,10 @@ def _distances(
             result.profile[0].reshape(-1, X.shape[1]), X
         )
     # A line keeps no rows, but the leverage of a row follows their spread.
+    result = result.of_target(0) if result.targets else result
     band, params = Band(result), result.params
     if result.leverage_factor is None:
-        leverages = (band.stderr(X) / band.sds(X, band.model.predict(X, params))) ** 2
+        leverages = (band.stderr(X) / noise_sds(result, X, result.means(X))) ** 2
     else:
         leverages = band.model.stderr(X, params, result.leverage_factor) ** 2
     count = result.n_rows - regressor.n_outliers_ or len(regressor.inlier_mask_)

@@ -15,6 +15,7 @@ from skovo._input import settings, sharing, wrappers
 from skovo._input.estimator import check_model, read_fit
 from skovo._input.groups import LongTable, Part
 from skovo._input.table import renumbered
+from skovo._input.targets import refuse_targets
 from skovo._input.text import read_floats
 from skovo._problem.data import Data
 from skovo._problem.predictors import BuiltInCurve, Predictor
@@ -154,6 +155,7 @@ def _check_before_any_fit(estimator: Any, table: LongTable) -> None:
             "There are no rows to fit. Give X, y and a label for each row."
         )
     settings.estimator_settings(regressor)
+    refuse_targets(table.whole.y, "`fit_groups`, or with shared parameters")
     X = table.whole.X if regressor is estimator else None
     check_model(regressor, X, table.whole.y)
     read_floats("sample_weight", table.whole.weights)

@@ -12,6 +12,7 @@ from skovo._fit.robust_fit import robust_fit, within_bounds
 from skovo._fit.stages import UNSETTLED
 from skovo._input import settings
 from skovo._input.estimator import read_fit
+from skovo._input.targets import refuse_targets
 from skovo._input.wrappers import fit_wrappers
 from skovo._regressor import OVORegressor
 from skovo._result.build import squared_units
@@ -72,6 +73,7 @@ def outlier_path(
     4
     """
     remedy = "an OVORegressor, alone or in a Pipeline or TransformedTargetRegressor"
+    refuse_targets(y, "`outlier_path`")
     _, listener = fit_wrappers(estimator, X, y, sample_weight)
     estimator, (X, y, sample_weight) = listener.estimator, listener.data_
     require(isinstance(estimator, OVORegressor), "estimator", estimator, remedy)

@@ -26,11 +26,12 @@ from skovo._input.table import (
     omits,
     with_gaps,
 )
+from skovo._input.targets import refuse_targets, takes_targets
 from skovo._input.text import read_floats
 from skovo._problem.data import Inputs
 from skovo._problem.predictors import Curve, LinearModel
 from skovo._result import inverse, stored_formats
-from skovo._result.bands import Band
+from skovo._result.bands import Band, scores_of
 from skovo._result.build import for_later_questions, learned_result, result_of
 from skovo._result.derivation import Estimate, derive
 from skovo._result.intervals import parameter_intervals
@@ -154,12 +155,13 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     estimator_ : regressor
         If the model is a regressor, a copy of it that is fitted to the kept rows.
     params_ : ndarray of shape (n_params,)
-        What `predict` uses. For the linear model the intercept comes first.
+        What `predict` uses. For the linear model the intercept comes first. With
+        several targets they follow each other, named as in ``"y1_intercept"``.
     param_names_ : list of str
         The name of each parameter. A column called "intercept" gets an underscore.
-    coef_ : ndarray of shape (n_features,)
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
         The slopes; linear model only.
-    intercept_ : float
+    intercept_ : float or ndarray of shape (n_targets,)
         The intercept, or 0.0 without one; linear model only.
     alpha_ : float
         The penalty that was used.
@@ -180,7 +182,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
     proved_optimal_ : bool
         Whether ``order_value_`` is known to be the global minimum: by a proof, or
         because the problem is convex.
-    scale_ : float
+    scale_ : float or ndarray of shape (n_targets,)
         Standard deviation of a typical inlier's noise, corrected for trimming. With
         weights, that of a row of median weight.
     covariance_ : ndarray of shape (n_params, n_params)
@@ -277,7 +279,12 @@ class OVORegressor(RegressorMixin, BaseEstimator):
 
     @quiet
     def fit(
-        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x_weight: ArrayLike | None = None,
     ) -> "OVORegressor":
         """Fit the model and flag the outliers.
 
@@ -285,11 +292,19 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         ----------
         X : array-like, DataFrame or sparse matrix of shape (n_samples, n_features)
             The inputs.
-        y : array-like of shape (n_samples,)
-            The observations.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The observations. Several targets go with the linear model, or with a
+            function that returns that shape. A row is then kept or flagged whole, by
+            the Mahalanobis distance of its residuals. Predictions and intervals get a
+            column for each target.
         sample_weight : array-like of shape (n_samples,), optional
             Precisions, 1/σ_i². A row of weight 0 is left out and never flagged. A row
             is trimmed whole, so weight 2 is not the same as two rows.
+        x_weight : float or array-like, optional
+            Precisions of X, in the units of ``sample_weight``: a number, or one for
+            each row, column or cell. Infinity means exact, and 0 leaves the row out. A
+            row's loss is then its least weighted squared distance to the curve. For the
+            linear model, and for curves in one variable.
 
         Returns
         -------
@@ -299,9 +314,11 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         with _all_or_nothing(self):
             how = settings.estimator_settings(self)
             if is_learner(self.model):
+                remedy = "None with a regressor, which takes X as exact"
+                require(x_weight is None, "x_weight", x_weight, remedy)
                 solution = self._fit_around(X, y, sample_weight, how)
             else:
-                model, data = read_fit(self, X, y, sample_weight)
+                model, data = read_fit(self, X, y, sample_weight, x_weight)
                 self._store(solution := robust_fit(model, data, how))
             warn_of(self._fitted().notes, solution, ALWAYS_WARNED)
         return self
@@ -385,11 +402,14 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """
         check_confidence(confidence)
         X, has_x = check_new_inputs(self, X, self._needs_dense())
-        center = self._predictions(X)
         weights = self._new_weights(kind, sample_weight, len(has_x))[has_x]
-        band = Band(self._fitted(), confidence)
-        below, above = band.reach_of_rows(X, center, weights)
-        lower, upper = np.clip([center - below, center + above], *band.result.y_range)
+
+        def ends(result: Result) -> Array:
+            center = result.means(X)
+            below, above = Band(result, confidence).reach_of_rows(X, center, weights)
+            return np.clip([center - below, center + above], *result.y_range)
+
+        lower, upper = self._fitted().by_target(ends)
         return with_gaps(lower, has_x), with_gaps(upper, has_x)
 
     @quiet
@@ -507,6 +527,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         """
         check_confidence(confidence)
         result, levels = self._fitted(), read_floats("y", y)
+        refuse_targets(np.empty((0, len(result.targets))), "`invert`")
         if result.n_columns != 1:
             raise ValueError(
                 f"`invert` needs a curve in one variable, but X had "
@@ -520,7 +541,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             given = read_floats("sample_weight", sample_weight)
             sample_weight = given.ravel() if given.ndim else np.full(levels.size, given)
         weights = self._new_weights(kind, sample_weight, levels.size)
-        band = Band(result, confidence)
+        # The x that is sought is the true one, without the error of measuring it.
+        band = Band(result._replace(x_errors=None), confidence)
         x, lower, upper = inverse.invert(band, result.x_range, levels.ravel(), weights)
         shape = levels.shape
         return x.reshape(shape)[()], lower.reshape(shape)[()], upper.reshape(shape)[()]
@@ -552,7 +574,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
             self, X, y, sample_weight, reset=False, dense=dense
         )
         weights = None if weights is None else weights[has_x]
-        pvalues = result.pvalues(Band(result).scores(X, y[has_x], weights))
+        pvalues = result.pvalues(scores_of(result, X, y[has_x], weights)[1])
         return with_gaps(pvalues[counted[has_x]], counted)
 
     @quiet
@@ -600,6 +622,8 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.nan_policy == "omit"
         tags.target_tags.positive_only = self.noise == "poisson" or self.link == "log"
+        is_function = callable(self.model) or is_linear(self.model)
+        tags.target_tags.multi_output = is_function and takes_targets(self)
         if is_learner(self.model) and (own := get_tags(self.model)).regressor_tags:
             allows_nan = tags.input_tags.allow_nan or own.input_tags.allow_nan
             tags.input_tags = replace(own.input_tags, allow_nan=allows_nan)
@@ -638,8 +662,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         result = result_of(solution, self.model, self.jac)
         self._publish(result := for_later_questions(result, solution))
         if isinstance(line := solution.model, LinearModel):
-            self.coef_ = result.params[int(line.has_intercept) :].copy()
-            self.intercept_ = float(result.params[0]) if line.has_intercept else 0.0
+            table = result.params.reshape(*np.shape(result.scale), -1).copy()
+            self.coef_ = table[..., int(line.has_intercept) :]
+            first = table[:, 0] if result.targets else float(table[0])
+            self.intercept_ = first if line.has_intercept else 0.0
         self.raw_params_ = result.solver.x.copy()
         self.order_value_ = float(result.solver.fun)
         self.n_iter_ = max(result.solver.nit, 1)
@@ -654,8 +680,9 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         require(holds, "feature_names", feature_names, remedy)
         if not is_linear(result.model):
             return names
-        intercept = names[: -len(feature_names)]
-        return parameters.distinct([*intercept, *map(str, feature_names)])
+        prefixes = [f"{target}_" for target in result.targets] or [""]
+        own = ["intercept", *feature_names][-len(names) // len(prefixes) :]
+        return parameters.distinct([f"{one}{name}" for one in prefixes for name in own])
 
     def _fitted(self) -> Result:
         check_is_fitted(self)
@@ -663,9 +690,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         return Result(**public | self._record)
 
     def _predictions(self, X: Any) -> Array:
-        result = self._fitted()
-        means = result.predictor.predict(X, result.params)
-        return means.clip(*result.y_range) if result.family else means
+        return self._fitted().by_target(lambda result: result.means(X))
 
     def _new_weights(self, kind: str, sample_weight: Any, count: int) -> Array:
         """Return the weights of new rows. The true curve is one of infinite weight."""

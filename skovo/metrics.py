@@ -10,6 +10,7 @@ from skovo._input.containers import mask_of, warn_if_reordered
 from skovo._input.table import Argument, check_weights, complete_rows
 from skovo._input.text import read_floats
 from skovo._utils import warnings as _warnings
+from skovo._utils.arguments import require
 from skovo._utils.numerics import ROUNDING, magnitudes
 from skovo._utils.numerics import quiet as _quiet
 from skovo._utils.types import Array
@@ -33,9 +34,10 @@ def robust_r2_score(
 
     Parameters
     ----------
-    y_true : array-like of shape (n_samples,)
-        The observed values. Masked rows are left out.
-    y_pred : array-like of shape (n_samples,)
+    y_true : array-like of shape (n_samples,) or (n_samples, n_targets)
+        The observed values. Masked rows are left out. The scores of several targets
+        are averaged.
+    y_pred : array-like of the same shape
         The predictions. One that is not finite counts as a gross error.
     sample_weight : array-like of shape (n_samples,), optional
         Precisions: each deviation is multiplied by the root of its weight, and
@@ -55,7 +57,22 @@ def robust_r2_score(
     0.99
     """
     warn_if_reordered(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
-    observed = column_or_1d(read_floats("y_true", y_true))
+    if (table := read_floats("y_true", y_true)).ndim == 2 and table.shape[1] > 1:
+        others = read_floats("y_pred", y_pred)
+        require(
+            others.shape == table.shape, "y_pred.shape", others.shape, "that of y_true"
+        )
+        columns = (
+            np.ma.array(one, mask=mask_of(given)).T
+            for one, given in [(table, y_true), (others, y_pred)]
+        )
+        pairs = zip(*columns, strict=True)
+        return float(
+            np.mean(
+                [robust_r2_score(*pair, sample_weight=sample_weight) for pair in pairs]
+            )
+        )
+    observed = column_or_1d(table)
     predicted = column_or_1d(read_floats("y_pred", y_pred))
     check_consistent_length(observed, predicted)
     weights = check_weights(sample_weight, len(observed))

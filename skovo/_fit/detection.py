@@ -1,7 +1,7 @@
 """Search for robust fits and test the rows, before any count is applied."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,19 +9,23 @@ from skovo._fit.limits import beyond_start, widened
 from skovo._fit.reweighting import NAMED, evened, named_variance, stray_rows
 from skovo._fit.settings import Settings
 from skovo._fit.starts.restarts import further_searches
-from skovo._fit.starts.search import SearchResult, by_deviance, robust_fits
+from skovo._fit.starts.search import SearchResult, by_deviance, joint_fits, robust_fits
 from skovo._noise.counts import Counts
 from skovo._noise.model import NoiseModel
+from skovo._optimize.least_squares.marquardt import TIGHT
 from skovo._outliers.detect import OutlierTest, outlier_test
 from skovo._outliers.discrete import discrete_test
+from skovo._outliers.multivariate import multivariate_test
 from skovo._outliers.readmission import readmitted
 from skovo._problem.copies import original_rows
+from skovo._problem.orthogonal import Orthogonal
 from skovo._problem.problem import Problem
+from skovo._problem.targets import SeveralTargets
 from skovo._problem.transformed import DevianceProblem
 from skovo._utils.types import Array
 
-# The test of counts starts from this many of the best fits, and of the search's others.
-DISCRETE_STARTS = 5
+# How many of the search's fits go on where each costs more than usual.
+FEW_STARTS = 5
 
 
 class Detection(NamedTuple):
@@ -41,6 +45,10 @@ def detect(problem: Problem, settings: Settings, keeps_all: bool = False) -> Det
     If the fit ``keeps_all`` rows, the test serves only the notes.
     """
     problem = problem.with_edges()
+    if isinstance(problem, SeveralTargets):
+        return _with_several_targets(problem, settings, keeps_all)
+    if isinstance(problem, Orthogonal):
+        return _with_errors_in_x(problem, settings, keeps_all)
     boxed = problem.within_limits(1.0)
     if settings.n_starts != 1:
         boxed = boxed.near_start()
@@ -67,6 +75,59 @@ def detect(problem: Problem, settings: Settings, keeps_all: bool = False) -> Det
     return Detection(
         boxed.released(), ranked, by_deviance(search, settings.noise), test
     )
+
+
+def _with_several_targets(
+    problem: SeveralTargets, settings: Settings, keeps_all: bool
+) -> Detection:
+    """Test whole rows. The problem then has the covariance of those that are kept."""
+    search = joint_fits(problem, settings.n_starts, settings.workers)
+    sample: Any = search.sample
+    found, converged = multivariate_test(
+        sample, problem, search.test_starts, settings.level
+    )
+    rows = found.kept | keeps_all
+    problem = found.problem.likeliest(found.theta, rows, TIGHT)[0]
+    fit, axis = problem.least_squares(found.theta, found.kept), None
+    if problem.n_columns == 1:
+        axis = 0
+    test = OutlierTest(
+        fit,
+        found.nll,
+        NoiseModel(),
+        0.0,
+        np.arange(0),
+        axis,
+        converged and search.converged,
+        [],
+    )
+    search = search._replace(
+        sample=sample.with_covariance(problem.covariance),
+        candidates=np.vstack([fit.theta, search.candidates]),
+    )
+    return Detection(problem, problem, search, test)
+
+
+def _with_errors_in_x(
+    problem: Orthogonal, settings: Settings, keeps_all: bool
+) -> Detection:
+    """Test y against the measured x, with the weights that the errors in x amount to.
+
+    Distances are no densities of y: a steep enough curve would seem to suit every row.
+    """
+    found = detect(problem.inner, settings, keeps_all)
+    factors = problem.effective_weights(found.test.fit)
+    if np.ptp(factors):
+        found = detect(problem.inner.reweighted(factors), settings, keeps_all)
+    test, search = found.test, found.search
+    fit = problem.within(*found.problem.box).least_squares(
+        test.fit.theta, test.fit.mask
+    )
+    problem = problem.seen_from(fit.theta, found.problem)
+    sample = problem.subset(np.arange(search.sample.n_rows))
+    candidates = np.vstack([fit.theta, search.candidates[:FEW_STARTS]])
+    search = search._replace(sample=sample, candidates=candidates)
+    return Detection(problem, problem, search, test._replace(fit=fit, discrepancy=0.0))
 
 
 def _search_and_test(
@@ -96,8 +157,8 @@ def _discrete(
 ) -> OutlierTest:
     """Test counts or proportions. Rows that pass the ``other`` test are kept too."""
     noise, ranked = settings.noise, DevianceProblem(problem, settings.noise)
-    best = by_deviance(found, noise).candidates[:DISCRETE_STARTS]
-    starts = np.vstack([best, found.test_starts[-DISCRETE_STARTS:]])
+    best = by_deviance(found, noise).candidates[:FEW_STARTS]
+    starts = np.vstack([best, found.test_starts[-FEW_STARTS:]])
     sample = DevianceProblem(found.sample, noise)
     nll, theta, kept = discrete_test(sample, ranked, starts, settings.level)
     thetas = [theta]

@@ -60,7 +60,7 @@ def best_starts(
     effort = 1 if proves and not settings.is_exhaustive else settings.n_starts
     sample, pool = search.sample, search.candidates
     own = np.maximum(np.round(orders * search.fraction).astype(int), 1)
-    if search.fraction == 1:
+    if search.fraction == 1 and problem.has_cheap_residuals:
         found = exchanged(sample, pool, own, effort, settings.workers, is_decisive)
         pool = np.vstack([pool, *found])
     starts = pool[levels(sample, pool, own).argmin(axis=0)]

@@ -16,6 +16,7 @@ from skovo._inference.covariance import (
     Uncertainty,
     assess,
     of_plain_fit,
+    of_several_targets,
     of_student_fit,
 )
 from skovo._inference.edges import with_edges
@@ -30,8 +31,10 @@ from skovo._optimize.least_squares.fit import SIGNIFICANT, Fit
 from skovo._optimize.least_squares.marquardt import TIGHT
 from skovo._outliers.detect import OutlierTest
 from skovo._problem.data import Data
+from skovo._problem.orthogonal import with_errors_in_x
 from skovo._problem.predictors import Predictor
 from skovo._problem.problem import Problem
+from skovo._problem.targets import SeveralTargets, with_several_targets
 from skovo._utils.types import Array, Box
 
 SOLVER_STOPPED = "The solver did not converge, and the best point found is used. "
@@ -116,7 +119,7 @@ class Solution(NamedTuple):
 
 def run_stages(model: Predictor, data: Data, settings: Settings) -> Solution:
     """Fit the model within its bounds, at its penalty."""
-    problem, workers = model.problem(data), settings.workers
+    problem, workers = problem_of(model, data), settings.workers
     trimming = trimming_for(settings.n_outliers, problem)
     order, problem = trimming.order(problem), trimming.prepared(problem)
     orders, is_decisive = np.array([order]), trimming.trims_some or not settings.refit
@@ -139,6 +142,15 @@ def run_stages(model: Predictor, data: Data, settings: Settings) -> Solution:
     return Solution(
         *given, test, order, raw, is_proved, fit, theta, fit.mask, uncertainty, ranked
     )
+
+
+def problem_of(model: Predictor, data: Data) -> Problem:
+    """Return the problem whose residuals suit the rows."""
+    if data.targets:
+        return with_several_targets(model, data)
+    if data.x_errors is not None:
+        return with_errors_in_x(model, data)
+    return model.problem(data)
 
 
 def finish(
@@ -172,6 +184,8 @@ def uncertainty_of(
         reference = problem.least_squares(fit.theta, fit.mask | test.fit.mask, TIGHT)
         reference = under_noise(problem, reference, test.noise.variance, kind)
     learns = not is_textbook(trimming, settings)
+    if isinstance(problem, SeveralTargets):
+        return of_several_targets(problem, theta, reference, learns)
     if kind == "auto" and learns:
         noise = learned_noise(problem, reference, test.noise)
         return with_edges(problem, of_plain_fit(problem, theta, reference, noise))

@@ -18,12 +18,15 @@ import numpy as np
 
 from skovo._noise.estimate import NARROW_FLAG
 from skovo._noise.model import NoiseModel
+from skovo._noise.radial import likeliest_radial
 from skovo._noise.student import likeliest_student
 from skovo._noise.variance import AlongColumn, OfFit, VarianceFunction
 from skovo._optimize.least_squares.fit import Fit
+from skovo._optimize.least_squares.marquardt import TIGHT
 from skovo._optimize.least_squares.scan import Scan
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import SHAPE_ROWS, thin
+from skovo._problem.targets import SeveralTargets
 from skovo._utils.linalg import blocks, column_lengths, qr_triangle, row_squares
 from skovo._utils.types import Array
 
@@ -50,6 +53,8 @@ class Uncertainty(NamedTuple):
     is_absolute: bool = False
     # The profile of each parameter that is an edge. The factor leaves those out.
     edges: dict[int, Scan] = {}
+    # For several targets, a factor of the covariance of √w y. The scale is then 1.
+    noise_factor: Array | None = None
 
     @property
     def factor(self) -> Array:
@@ -122,6 +127,26 @@ def of_student_fit(
         cov_factor=ratio * plain.cov_factor,
         noise=noise._replace(dof=student.error_dof(noise.dof)),
     )
+
+
+def of_several_targets(
+    problem: SeveralTargets, theta: Array, reference: Fit, learns: bool
+) -> Uncertainty:
+    """Return the uncertainty of θ, under the covariance of the ``reference`` rows.
+
+    If it ``learns`` that their sizes are not Gaussian, as under uneven noise, it is the
+    sandwich.
+    """
+    kept, dof = reference.mask, reference.dof
+    problem, fit = problem.likeliest(reference.theta, kept, TIGHT)
+    fit = problem.least_squares(fit.theta, kept, TIGHT)
+    noise = NoiseModel(scale=1.0 if dof > 0 else np.nan, dof=dof)
+    if learns and likeliest_radial(fit.residuals[kept], problem.n_targets)[0].dof:
+        scores = fit.residuals[kept, None] * fit.basis(np.flatnonzero(kept))
+        meat = qr_triangle([scores * (len(scores) / max(dof, 1))])
+        fit = fit._replace(cov_factor=fit.cov_factor @ meat.T)
+    factor = problem.units[:, None] * problem.covariance @ problem.whitening
+    return assess(problem, theta, fit, noise)._replace(noise_factor=factor)
 
 
 def _unidentified(problem: Problem, fit: Fit) -> Array:

@@ -10,7 +10,14 @@ from skovo._input.containers import as_floats, column_labels, row_labels
 from skovo._input.family import check_link, check_range, check_trials
 from skovo._input.learner import check_learner
 from skovo._input.table import check_table, data_of, omits, refuse_too_many_params
+from skovo._input.targets import check_targets, target_names
 from skovo._input.text import refuse_text_and_dates
+from skovo._input.x_errors import (
+    read_cells,
+    refuse_with_x_errors,
+    rows_with_x,
+    with_x_errors,
+)
 from skovo._problem.data import Data, Inputs
 from skovo._problem.link import linked
 from skovo._problem.predictors import (
@@ -94,17 +101,31 @@ def _linear_names(columns: Any, n_columns: int, intercept: bool) -> list[str]:
 
 
 def read_fit(
-    estimator: Any, X: Any, y: Any, sample_weight: Any
+    estimator: Any, X: Any, y: Any, sample_weight: Any, x_weight: Any = None
 ) -> tuple[Predictor, Data]:
     """Return an OVORegressor's model and rows, and record on it the features seen."""
     curve, intercept = _curve_of(estimator), bool(estimator.fit_intercept)
     if curve is None and len(getattr(X, "shape", ())) == 2:
         refuse_too_many_params(X.shape[1] + intercept)
     table = check_table(estimator, X, y, sample_weight, reset=True, dense=True)
-    roots = None if table.weights is None else np.sqrt(table.weights)
-    data = data_of(table, Inputs.of_table(table.X), roots, (X, y))
-    data, n_columns = data._replace(labels=row_labels(X, y)), table.X.shape[1]
+    roots, n_columns = (
+        None if table.weights is None else np.sqrt(table.weights),
+        table.X.shape[1],
+    )
     p0, bounds, link = estimator.p0, estimator.bounds, estimator.link
+    targets: tuple[str, ...] = ()
+    if table.y.ndim == 2:
+        check_targets(estimator, curve, table.y, x_weight)
+        targets = tuple(target_names(y, table.y.shape[1]))
+    if x_weight is not None:
+        how = {"noise": estimator.noise, "link": link, "alpha": estimator.alpha}
+        refuse_with_x_errors(curve is not None, n_columns, **how)
+        shape = len(table.y), n_columns
+        sds = read_cells("x_weight", x_weight, shape, omits(estimator)) ** -0.5
+        table = table._replace(counted=rows_with_x(sds, table.counted))
+    data = data_of(table, Inputs.of_table(table.X), roots, (X, y))
+    data = data._replace(labels=row_labels(X, y), targets=targets)
+    data = data if x_weight is None else with_x_errors(data, sds)
     check_range(data, estimator.noise, link)
     if estimator.noise == "binomial" and sample_weight is not None:
         check_trials(as_floats(sample_weight))
@@ -115,6 +136,10 @@ def read_fit(
         return read_curve(curve, data, p0, bounds, jac, **fields), data
     columns = getattr(estimator, "feature_names_in_", None)
     names = _linear_names(columns, n_columns, intercept)
+    if targets:
+        names = parameters.distinct(
+            [f"{one}_{name}" for one in targets for name in names]
+        )
     refuse_too_many_params(len(names))
     box, start = parameters.box_and_start(p0, bounds, names)
     alpha = parameters.check_alpha(estimator.alpha)

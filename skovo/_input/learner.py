@@ -13,6 +13,7 @@ from skovo._input import containers, wrappers
 from skovo._input.family import check_range
 from skovo._input.features import features_of
 from skovo._input.table import check_rows, data_of, omits, predictions_of, rows_to_use
+from skovo._input.targets import refuse_targets
 from skovo._problem.data import Data, Inputs
 from skovo._utils.arguments import require
 from skovo._utils.types import Array
@@ -81,6 +82,7 @@ def read_learner(
 ) -> tuple[Learner, Data]:
     """Return the regressor with its table, and the rows with columns for a line."""
     check_learner(estimator)
+    refuse_targets(y, "a scikit-learn regressor as the model")
     regressor = clone(estimator.model)
     last = wrappers.innermost(regressor)[0]
     if sample_weight is not None and not has_fit_parameter(last, "sample_weight"):

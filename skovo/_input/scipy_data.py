@@ -10,6 +10,12 @@ from skovo._input import containers
 from skovo._input.containers import mask_of, row_labels
 from skovo._input.table import Argument, complete_rows, data_of, table_of
 from skovo._input.text import read_floats
+from skovo._input.x_errors import (
+    read_cells,
+    refuse_with_x_errors,
+    rows_with_x,
+    with_x_errors,
+)
 from skovo._problem.data import Data, Inputs
 from skovo._utils.arguments import require
 from skovo._utils.types import Array
@@ -55,6 +61,7 @@ def check_points(
     read: tuple[Any, Array | None],
     ydata: Any,
     sigma: Any,
+    sigma_x: Any,
     check_finite: Any,
     policy: Any,
     at_start: Callable[[], Any],
@@ -90,11 +97,23 @@ def check_points(
                 "`sigma` holds 0 or NaN, or only infinities. Give values above 0."
             )
         table = table._replace(counted=present & (roots > 0))
+    if sigma_x is not None:
+        refuse_with_x_errors(True, len(shape))
+        remedy = (
+            "None with a covariance matrix as `sigma`, or give its diagonal's roots"
+        )
+        require(covariance is None and axis is not None, "sigma_x", sigma_x, remedy)
+        if hasattr(sigma_x, "m_as") and hasattr(xdata, "units"):
+            sigma_x = sigma_x.m_as(xdata.units)
+        sds = read_cells("sigma_x", sigma_x, (len(y), 1), omit)
+        present = present & ~np.isnan(sds[:, 0])
+        table = table._replace(counted=rows_with_x(sds, table.counted))
     if covariance is not None:
         covariance = covariance[np.ix_(table.counted, table.counted)]
     # Points that are correlated keep their order.
     inputs, keeps_order = _cut(inputs, table.has_x), covariance is not None
     data = data_of(table, inputs, roots, (xdata, ydata), keeps_order)
+    data = data if sigma_x is None else with_x_errors(data, sds)
     return Points(data, present | (axis is None), covariance)
 
 

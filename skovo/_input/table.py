@@ -74,7 +74,13 @@ def check_table(
 ) -> Table:
     """Check rows with their y. With ``reset``, record the features on the estimator."""
     inputs = _as_matrix(estimator, X, reset, dense)
-    return check_rows(estimator, X, inputs, y, sample_weight, warns=reset)
+    table = check_rows(estimator, X, inputs, y, sample_weight, warns=reset)
+    if not reset and table.y.shape[1:] != np.shape(estimator.scale_):
+        raise ValueError(
+            f"y has shape {table.y.shape}, but the fit has {np.size(estimator.scale_)} "
+            "target(s). Give the same columns as to `fit`."
+        )
+    return table
 
 
 def check_rows(
@@ -89,7 +95,8 @@ def check_rows(
     refuse_text_and_dates("y", y)
     with _ONE_AT_A_TIME:
         values = _as_array(y, input_name="y", ensure_2d=False)
-        values = column_or_1d(values, warn=warns)
+        if values.ndim == 1 or values.shape[1] == 1:
+            values = column_or_1d(values, warn=warns)
     check_consistent_length(inputs, values)
     warn_if_reordered(X=X, y=y, sample_weight=sample_weight)
     omit, labels = omits(estimator), row_labels(X, y)
@@ -171,20 +178,22 @@ def data_of(
     y, rows = table.y, np.flatnonzero(table.counted)
     kept = slice(None) if len(rows) == len(y) else rows
     places = rows if inputs.n_rows == len(y) else (np.cumsum(table.has_x) - 1)[rows]
-    resolution = resolution_of(*given, y[kept])
+    targets = y.reshape(len(y), -1)
+    first, *others = targets[kept].T
+    resolution = resolution_of(*given, first)
     if not keeps_order:
         X = inputs.table if len(places) == inputs.n_rows else inputs.table[places]
         order = canonical_order(
-            y[kept], [*X.T, *([] if roots is None else [roots[kept]])]
+            first, [*others, *X.T, *([] if roots is None else [roots[kept]])]
         )
         rows, places = (
             (order, order) if len(rows) == len(y) else (rows[order], places[order])
         )
-        refuse_unresolved("y", y[:, None], rows)
+        refuse_unresolved("y", targets, rows)
         refuse_unresolved("X", X, order)
     return Data(
         inputs,
-        y.take(rows),
+        y.take(rows, axis=0),
         np.ones(len(rows)) if roots is None else roots[rows],
         1.0 if roots is None else float(np.median(roots[rows])),
         places,

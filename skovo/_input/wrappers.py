@@ -161,14 +161,15 @@ def _is_search(estimator: Any) -> bool:
 
 def _on_vector(method: Callable[[Array], Any], y: Any) -> Array:
     """Apply a transformer's method to the values that are not missing."""
-    values = np.where(mask_of(y), np.nan, as_floats(y)).ravel()
-    known = np.isfinite(values)
+    values = np.where(mask_of(y), np.nan, as_floats(y))
+    values = values if values.ndim == 2 else values.reshape(-1, 1)
+    known = np.isfinite(values).all(axis=1)
     # A transformer that was fitted to float32 must round as it did then.
     kind = np.asarray(y).dtype
-    given = values[known, None].astype(kind if kind.kind == "f" else float)
+    given = values[known].astype(kind if kind.kind == "f" else float)
     if known.any():
         with np.errstate(all="ignore"):
-            found = np.ravel(method(given))
+            found = np.reshape(method(given), given.shape)
         values = values.astype(np.result_type(found, np.float16))
         values[known] = found
-    return values
+    return values if values.shape[1] > 1 else values[:, 0]

@@ -80,6 +80,12 @@ class Data(NamedTuple):
     labels: Any = None
     # The `checksum` of y as it was given.
     fingerprint: tuple[int, int] = (0, 0)
+    # The standard deviation of each cell of X over that of its y; None if X is exact.
+    x_errors: Array | None = None
+    # The names of the columns of y, if it has several.
+    targets: tuple[str, ...] = ()
+    # How many values a function gives for each row. If several, each counts as a row.
+    width: int = 1
 
     @classmethod
     def in_order(cls, inputs: Inputs, y: Array, roots: Array) -> "Data":
@@ -89,7 +95,8 @@ class Data(NamedTuple):
 
     @property
     def columns(self) -> Columns:
-        return Columns(self.inputs.table, self.places)
+        places = self.places if self.width == 1 else self.places // self.width
+        return Columns(self.inputs.table, places)
 
     def outlier_mask(self, inliers: Array) -> Array:
         """Return a flag for every row given; one that is left out is never flagged."""

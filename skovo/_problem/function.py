@@ -69,6 +69,8 @@ class BoundFunction:
     # Parameters at which the function must work, and some unequal ones near them.
     start: Array | None = None
     probes: Array | None = None
+    # The values that it gives for each row, which are picked from one vector.
+    width: int = 1
 
     def call(self, function: Callable[..., Any], params: Any) -> Any:
         """Call a function of the same signature as the curve."""
@@ -87,14 +89,15 @@ class BoundFunction:
             kind = "None" if returned is None else "complex numbers"
             raise ValueError(f"`model` returned {kind}. Return real predictions.")
         values = np.array(returned, dtype=float)
-        if values.shape != (self.n_rows,):
+        shape = (self.n_rows,) if self.width == 1 else (self.n_rows, self.width)
+        if values.shape != shape:
             raise ValueError(
                 f"`model` returned shape {values.shape} for x of shape "
-                f"{np.shape(self.x)}. Return one value a row, of shape "
-                f"({self.n_rows},): the function must take x first, and be "
+                f"{np.shape(self.x)}. Return one value for each y, of shape "
+                f"{shape}: the function must take x first, and be "
                 "vectorised over it."
             )
-        return self._picked(values)
+        return self._picked(values.ravel())
 
     def derivatives(self, jac: Callable[..., Any], params: Array) -> Array:
         """Evaluate the curve's Jacobian function at one parameter vector."""
@@ -128,7 +131,7 @@ class BoundFunction:
         except (OverflowError, ValueError) as error:
             if not _is_domain_error(error):
                 raise
-        return self._picked(np.full(self.n_rows, np.nan))
+        return self._picked(np.full(self.n_rows * self.width, np.nan))
 
     def many(self, table: Array) -> Array:
         """Evaluate at each row of ``table``."""
@@ -146,9 +149,14 @@ class BoundFunction:
         """
         rows = rows if self.rows is None else self.rows[rows]
         whole = replace(self, rows=rows)
-        if self.axis is None or self.probes is None or len(rows) == self.n_rows:
+        if (
+            self.axis is None
+            or self.probes is None
+            or len(rows) == self.n_rows * self.width
+        ):
             return whole
-        given, places = np.unique(rows, return_inverse=True)
+        given, places = np.unique(rows // self.width, return_inverse=True)
+        places = places * self.width + rows % self.width
         x = np.take(self.numbers, given, axis=self.axis)
         part = replace(self, x=x, numbers=x, n_rows=len(given), rows=places)
         try:
@@ -163,7 +171,7 @@ class BoundFunction:
 
     @cached_property
     def _broadcasts(self) -> bool:
-        if self.numbers is None or self.probes is None:
+        if self.numbers is None or self.probes is None or self.width > 1:
             return False
         return self._broadcast(self.probes, range(len(self.probes))) is not None
 

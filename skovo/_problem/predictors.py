@@ -369,7 +369,9 @@ class UserFunction(Curve):
         return problem.function, self.any_jac
 
     def _starting_at(self, data: Data, starts: Array) -> CurveProblem:
-        function = BoundFunction(self.function, *data.inputs, data.places)
+        function = BoundFunction(
+            self.function, *data.inputs, data.places, width=data.width
+        )
         problem = FunctionProblem(data, function, self.any_jac, self.bounds, starts)
         return self._completed(problem, self.start)
 

@@ -51,6 +51,8 @@ class Problem(ABC):
     is_linear = False
     # Whether it is a generalised linear model, whose penalty adds to the deviance.
     has_link = False
+    # Whether a search can afford the residuals and Jacobians of thousands of θ.
+    has_cheap_residuals = True
     # Whether the box is only the neighbourhood of the user's start.
     is_near_start = False
     # The variables that a descent should solve for at each point, not step in.

@@ -7,33 +7,19 @@ is half the deviance.
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import xlog1py
 
-from skovo._optimize.least_squares.fit import Fit
-from skovo._optimize.least_squares.marquardt import (
-    LOOSE,
-    LOOSE_ITERATIONS,
-    TIGHT_ITERATIONS,
-    marquardt,
-)
 from skovo._problem.data import Data
-from skovo._problem.edges import with_best_edges
-from skovo._problem.layout import Layout, LinearLayout
+from skovo._problem.layout import LinearLayout
 from skovo._problem.linear import LinearProblem
 from skovo._problem.link import Link
-from skovo._problem.problem import Kind, Problem
+from skovo._problem.problem import Problem
+from skovo._problem.wrapper import Wrapper
 from skovo._utils.numerics import EPS, zero_non_finite
 from skovo._utils.types import Array
 
-# What a transformation leaves as it is.
-INHERITED = (
-    *("coordinates", "lower", "upper", "bounds", "starts", "edges", "is_near_start"),
-    *("columns", "positions", "y", "roots", "y_unit", "resolution", "clean_fraction"),
-    *("penalty", "unidentified"),
-)
 # Below this fraction of y, a mean's deviance residual goes on as a straight line.
 LEAST_MEAN = 1e-12
 # The deviance residual of a row whose sign rules out any mean.
@@ -44,30 +30,17 @@ NEAR = 1e-6
 NEGLIGIBLE = 0.05
 
 
-class Transformed(Problem):
+class Transformed(Wrapper):
     """The predictions are `_transform` of the ``inner`` problem's."""
 
     def __init__(self, inner: Problem) -> None:
-        self.inner = inner
-        for name in INHERITED:
-            setattr(self, name, getattr(inner, name))
+        super().__init__(inner)
         # Rows for the penalty, if it is written after those of the data.
         self.appended = np.empty((0, self.n_free))
 
     @abstractmethod
     def _transform(self, values: Array) -> tuple[Array, Array]:
         """Return the predictions, and their derivatives in the inner ones."""
-
-    @property
-    def has_axes(self) -> bool:
-        return self.inner.has_axes
-
-    @property
-    def n_decided(self) -> int:
-        return self.inner.n_decided
-
-    def rare_rows(self) -> Array:
-        return self.inner.rare_rows()
 
     def predictions(self, theta: Array) -> Array:
         values = self._transform(self.inner.predictions(theta))[0]
@@ -92,33 +65,6 @@ class Transformed(Problem):
         twin.appended, twin.penalty = self.penalty_rows, None
         twin.target = np.append(self.target, np.zeros(count))
         return twin, np.hstack([weights, np.ones((len(weights), count), weights.dtype)])
-
-    def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
-        limit = LOOSE_ITERATIONS if tol >= LOOSE else TIGHT_ITERATIONS
-        whole, (used,) = self.with_penalty_as_rows(mask[None])
-        fit = with_best_edges(
-            self, lambda start: marquardt(whole, start, used, tol, limit), theta
-        )
-        mask, residuals = fit.mask[: len(mask)], fit.residuals[: len(mask)]
-        return fit._replace(
-            mask=mask,
-            residuals=residuals,
-            jacobian=fit.jacobian[: len(mask)],
-            rss=float(residuals[mask] @ residuals[mask]),
-            shrunk=round(float(np.square(self.penalty_rows @ fit.cov_factor).sum())),
-        )
-
-    def subset(self: Kind, rows: Array) -> Kind:
-        part: Any = self.uncached_copy()
-        part._take_rows(rows)
-        part.inner = part.inner.subset(rows)
-        part.positions = part.inner.positions
-        return part
-
-    def within(self: Kind, lower: Array, upper: Array) -> Kind:
-        twin: Any = Problem.within(self, lower, upper)
-        twin.inner = twin.inner.within(lower, upper)
-        return twin
 
 
 class LinkedProblem(Transformed):
@@ -175,10 +121,6 @@ class DevianceProblem(Transformed):
         return self.roots * residuals, self.sign * derivatives * (
             self.roots / inner.roots
         )
-
-    @cached_property
-    def layout(self) -> Layout:
-        return self.inner.layout
 
     @cached_property
     def least_residual(self) -> float:

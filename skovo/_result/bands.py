@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
+from scipy.special import fdtrc, stdtrit
 
 from skovo._inference.extremes import Extremes
 from skovo._inference.profile import profile_ends
@@ -11,6 +12,7 @@ from skovo._inference.region import Region
 from skovo._noise.counts import Counts
 from skovo._problem.function import Bound
 from skovo._problem.layout import is_geometric
+from skovo._problem.orthogonal import slopes_in_x
 from skovo._problem.predictors import Curve, GeneralisedLinear
 from skovo._result.intervals import region_of
 from skovo._result.result import Result
@@ -28,6 +30,8 @@ BEYOND = np.array([0.1, 0.5, 2])
 AGREEMENT = 0.15
 # A kept row's residual has at least this fraction of the variance of its noise.
 LEAST_SPARE = 1e-6
+# The least tail area whose quantile SciPy finds for any degrees of freedom.
+LEAST_PVALUE = 1e-80
 
 
 class Band:
@@ -98,19 +102,10 @@ class Band:
 
     def reach_of_rows(self, X: Any, fitted: Array, weights: Array | None) -> Array:
         """Return the same for new rows. One of infinite weight is the curve itself."""
-        sds, reach = self.sds(X, fitted, weights), self.noise.distribution.reach
+        sds = row_sds(self.result, X, fitted, weights)
+        reach = self.noise.distribution.reach
         below, above = self.reach(X, fitted) / self.t
         return np.array([-reach(-self.t, sds, below), reach(self.t, sds, above)])
-
-    def sds(self, X: Any, fitted: Array, weights: Array | None = None) -> Array:
-        """Return the noise's standard deviations. The default weight is the median."""
-
-        def column(j: int) -> Array:
-            return X[:, [j]].toarray()[:, 0] if issparse(X) else X[:, j]
-
-        noise, usual = self.noise, self.result.root_weight
-        sds = noise.scale * np.sqrt(noise.variance(fitted, column) / noise.typical)
-        return sds if weights is None else sds * (usual / np.sqrt(weights))
 
     def scores(
         self, X: Any, y: Array, weights: Array | None, is_fitted: Array | bool = False
@@ -121,7 +116,7 @@ class Band:
         the rows that it ``is_fitted`` to, so their residuals are studentised.
         """
         fitted = self.model.predict(X, self.params)
-        sds = self.sds(X, fitted, weights)
+        sds = row_sds(self.result, X, fitted, weights)
         below, above = self.reach(X, fitted) / self.t
         errors = np.where(y < fitted, below, above)
         if np.any(is_fitted):
@@ -136,6 +131,62 @@ class Band:
             exact = counts.scores(fitted.clip(*self.result.y_range), sds**2 + errors**2)
             scores = np.where(np.isfinite(exact), exact, scores)
         return np.where((y == fitted) & ~(sds > 0), 0.0, scores)
+
+
+def noise_sds(
+    result: Result, X: Any, fitted: Array, weights: Array | None = None
+) -> Array:
+    """Return the standard deviations of y. The default weight is the median."""
+
+    def column(j: int) -> Array:
+        return X[:, [j]].toarray()[:, 0] if issparse(X) else X[:, j]
+
+    noise, usual = result.noise_model, result.root_weight
+    sds = noise.scale * np.sqrt(noise.variance(fitted, column) / noise.typical)
+    return sds if weights is None else sds * (usual / np.sqrt(weights))
+
+
+def row_sds(result: Result, X: Any, fitted: Array, weights: Array | None) -> Array:
+    """Return those of y less the fit, which any errors in x add to."""
+    sds = noise_sds(result, X, fitted, weights)
+    if result.x_errors is None:
+        return sds
+    moves = slopes_in_x(result.predictor, X, result.params) * result.x_errors
+    of_x = noise_sds(result, X, fitted, np.ones(1)) * np.linalg.norm(moves, axis=1)
+    return np.where(sds > 0, np.hypot(sds, of_x), sds)
+
+
+def scores_of(
+    result: Result,
+    X: Any,
+    y: Array,
+    weights: Array | None,
+    is_fitted: Array | bool = False,
+) -> tuple[Array, Array]:
+    """Return the score of each y, and for each row the one with the same tail area.
+
+    Those are the same for one target. For several it is that of Hotelling's T².
+    """
+    if result.target_correlation is None:
+        return (scores := Band(result).scores(X, y, weights, is_fitted)), scores
+    bands = (Band(result.of_target(j)) for j in range(len(result.targets)))
+    scores = np.array(
+        [
+            band.scores(X, column, weights, is_fitted)
+            for band, column in zip(bands, y.T, strict=True)
+        ]
+    )
+    size, dof = len(scores), max(result.dof - len(scores) + 1, 0)
+    squares = np.sum(
+        scores * np.linalg.solve(result.target_correlation, scores), axis=0
+    )
+    ratios = squares * dof / (size * max(result.dof, 1))
+    pvalues = fdtrc(size, dof or np.nan, ratios)
+    # Beyond the reach of floats, the distances still rank the rows.
+    sizes = -stdtrit(result.dof, np.maximum(pvalues, LEAST_PVALUE) / 2)
+    return scores.T, np.where(
+        pvalues > LEAST_PVALUE, sizes, np.fmax(sizes, np.sqrt(squares))
+    )
 
 
 def _places(result: Result) -> list[Array]:

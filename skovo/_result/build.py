@@ -13,13 +13,14 @@ from skovo._noise.counts import Counts
 from skovo._noise.model import NoiseModel
 from skovo._noise.variance import in_units, to_builtins, variances
 from skovo._optimize.least_squares.marquardt import RANK_TOLERANCE
+from skovo._problem.data import Data
 from skovo._problem.fingerprint import column_sums
 from skovo._problem.problem import Problem
 from skovo._result.notes import MOST_ROWS_NAMED, ON_FLAGS, notes_on
 from skovo._result.response import response_pvalue
 from skovo._result.result import SPARE, Result
 from skovo._result.spare import spare_amplitudes
-from skovo._utils.linalg import column_lengths, split_directions
+from skovo._utils.linalg import column_lengths, split_directions, unit_rows
 from skovo._utils.types import Array
 from skovo.models._traits import CanonicalForm
 
@@ -97,6 +98,14 @@ def result_of(solution: Solution, model: Any, jac: Any = None) -> Result:
             if place in uncertainty.edges
         ),
     )
+    if (joint := uncertainty.noise_factor) is not None:
+        sds, directions = np.hypot.reduce(joint, axis=1), unit_rows(joint)
+        result = result._replace(
+            scale=result.scale * sds,
+            chi2=((noise.scale * sds) ** 2, noise.dof),
+            targets=data.targets,
+            target_correlation=directions @ directions.T,
+        )
     return result._replace(notes=notes_on(solution, result, masks))
 
 
@@ -108,7 +117,20 @@ def for_later_questions(result: Result, solution: Solution) -> Result:
         response_pvalue=response_pvalue(solution),
         x_sums=column_sums(solution.data.inputs.table),
         leverage_factor=_leverage_factor(solution),
+        **_x_errors(solution.data),
     )
+
+
+def _x_errors(data: Data) -> dict[str, Any]:
+    if data.x_errors is None:
+        return {}
+    sds = data.x_errors / data.roots[:, None]
+    typical = np.median(sds, axis=0)
+    if np.allclose(sds, typical, atol=0):
+        return {"x_errors": typical}
+    own = np.tile(typical, (data.n_given, 1))
+    own[data.rows] = sds
+    return {"x_errors": typical, "own_x_errors": own}
 
 
 def learned_result(solution: Solution, regressor: Any, predictions: Array) -> Result:

@@ -52,7 +52,10 @@ def _needs_penalty(solution: Solution) -> bool:
 def against_redundancy(solution: Solution) -> str:
     """Return the remedy for parameters that the data leave unidentified."""
     X, slopes = solution.problem.columns.X, solution.problem.unidentified[1:]
-    if 0 in solution.problem.unidentified and len(solution.model.names) > X.shape[1]:
+    if (
+        0 in solution.problem.unidentified
+        and len(solution.model.names) == X.shape[1] + 1
+    ):
         is_constant = np.ptp(X[:, slopes - 1], axis=0) == 0
         if is_constant.any():
             name = solution.model.names[slopes[is_constant.argmax()]]

@@ -64,7 +64,10 @@ def notes_on(
             f"The model is undefined at {_rows(solution, rows)}, so the flag there "
             "says nothing about y. Check that x lies in the model's domain."
         ) + ("hill" in str(result.model).lower()) * " For a log dose, use 'logistic'."
-    notes |= curve_notes(solution, result) | _on_parameters(solution, masks)
+    # The residuals of several targets are distances, which have no sign or shape.
+    has_signs = not result.targets
+    notes |= curve_notes(solution, result) if has_signs else {}
+    notes |= _on_parameters(solution, masks)
     if solution.trimming.is_auto:
         notes |= _on_the_count(solution) | _on_the_flags(solution)
     if len(rows := np.flatnonzero(solution.fit.mask & ~solution.test.fit.mask)):
@@ -72,7 +75,7 @@ def notes_on(
             "The fixed count has left plain outliers in the fit: "
             f"{_rows(solution, rows)}. Raise n_outliers, or use 'auto'."
         )
-    if len(rows := rows_of_full_leverage(solution.problem, solution.fit)):
+    if has_signs and len(rows := rows_of_full_leverage(solution.problem, solution.fit)):
         notes["rests_on_one_row"] = (
             f"Part of the fit rests on {_rows(solution, rows)} alone. No other row "
             "can show whether it is right. Measure there again."
@@ -80,7 +83,7 @@ def notes_on(
     if not result.converged:
         failures = " ".join(solution.failures).replace("`", "")
         notes["not_converged"] = failures or solution.raw.message
-    notes |= _on_residuals(solution, result)
+    notes |= _on_residuals(solution, result) if has_signs else {}
     if solution.sharing is not None and solution.test.noise.is_even:
         # What the whole table shows is no reason to doubt this group.
         notes.pop("uneven_noise", None)

@@ -5,6 +5,7 @@ arrays and built-in types, so that a pickle names no private class. A change to 
 needs a new `VERSION` and a step in `stored_formats`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from skovo._problem.link import linked
 from skovo._problem.predictors import Predictions, Predictor, curve_of, line_of
 from skovo._utils.types import Array
 from skovo.models._model import as_model, is_learner, is_linear
+from skovo.models._signature import by_position
 
 VERSION = 7
 SPARE = "not needed"
@@ -53,7 +55,8 @@ class Result(NamedTuple):
     n_columns: int
     covariance: Array
     stderr: Array
-    scale: float
+    # A float, or with several targets an array.
+    scale: Any
     outlier_mask: Array
     notes: dict[str, str]
     alpha: float
@@ -90,7 +93,7 @@ class Result(NamedTuple):
     # The facts and the table of a fit that was stored as text, in format 1.
     printed: dict[str, Any] | None = None
     # The reduced χ² and its degrees of freedom; None in formats 1 and 2.
-    chi2: tuple[float, int] | None = None
+    chi2: tuple[Any, int] | None = None
     # Whether the weights were taken as 1 / σ², so that the noise is known.
     is_absolute: bool = False
     # The p-value of a built-in curve against a flat line.
@@ -110,6 +113,12 @@ class Result(NamedTuple):
     is_discrete: bool = False
     # If the model is a regressor: for each row given, its prediction without that row.
     held_out: Array | None = None
+    # 1 / √(x_weight) of a typical row, and of each row given if they differ.
+    x_errors: Array | None = None
+    own_x_errors: Array | None = None
+    # If y has several columns: their names, and the correlations of their noise.
+    targets: tuple[str, ...] = ()
+    target_correlation: Array | None = None
     version: int = VERSION
 
     @property
@@ -121,6 +130,36 @@ class Result(NamedTuple):
             has_intercept = len(self.params) > self.n_columns
             return line_of(self.link, **fields, has_intercept=has_intercept)
         return curve_of(*linked(as_model(self.model), self.jac, self.link), **fields)
+
+    def means(self, X: Any) -> Array:
+        """Return the predictions of one target."""
+        means = self.predictor.predict(X, self.params)
+        return means.clip(*self.y_range) if self.family else means
+
+    def of_target(self, place: int) -> "Result":
+        """Return the result for one of several targets, as if it were the only one."""
+        alone = self._replace(
+            scale=float(self.scale[place]), targets=(), target_correlation=None
+        )
+        if not is_linear(self.model):
+            function = by_position(as_model(self.model).function)
+            return alone._replace(
+                model=lambda x, *p: np.asarray(function(x, *p))[:, place]
+            )
+        own = np.split(np.arange(len(self.params)), len(self.targets))[place]
+        return alone._replace(
+            params=self.params[own],
+            names=[self.names[j] for j in own],
+            box=(self.box[0][own], self.box[1][own]),
+            covariance_factor=self.covariance_factor[own],
+        )
+
+    def by_target(self, answer: Callable[["Result"], Any]) -> Array:
+        """Return an answer about one target, with a last axis if there are several."""
+        if not self.targets:
+            return answer(self)
+        places = range(len(self.targets))
+        return np.stack([answer(self.of_target(j)) for j in places], axis=-1)
 
     @property
     def y_range(self) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from html import escape
+from itertools import zip_longest
 from textwrap import fill
 from typing import Any
 
@@ -126,12 +127,14 @@ def summarise(result: Result, names: list[str], ends: Array) -> Summary:
 def _chi2(result: Result) -> list[tuple[str, str]]:
     assert result.chi2 is not None
     reduced, dof = result.chi2
+    if result.targets or dof < 1:
+        return []
     text = f"{reduced * dof:.4g} on {dof} degrees of freedom; reduced {reduced:.3g}"
     variance = from_builtins(result.noise)
     is_poisson = isinstance(variance, OfFit) and variance.named_power == 1
     if not (result.is_weighted or result.is_absolute or is_poisson):
         text += " (no errors were given)"
-    return [("Chi-square", text)] if dof > 0 else []
+    return [("Chi-square", text)]
 
 
 def _correlations(result: Result, names: list[str]) -> list[tuple[str, str]]:
@@ -164,7 +167,10 @@ def _describe(
     """Return the facts and the table of a Summary."""
     flagged = np.flatnonzero(result.outlier_mask)
     how = "outlier test" if result.is_auto else "fixed count"
-    noise = f"{result.scale:.3g}"
+    noise = ", ".join(
+        f"{scale:.3g}" + f" in {name}" * bool(name)
+        for scale, name in zip_longest(np.ravel(result.scale), result.targets)
+    )
     if result.is_weighted:
         noise += " at the median weight"
     if result.noise[0] != "constant":

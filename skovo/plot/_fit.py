@@ -51,6 +51,8 @@ class FitDisplay(RowsDisplay):
         The length of each row's error bar, or its lengths below and above.
     components : dict of str to array-like of shape (n_points,), optional
         Further lines over the inputs of ``curve``, such as the parts of a sum.
+    x_errors : array-like of shape (n_samples,), optional
+        The length of each row's error bar to either side.
 
     Attributes
     ----------
@@ -68,6 +70,8 @@ class FitDisplay(RowsDisplay):
         The marked rows, thinned if there are more than 600.
     error_bars_ : matplotlib.collections.LineCollection or None
         ±σ for each row of a fit with ``absolute_sigma=True``, up to 600 rows.
+    x_error_bars_ : matplotlib.collections.LineCollection or None
+        The same along x, if the fit had an ``x_weight``.
     component_lines_ : dict of str to matplotlib.lines.Line2D
         The line of each component that was drawn.
     edge_points_ : list of matplotlib.lines.Line2D
@@ -105,6 +109,7 @@ class FitDisplay(RowsDisplay):
         band: str | None = "prediction",
         errors: ArrayLike | None = None,
         components: dict[str, ArrayLike] | None = None,
+        x_errors: ArrayLike | None = None,
     ) -> None:
         super().__init__(x, flagged, xlabel, ylabel, flag_label)
         self.y = np.asarray(y, dtype=float)
@@ -114,6 +119,7 @@ class FitDisplay(RowsDisplay):
         self.band = band
         self.errors = errors
         self.components = components
+        self.x_errors = x_errors
 
     @classmethod
     def from_estimator(
@@ -133,6 +139,7 @@ class FitDisplay(RowsDisplay):
         legend: bool | dict[str, Any] = True,
         yscale: str | None = None,
         components: bool = False,
+        target: str | int | None = None,
     ) -> "FitDisplay":
         """Draw a fitted estimator with data.
 
@@ -162,25 +169,32 @@ class FitDisplay(RowsDisplay):
         components : bool, default=False
             Whether to draw the parts of a sum of curves, each on top of the line or the
             offset.
+        target : str or int, optional
+            Which of several targets to draw. The default is a panel for each, in a new
+            figure; the first panel's display is returned.
 
         Returns
         -------
         FitDisplay
             The display, drawn.
         """
-        values = values_of(estimator, X, y, sample_weight, band)
-        if components:
-            values["components"] = _trace_components(estimator, X, values["curve"])
-        return cls(**values).plot(
-            ax,
-            name=name,
-            line_kwargs=line_kwargs,
-            scatter_kwargs=scatter_kwargs,
-            flagged_kwargs=flagged_kwargs,
-            band_kwargs=band_kwargs,
-            legend=legend,
-            yscale=yscale,
-        )
+
+        def draw(ax: Any, place: int | None) -> "FitDisplay":
+            values = values_of(estimator, X, y, sample_weight, band, place)
+            if components:
+                values["components"] = _trace_components(estimator, X, values["curve"])
+            return cls(**values).plot(
+                ax,
+                name=name,
+                line_kwargs=line_kwargs,
+                scatter_kwargs=scatter_kwargs,
+                flagged_kwargs=flagged_kwargs,
+                band_kwargs=band_kwargs,
+                legend=legend,
+                yscale=yscale,
+            )
+
+        return _rows.for_targets(estimator, target, ax, draw)
 
     def plot(
         self,
@@ -255,6 +269,9 @@ class FitDisplay(RowsDisplay):
             self.error_bars_ = _marks.draw_errors(
                 ax, self.x, self.y, self.errors, style
             )
+            self.x_error_bars_ = _marks.draw_errors(
+                ax, self.x, self.y, self.x_errors, style, axis=0
+            )
         return self
 
     def _is_power_law(self) -> bool:
@@ -269,13 +286,18 @@ class FitDisplay(RowsDisplay):
 
 
 def values_of(
-    estimator: Any, X: Any, y: Any, sample_weight: Any, band: str | None
+    estimator: Any,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    band: str | None,
+    target: int | None = None,
 ) -> dict[str, Any]:
     """Return the arguments of the FitDisplay of an estimator and its data."""
     holds = band in ("prediction", "confidence", None)
     require(holds, "band", band, "'prediction', 'confidence' or None")
-    rows = _rows.collect(estimator, X, y, sample_weight)
-    curve = _trace_curve(estimator, X, rows, band or "prediction")
+    rows = _rows.collect(estimator, X, y, sample_weight, target)
+    curve = _trace_curve(estimator, X, rows, band or "prediction", target)
     if rows.x is None or curve is None:
         x, xlabel = rows.predicted, f"predicted {rows.y_name}"
     else:
@@ -290,6 +312,7 @@ def values_of(
         "ylabel": rows.y_name,
         "flag_label": rows.flag_label,
         "errors": rows.errors,
+        "x_errors": None if curve is None else rows.x_errors,
         "weighted": sample_weight is not None,
         "band": None if curve is None and band == "confidence" else band,
     }
@@ -301,7 +324,9 @@ def _is_straight(x: Array, y: Array) -> bool:
         return bool(np.abs(y - chord).max() <= STRAIGHT * np.ptp(y))
 
 
-def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows, kind: str) -> Array | None:
+def _trace_curve(
+    estimator: Any, X: Any, rows: _rows.Rows, kind: str, target: int | None
+) -> Array | None:
     """Return a grid, the curve and its band; None if the model has no curve to draw."""
     if rows.x is None:
         return None
@@ -316,8 +341,9 @@ def _trace_curve(estimator: Any, X: Any, rows: _rows.Rows, kind: str) -> Array |
             band = inner.estimator.predict_interval(
                 inner.X, confidence=CONFIDENCE, kind=kind
             )
-        center = inner.estimator.predict(inner.X)
-        return np.array([grid, *map(inner.backward, (center, *band))])
+        lines = np.array([inner.estimator.predict(inner.X), *band])
+        lines = lines if target is None else lines[..., target]
+        return np.array([grid, *map(inner.backward, lines)])
     except (TypeError, ValueError):
         # An encoder of categories, for one, takes no values between those it has seen.
         return None

@@ -125,7 +125,7 @@ class OutlierMapDisplay:
         found = diagnose(estimator, X, y, sample_weight=sample_weight)
         return cls(
             distance=found.distance,
-            standardized=found.standardized,
+            standardized=found.overall,
             flagged=found.flagged,
             distance_cutoff=found.distance_cutoff,
             residual_cutoff=found.residual_cutoff,

@@ -59,14 +59,16 @@ def draw_rows(
     return points, crosses, draw_off_scale(ax, x, y, flagged, colors)
 
 
-def draw_errors(ax: Any, x: Array, y: Array, errors: Any, style: Style) -> Any:
+def draw_errors(
+    ax: Any, x: Array, y: Array, errors: Any, style: Style, axis: int = 1
+) -> Any:
     """Draw a bar under each row, unless there is none or they would form a blot."""
     from matplotlib.collections import LineCollection
 
     if errors is None or len(x) > MOST_CROSSES:
         return None
-    ends = y + np.broadcast_to(errors, (2, len(y))) * [[-1], [1]]
-    segments: Any = np.stack([np.broadcast_to(x, ends.shape).T, ends.T], axis=2)
+    segments: Any = np.column_stack([x, y])[:, None].repeat(2, axis=1)
+    segments[..., axis] += np.broadcast_to(errors, (2, len(y))).T * [-1, 1]
     bars = LineCollection(segments, colors=style.row_color, lw=0.8, zorder=1.5)
     return ax.add_collection(bars, autolim=False)
 

@@ -104,6 +104,7 @@ class ResidualDisplay(RowsDisplay):
         flagged_kwargs: dict[str, Any] | None = None,
         band_kwargs: dict[str, Any] | None = None,
         legend: bool | dict[str, Any] = True,
+        target: str | int | None = None,
     ) -> "ResidualDisplay":
         """Draw the residuals of a fitted estimator.
 
@@ -127,35 +128,42 @@ class ResidualDisplay(RowsDisplay):
             Where to draw. The default is a new figure.
         name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs, legend
             As in `plot`.
+        target : str or int, optional
+            Which of several targets to draw. The default is a panel for each, in a new
+            figure; the first panel's display is returned.
 
         Returns
         -------
         ResidualDisplay
             The display, drawn.
         """
-        rows = _rows.collect(estimator, X, y, sample_weight)
-        # Where the noise differs from row to row, only its own units serve them all.
-        differs = rows.is_uneven or sample_weight is not None
-        standardised = differs and rows.noise > 0
-        kind = "standardised residual" if standardised else "residual"
-        return cls(
-            x=rows.predicted if rows.x is None else rows.x,
-            residuals=rows.residuals,
-            flagged=rows.flagged,
-            noise=rows.noise,
-            xlabel=f"predicted {rows.y_name}" if rows.x is None else rows.x_name,
-            ylabel=f"{kind} of {'transformed ' * rows.is_transformed}{rows.y_name}",
-            flag_label=rows.flag_label,
-            standardised=standardised,
-        ).plot(
-            ax,
-            name=name,
-            line_kwargs=line_kwargs,
-            scatter_kwargs=scatter_kwargs,
-            flagged_kwargs=flagged_kwargs,
-            band_kwargs=band_kwargs,
-            legend=legend,
-        )
+
+        def draw(ax: Any, place: int | None) -> "ResidualDisplay":
+            rows = _rows.collect(estimator, X, y, sample_weight, place)
+            # Where the noise differs between rows, only its own units serve them all.
+            differs = rows.is_uneven or sample_weight is not None
+            standardised = differs and rows.noise > 0
+            kind = "standardised residual" if standardised else "residual"
+            return cls(
+                x=rows.predicted if rows.x is None else rows.x,
+                residuals=rows.residuals,
+                flagged=rows.flagged,
+                noise=rows.noise,
+                xlabel=f"predicted {rows.y_name}" if rows.x is None else rows.x_name,
+                ylabel=f"{kind} of {'transformed ' * rows.is_transformed}{rows.y_name}",
+                flag_label=rows.flag_label,
+                standardised=standardised,
+            ).plot(
+                ax,
+                name=name,
+                line_kwargs=line_kwargs,
+                scatter_kwargs=scatter_kwargs,
+                flagged_kwargs=flagged_kwargs,
+                band_kwargs=band_kwargs,
+                legend=legend,
+            )
+
+        return _rows.for_targets(estimator, target, ax, draw)
 
     def plot(
         self,

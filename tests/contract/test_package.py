@@ -30,7 +30,7 @@ SIGNATURES = {
     "n_starts='auto', refit=True, false_discovery_rate=0.01, noise='auto', "
     "link='identity', absolute_sigma=False, nan_policy='raise', max_iter=None, "
     "tol=None, n_jobs=None, random_state=0, verbose=0",
-    "OVORegressor.fit": "self, X, y, sample_weight=None",
+    "OVORegressor.fit": "self, X, y, sample_weight=None, *, x_weight=None",
     "OVORegressor.predict": "self, X",
     "OVORegressor.components": "self, X",
     "OVORegressor.score": "self, X, y, sample_weight=None",
@@ -59,7 +59,7 @@ SIGNATURES = {
     "random_state=0, options=None",
     "outlier_path": "estimator, X, y, n_outliers=None, *, sample_weight=None",
     "curve_fit": "f, xdata, ydata, p0=None, sigma=None, absolute_sigma=False, "
-    "check_finite=None, bounds=(-inf, inf), method=None, jac=None, *, "
+    "check_finite=None, bounds=(-inf, inf), method=None, jac=None, *, sigma_x=None, "
     "full_output=False, nan_policy=None, maxfev=None, n_outliers='auto', "
     "false_discovery_rate=0.01, noise='auto', link='identity', n_starts='auto', "
     "n_jobs=None, random_state=0, verbose=0, **kwargs",
@@ -68,11 +68,12 @@ SIGNATURES = {
     "datasets.load_serology": "disease='measles', *, contaminated=False, "
     "return_X_y=False, as_frame=False",
     "plot.FitDisplay.from_estimator": "estimator, X, y, *, sample_weight=None, "
-    f"ax=None, band='prediction', {STYLES}, yscale=None, components=False",
+    f"ax=None, band='prediction', {STYLES}, yscale=None, components=False, "
+    "target=None",
     "plot.GroupsDisplay.from_fits": "fits, X, y, groups, *, labels=None, "
     "sample_weight=None, band=None, sharey=None",
     "plot.ResidualDisplay.from_estimator": "estimator, X, y, *, "
-    f"sample_weight=None, ax=None, {STYLES}",
+    f"sample_weight=None, ax=None, {STYLES}, target=None",
     "plot.OutlierMapDisplay.from_estimator": "estimator, X, y, *, "
     "sample_weight=None, ax=None, n_labels=10, line_kwargs=None, scatter_kwargs=None, "
     "flagged_kwargs=None, legend=True",
@@ -90,7 +91,8 @@ RECORD = (
     "model jac box root_weight fingerprint noise typical_variance covariance_factor "
     "dof n_rows is_auto is_weighted converged flagged_labels remarks x_range profile "
     "printed chi2 is_absolute response_pvalue x_sums distribution noise_correlation "
-    "leverage_factor edges link family is_discrete held_out version"
+    "leverage_factor edges link family is_discrete held_out x_errors own_x_errors "
+    "targets target_correlation version"
 )
 # A module may import from its own folder and from the lines above its own.
 LAYERS = [

@@ -13,6 +13,7 @@ from skovo._optimize.residuals import objective
 from skovo._problem.linear import LinearProblem
 from skovo._problem.problem import Problem
 from skovo._problem.sampling import RARE_ROWS, thin
+from skovo._problem.targets import LinearTargets, SeveralTargets
 from skovo._problem.transformed import DevianceProblem, LinkedProblem
 from skovo._utils.numerics import FEW_ROUNDS
 from skovo._utils.parallel import Workers
@@ -25,6 +26,8 @@ SAMPLE_PER_PARAM = 30
 LINEAR_SAMPLE, CURVE_SAMPLE = 1000, 500
 # The best fits that go on under a named noise.
 CONTINUED = 24
+# Those that go on with several targets.
+JOINT_STARTS = 4
 
 
 class SearchResult(NamedTuple):
@@ -58,6 +61,22 @@ def robust_fits(
         found = curve_candidates(sample, n_starts, workers, places)
     sample.require_finite(found.ranked, sample.majority)
     return SearchResult(sample, sample.n_rows / problem.n_rows, *found)
+
+
+def joint_fits(
+    problem: SeveralTargets, n_starts: int | None, workers: Workers
+) -> SearchResult:
+    """Search each linear target by itself, or all the values of a function at once."""
+    sample: Any = _sample(problem, LINEAR_SAMPLE, None)
+    is_linear = isinstance(sample, LinearTargets)
+    parts = sample.parts if is_linear else [sample.inner.near_start()]
+    found = [robust_fits(part, n_starts, workers) for part in parts]
+    count = min(JOINT_STARTS, *(len(one.candidates) for one in found))
+    thetas = np.hstack([one.candidates[:count] for one in found])
+    converged = all(one.converged for one in found)
+    return SearchResult(
+        sample, sample.n_rows / problem.n_rows, thetas, thetas, converged
+    )
 
 
 def by_deviance(found: SearchResult, noise: str) -> SearchResult:
