@@ -16,7 +16,7 @@ from skovo._noise.tails import tails_of
 from skovo._outliers.contamination import level_nlls, scatter_nlls
 from skovo._outliers.distances import beta_nlls
 from skovo._problem.targets import LinearTargets, SeveralTargets
-from skovo._utils.linalg import RIDGE, unit_rows
+from skovo._utils.linalg import RIDGE, column_lengths, unit_rows
 from skovo._utils.numerics import EPS, FEW_ROUNDS, MOST_ROUNDS, magnitudes, nan_last
 from skovo._utils.ranks import closest_rows
 from skovo._utils.types import Array
@@ -130,7 +130,9 @@ def _scored(
     dof = max(count - rank / size, size)
     distribution, tails = likeliest_radial(distances[kept], size)
     # The volume of the θ that fit, in which the rows' own covariance has a part.
-    volume = np.log(np.linalg.svd(fit.cov_factor, compute_uv=False)).sum()
+    lengths = column_lengths(fit.cov_factor.T)
+    sides = np.linalg.svd(fit.cov_factor / lengths[:, None], compute_uv=False)
+    volume = np.log(sides).sum() + np.log(lengths).sum()
     nll = count * _log_volume(problem) - volume + tails
     nll += dof * size / 2 * np.log(np.pi * dof) - multigammaln(dof / 2, size)
     # A floor under the covariance leaves the distances short of what it assumes.

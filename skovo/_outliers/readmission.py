@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from skovo._noise.estimate import likeliest_variance
 from skovo._noise.tails import tails_of
 from skovo._noise.ties import FEWEST_TIED, clipping, tied_rows, untied_side
+from skovo._noise.variance import AlongColumn, OfFit
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.detect import OutlierTest
 from skovo._problem.problem import Problem
@@ -110,8 +111,8 @@ def _in_tails(
     elif side and (test.is_mostly_discrepancy or _are_in_runs(problem, test)):
         side = 0
     is_in_tail = is_counted & (low < z) & (z < high)
-    if not test.noise.is_even:
-        # Dividing by uneven noise would smear a mode of equal shifts into a tail.
+    if isinstance(test.noise.variance, OfFit | AlongColumn):
+        # Dividing by noise that varies smoothly would smear a mode into a tail.
         raw = -test.fit.residuals
         ends = tails_of(
             raw[is_counted], np.median(raw[is_counted]), test.noise.rounding

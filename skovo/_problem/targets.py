@@ -293,6 +293,7 @@ def _entries(rows: Array, width: int) -> Array:
 
 def _step(y: Array) -> float:
     """Return the step to which y seems to be rounded, or 0."""
-    levels = np.unique(y)
-    is_rounded = 1 < len(levels) <= ROUNDED * len(y)
+    levels, counts = np.unique(y, return_counts=True)
+    levels = levels[counts > 1]
+    is_rounded = len(levels) > 1 and len(counts) <= ROUNDED * len(y)
     return float(np.diff(levels).min()) if is_rounded else 0.0

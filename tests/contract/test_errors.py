@@ -45,7 +45,7 @@ X, Y, _ = plane(rows=20, features=1, bad=2)
         ({"bounds": (0, 1), "p0": [0, 2]}, "x0 = 2, outside"),
         ({"p0": [0, np.nan]}, "p0=.* finite"),
         ({"model": "sigmoid"}, "'sigmoid' .* 'logistic'"),
-        ({"model": LinearRegression()}, "scikit-learn estimator"),
+        ({"model": LinearRegression}, "An instance of a scikit-learn regressor"),
         ({"model": "hill", "bounds": {"ic50": (0, 1)}}, "'ic50'.*'ec50'"),
         ({"model": decay, "p0": {"tau": 1}}, "'tau'.*'rate'"),
         ({"model": decay, "p0": [1, 2]}, "`p0` has 2 values"),
