@@ -101,7 +101,11 @@ def real(path):
         truth = quietly(known, points[is_true], found[is_true]).predict(points)
         noise = np.sqrt(np.mean(known.scale_**2))
         tasks.append(("homography", points, found, truth, is_true, noise))
-    show("Real matches", ["Pairs", *HEADER], [[len(tasks), *cells(tasks)]])
+    rows = []
+    for name, is_most in ("Most matches true", True), ("Most false", False):
+        some = [task for task in tasks if (task[4].mean() > 0.5) == is_most]
+        rows.append([name, len(some), *cells(some)])
+    show("Real matches", ["Kind", "Pairs", *HEADER], rows)
 
 
 if __name__ == "__main__":

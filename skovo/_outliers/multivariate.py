@@ -16,7 +16,7 @@ from skovo._noise.tails import tails_of
 from skovo._outliers.contamination import level_nlls, scatter_nlls
 from skovo._outliers.distances import beta_nlls
 from skovo._problem.targets import LinearTargets, SeveralTargets
-from skovo._utils.linalg import RIDGE, column_lengths, unit_rows
+from skovo._utils.linalg import RIDGE, unit_rows
 from skovo._utils.numerics import EPS, FEW_ROUNDS, MOST_ROUNDS, magnitudes, nan_last
 from skovo._utils.ranks import closest_rows
 from skovo._utils.types import Array
@@ -126,14 +126,11 @@ def _scored(
     """Return the set with its negative log posterior, under Jeffreys's prior."""
     problem, fit = problem.likeliest(theta, kept)
     size, distances = problem.n_targets, magnitudes(problem.residuals(fit.theta))
-    count, rank = np.count_nonzero(kept), fit.cov_factor.shape[1]
+    count, rank = np.count_nonzero(kept), problem.n_free
     dof = max(count - rank / size, size)
     distribution, tails = likeliest_radial(distances[kept], size)
-    # The volume of the θ that fit, in which the rows' own covariance has a part.
-    lengths = column_lengths(fit.cov_factor.T)
-    sides = np.linalg.svd(fit.cov_factor / lengths[:, None], compute_uv=False)
-    volume = np.log(sides).sum() + np.log(lengths).sum()
-    nll = count * _log_volume(problem) - volume + tails
+    # The prior of θ is flat in the predictions, where no pole or valley can inflate it.
+    nll = dof * _log_volume(problem) + rank / 2 * np.log(count) + tails
     nll += dof * size / 2 * np.log(np.pi * dof) - multigammaln(dof / 2, size)
     # A floor under the covariance leaves the distances short of what it assumes.
     nll += (distances[kept] @ distances[kept] - dof * size) / 2
