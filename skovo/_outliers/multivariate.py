@@ -9,15 +9,16 @@ rows integrated out. There is no variance function and no model discrepancy.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, gammaln, logsumexp, multigammaln
+from scipy.special import chdtri, logsumexp, multigammaln
 
 from skovo._noise.radial import Radial, likeliest_radial
 from skovo._noise.tails import tails_of
 from skovo._outliers.contamination import level_nlls, scatter_nlls
+from skovo._outliers.displacements import outlier_nlls
 from skovo._outliers.distances import beta_nlls
 from skovo._problem.targets import LinearTargets, SeveralTargets
 from skovo._utils.linalg import RIDGE, unit_rows
-from skovo._utils.numerics import EPS, FEW_ROUNDS, MOST_ROUNDS, magnitudes, nan_last
+from skovo._utils.numerics import FEW_ROUNDS, MOST_ROUNDS, magnitudes, nan_last
 from skovo._utils.ranks import closest_rows
 from skovo._utils.types import Array
 
@@ -25,15 +26,6 @@ from skovo._utils.types import Array
 INFLATIONS = (0.75, 1.0, 1.4, 2.0, 4.0)
 # The best sets that propose others in each round after the first.
 LEADERS = 2
-# Outliers lie beyond all but this fraction of Gaussian noise. Their distances have a
-# Pareto distribution with one of these indices: from just outside to anywhere.
-NEAREST, INDICES = 1e-3, np.array([[3.0], [1.0], [0.3], [0.1], [0.1]])
-# Nearer in, their density in the log of the distance rises with this power.
-RISE = 12.0
-# Under each, this fraction instead has a y like that of any row, as a false match does.
-UNRELATED = np.array([[0.05], [0.05], [0.05], [0.05], [0.9]])
-# The degrees of freedom of Student's distribution of those y.
-ANY_DOF = 5.0
 # A tail lies to one side if Rayleigh's test of its directions says so at this level.
 LOPSIDED = 0.01
 
@@ -130,11 +122,12 @@ def _scored(
     dof = max(count - rank / size, size)
     distribution, tails = likeliest_radial(distances[kept], size)
     # The prior of θ is flat in the predictions, where no pole or valley can inflate it.
-    nll = dof * _log_volume(problem) + rank / 2 * np.log(count) + tails
+    nll = dof * problem.log_volume + rank / 2 * np.log(count) + tails
     nll += dof * size / 2 * np.log(np.pi * dof) - multigammaln(dof / 2, size)
     # A floor under the covariance leaves the distances short of what it assumes.
     nll += (distances[kept] @ distances[kept] - dof * size) / 2
-    flagged = _outlier_nlls(problem, distances)[:, ~kept].sum(axis=1)
+    nlls, priors = outlier_nlls(problem, fit.theta, ~kept)
+    flagged = nlls.sum(axis=1) + priors * (not kept.all())
     # Rows of high leverage have their own fraction of outliers, which may be all.
     far, near = problem.has_high_leverage, ~problem.has_high_leverage
     nll += beta_nlls(far[~kept].sum(), far.sum(), 0.5, 0.5)
@@ -154,36 +147,15 @@ def _proposals(
     distances, total = magnitudes(problem.residuals(found.theta)), problem.n_rows
     distances = np.minimum(distances, np.finfo(float).max ** 0.25)
     ranking = np.argsort(-distances, kind="stable")[: total - problem.majority]
-    bad = _outlier_nlls(problem, distances)[:, ranking] - _log_volume(problem)
+    bad, costs = outlier_nlls(problem, found.theta, ranking)
+    bad -= problem.log_volume
     counts, sets = np.arange(len(ranking) + 1), []
     priors = scatter_nlls(counts, total) + level_nlls(counts, level)
     for factor in inflations:
         good = found.distribution._replace(scale=factor * found.distribution.scale)
         # A row that is far beyond any doubt must not cost the sums their digits.
         changes = np.maximum(bad - good.nlls(distances[ranking]), -total)
-        nlls = np.append(0.0, changes.cumsum(axis=1).min(axis=0, initial=np.inf))
+        nlls = np.append(0.0, (changes.cumsum(axis=1).T + costs).min(axis=1))
         sets.append(np.ones(total, dtype=bool))
         sets[-1][ranking[: (nlls + priors).argmin()]] = False
     return sets
-
-
-def _outlier_nlls(problem: SeveralTargets, distances: Array) -> Array:
-    """Return the nll of each row as an outlier, under each of their distributions."""
-    size = problem.n_targets
-    nearest = np.sqrt(chdtri(size, NEAREST))
-    logs = np.log(np.clip(distances / nearest, EPS, np.finfo(float).max))
-    sphere = np.log(2) + size * np.log(np.sqrt(np.pi) * nearest) - gammaln(size / 2)
-    far = sphere + _log_volume(problem) + np.log(1 / INDICES + 1 / RISE)
-    far = far + size * logs + np.maximum(INDICES * logs, -RISE * logs)
-    y = problem.observed / problem.roots[:, None]
-    usual = y[closest_rows(distances, problem.majority)]
-    spread = problem.with_covariance(np.cov(usual.T) + problem.covariance)
-    lengths = np.linalg.norm((y - usual.mean(axis=0)) @ spread.whitening, axis=1)
-    unrelated = Radial(size, ANY_DOF).nlls(lengths) + _log_volume(spread)
-    unrelated += size * np.log(problem.roots)
-    return -np.logaddexp(np.log1p(-UNRELATED) - far, np.log(UNRELATED) - unrelated)
-
-
-def _log_volume(problem: SeveralTargets) -> float:
-    """Return half the log determinant of the covariance."""
-    return -float(np.linalg.slogdet(problem.whitening)[1])

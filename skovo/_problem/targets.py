@@ -86,6 +86,11 @@ class SeveralTargets(Wrapper):
     def has_high_leverage(self) -> Array:
         return np.zeros(self.n_rows, dtype=bool)
 
+    @property
+    def log_volume(self) -> float:
+        """Half the log determinant of the covariance."""
+        return -float(np.linalg.slogdet(self.whitening)[1])
+
     def errors(self, theta: Array) -> Array:
         """Return the predictions less the observations, of a size to be squared."""
         return self._errors(theta).clip(-SQUARABLE, SQUARABLE)

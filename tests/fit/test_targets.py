@@ -159,6 +159,16 @@ def test_a_cluster_whose_x_is_wrong_a_sentinel_and_a_gap():
     assert diagnose(fit, X, Y).kind[21] == "left out"
 
 
+@pytest.mark.parametrize("shift", [np.full(8, 4.0), 9 * np.eye(8)[2]])
+def test_a_shared_shift_does_not_pass_for_correlated_noise(shift):
+    rng, bad = np.random.default_rng(0), np.arange(300) < 30
+    X = rng.normal(size=(300, 2))
+    Y = rng.normal(X @ rng.normal(size=(2, 8))) + np.outer(bad, shift)
+    flags = OVORegressor().fit(X, Y).outlier_mask_
+    assert flags[bad].all()
+    assert flags[~bad].sum() <= 2
+
+
 def test_exact_targets():
     X = np.random.default_rng(0).normal(size=(30, 2))
     Y = np.column_stack([X @ SLOPES, np.full(30, 4.0)])
