@@ -1,5 +1,6 @@
 """One fit for each group of a long table."""
 
+import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from skovo._regressor import OVORegressor, require_regressor
 from skovo._result.group_fits import GroupFits
 from skovo._result.intervals import intervals_of
 from skovo._result.notes import ALWAYS_WARNED
+from skovo._result.packed import packed
 from skovo._result.summary import CONFIDENCE
 from skovo._utils.numerics import quiet
 from skovo._utils.parallel import Workers, in_batches
@@ -44,13 +46,8 @@ class Fitted(NamedTuple):
     # For each parameter its value and error, and the ends of its interval once known.
     estimates: Array
     facts: tuple[int, int, float]
+    response_pvalue: float | None
     ends: Array | None = None
-
-    @property
-    def numbers(self) -> dict[str, list[float]]:
-        assert self.ends is not None
-        table = np.hstack([self.estimates, self.ends]).tolist()
-        return dict(zip(self.names, table, strict=True))
 
 
 def fit_groups(
@@ -138,9 +135,14 @@ def fit_groups(
             if isinstance(result, str):
                 fits.errors[label] = renumbered(result, table.rows[label])
                 continue
-            fits.estimators[label], fits.notes[label] = result.estimator, result.notes
+            fits.notes[label] = {_once(k): _once(v) for k, v in result.notes.items()}
+            fits._estimators[label] = result.estimator
             fits.outlier_mask[table.rows[label]] = result.flags
-            fits._rows[label] = result.numbers, result.facts
+            own, numbers = (
+                list(map(_once, result.names)),
+                np.c_[result.estimates, result.ends],
+            )
+            fits._rows[label] = own, numbers, result.facts, result.response_pvalue
             warned += result.has_warned
     if fits.errors or warned:
         warn(_tally(fits.errors, warned, len(labels)))
@@ -201,7 +203,9 @@ def _with_intervals(groups: list[Fitted]) -> list[Fitted]:
     regressors = [wrappers.unwrap(one.estimator, None).estimator for one in groups]
     fits = [one._fitted() for one in regressors]
     found = zip(groups, intervals_of(fits, CONFIDENCE), strict=True)
-    return [one._replace(ends=ends) for one, ends in found]
+    return [
+        one._replace(estimator=packed(one.estimator), ends=ends) for one, ends in found
+    ]
 
 
 def _fit_one(template: Any, part: Part) -> Fitted:
@@ -230,6 +234,7 @@ def _described(estimator: Any) -> Fitted:
         names=regressor._names(wrappers.column_names(estimator)),
         estimates=np.column_stack([result.params, result.stderr]),
         facts=(result.n_rows, regressor.n_outliers_, float(regressor.scale_)),
+        response_pvalue=result.response_pvalue,
     )
     # A built-in curve waits for its batch. Any other shares no work, and may warn.
     waits = isinstance(result.predictor, BuiltInCurve)
@@ -272,6 +277,11 @@ def _stored(found: tuple[OVORegressor, Solution]) -> OVORegressor:
     estimator, solution = found
     estimator._store(solution)
     return estimator
+
+
+def _once(text: str) -> str:
+    """Return the one copy of a text that many groups repeat."""
+    return sys.intern(str(text))
 
 
 def _tally(errors: dict[Hashable, str], warned: int, total: int) -> str:

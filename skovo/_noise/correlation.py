@@ -18,7 +18,7 @@ from scipy.special import logsumexp
 
 from skovo._problem.data import Columns
 from skovo._problem.sampling import SHAPE_ROWS
-from skovo._utils.linalg import column_lengths, row_squares
+from skovo._utils.linalg import blocks, column_lengths, row_squares
 from skovo._utils.numerics import zero_non_finite
 from skovo._utils.types import Array
 
@@ -119,19 +119,38 @@ def smoothest_column(
     This is the adaptive Neyman statistic (Fan, 1996) of the sums in bins. It uses every
     row, and needs no sort.
     """
-    z, scores = values / np.sqrt(np.mean(values**2)), []
-    for column in candidates:
-        x = _keys(columns, column)
-        ordered = np.sort(x[:SHAPE_ROWS])
-        low, high = ordered[[len(ordered) // BINS, -1 - len(ordered) // BINS]]
-        bins = np.fmin(np.fmax((x - low) / (high - low), 0), 1) * BINS
-        bins = bins.astype(np.intp)
-        counts, sums = np.bincount(bins), np.bincount(bins, z)
-        cosines = dct(sums[counts > 0] / np.sqrt(counts[counts > 0]), norm="ortho")
+    z = zero_non_finite(values / np.sqrt(np.mean(values**2)))
+    counts, sums = _binned(columns, z)
+    if candidates[0] == ALL_COLUMNS:
+        keys = Columns(columns.keys()[:, None], np.arange(len(z)))
+        counts, sums = map(
+            np.vstack, zip(_binned(keys, z), (counts, sums), strict=True)
+        )
+    scores = []
+    for count, total in zip(counts, sums, strict=True):
+        cosines = dct(total[count > 0] / np.sqrt(count[count > 0]), norm="ortho")
         lengths = np.arange(1, len(cosines))
         excess = np.cumsum(cosines[1:] ** 2 - 1) / np.sqrt(2 * lengths)
         scores.append(excess.max(initial=-np.inf))
     return candidates[np.argmax(scores)], max(scores)
+
+
+def _binned(columns: Columns, values: Array) -> tuple[Array, Array]:
+    """Return, for each column, the count and the sum of the values in each bin."""
+    X, ordered = columns.X, np.sort(columns.X[columns.rows[:SHAPE_ROWS]], axis=0)
+    low, high = ordered[[len(ordered) // BINS, -1 - len(ordered) // BINS]]
+    # Reading X in its own order is several times quicker than gathering its columns.
+    spread, size = np.full(len(X), np.nan), (BINS + 1) * X.shape[1]
+    spread[columns.rows] = values
+    counts, sums = np.zeros((2, size))
+    for block in blocks(*X.shape):
+        is_used = ~np.isnan(spread[block])
+        places = (X[block].compress(is_used, axis=0) - low) / (high - low)
+        bins = (np.fmin(np.fmax(places, 0), 1) * BINS).astype(np.intp)
+        bins += np.arange(0, size, BINS + 1)
+        counts += np.bincount(bins.ravel(), minlength=size)
+        sums += np.bincount(bins.ravel(), spread[block][is_used].repeat(len(low)), size)
+    return counts.reshape(-1, BINS + 1), sums.reshape(-1, BINS + 1)
 
 
 def estimate_correlation(

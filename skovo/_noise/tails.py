@@ -16,6 +16,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
 from skovo._noise.distribution import Johnson, likeliest_members
+from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._utils.numerics import nan_last
 from skovo._utils.types import Array
 
@@ -46,7 +47,8 @@ def tails_of(
 ) -> Tails:
     """Return the extent of the noise in errors with this middle and rounding error."""
     # A large second mode draws the middle away from the fit, and inflates its spread.
-    spread = np.median(np.abs([z, z - middle]), axis=1).min()
+    sample = thin(z, DETAIL_ROWS)
+    spread = np.median(np.abs([sample, sample - middle]), axis=1).min()
     unit = np.hypot(spread / ndtri(0.75), rounding)
     places = np.arcsinh(((z - middle) / unit).clip(-FARTHEST, FARTHEST))
     bins = np.rint(places / BIN_WIDTH).astype(int)

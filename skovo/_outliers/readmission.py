@@ -16,6 +16,7 @@ from skovo._noise.variance import AlongColumn, OfFit
 from skovo._outliers.contamination import NEUTRAL_LEVEL
 from skovo._outliers.detect import OutlierTest
 from skovo._problem.problem import Problem
+from skovo._problem.sampling import DETAIL_ROWS, thin
 from skovo._utils.types import Array
 
 # Any row returns inside the cut-off that leaves out the first fraction of Gaussian
@@ -90,7 +91,7 @@ def _standardised(
         high = min(HIGH_OVER_MEAN * problem.n_decided / problem.n_rows, 1)
         z[flagged[~(leverages < high)]] = np.nan
     z[~fit.mask & (clipping(problem.y) * z < 0)] = np.nan
-    return z, test.noise.rounding / np.median(sds[fit.mask])
+    return z, test.noise.rounding / np.median(thin(sds[fit.mask], DETAIL_ROWS))
 
 
 def _in_tails(
@@ -103,7 +104,9 @@ def _in_tails(
     is_on_floor, is_counted = is_tied & (inwards * z > 0), np.isfinite(z) & ~is_tied
     if np.count_nonzero(is_counted) <= FEWEST_TIED:
         return is_on_floor, is_on_floor
-    low, high, distribution = tails_of(z[is_counted], np.nanmedian(z), rounding)
+    low, high, distribution = tails_of(
+        z[is_counted], np.nanmedian(thin(z, DETAIL_ROWS)), rounding
+    )
     side = distribution.long_side
     if inwards and 2 * np.count_nonzero(is_tied & kept) > np.count_nonzero(kept):
         # The fit rests on a floor, so the other rows are the signal.

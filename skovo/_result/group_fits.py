@@ -15,6 +15,7 @@ from skovo._input.table import renumbered
 from skovo._input.wrappers import unwrap
 from skovo._result.contrasts import Side, contrast
 from skovo._result.derivation import Estimate, bind
+from skovo._result.packed import Estimators
 from skovo._result.stored_formats import current_groups
 from skovo._result.summary import import_pandas
 from skovo._utils.arguments import check_confidence, require
@@ -27,6 +28,7 @@ FACTS = ("n_rows", "n_outliers", "scale", "notes", "error")
 RESPONSES = ("response_pvalue", "response_qvalue")
 # The notes of a curve that does no better than a flat line.
 FLAT = ("no_response", "poor_fit")
+NOT_FITTED: Any = [], np.empty((0, len(SUFFIXES))), (0, 0, np.nan), None
 UNKNOWN = Estimate(*[np.nan] * len(Estimate._fields))
 
 
@@ -37,8 +39,9 @@ class GroupFits:
     ----------
     labels : list
         Every label, sorted; ordered categories keep their order.
-    estimators : dict
-        The fitted estimator of each label that could be fitted.
+    estimators : mapping
+        The fitted estimator of each label that could be fitted. That of a named model
+        is built anew each time that it is asked for.
     errors : dict
         For each other label, the error as text.
     notes : dict
@@ -54,7 +57,7 @@ class GroupFits:
         self, labels: list[Hashable], n_rows: int, label_names: list[Any]
     ) -> None:
         self.labels = labels
-        self.estimators: dict[Hashable, Any] = {}
+        self._estimators: dict[Hashable, Any] = {}
         self.errors: dict[Hashable, str] = {}
         self.notes: dict[Hashable, dict[str, str]] = {}
         self.outlier_mask = np.zeros(n_rows, dtype=bool)
@@ -62,8 +65,14 @@ class GroupFits:
         self._is_pooled, self._label_names = False, label_names
         # For each part of a label, its ordered categories or None.
         self._categories: Sequence[list[Any] | None] = ()
-        # For each fitted label: the numbers of each parameter, and the first `FACTS`.
-        self._rows: dict[Hashable, tuple[dict[str, list[float]], tuple[Any, ...]]] = {}
+        # For each fitted label: the names of the parameters, the four numbers of each,
+        # the first `FACTS`, and any p-value of a response.
+        self._rows: dict[Hashable, tuple[list[str], Array, tuple[Any, ...], Any]] = {}
+
+    @property
+    def estimators(self) -> Mapping[Hashable, Any]:
+        """The fitted estimator of each label that could be fitted."""
+        return Estimators(self._estimators)
 
     def predict(self, X: Any, groups: Any) -> Array:
         """Evaluate each row's own curve.
@@ -172,14 +181,13 @@ class GroupFits:
             take the name of a parameter gets an underscore, as in ``scale_``.
         """
         pd = import_pandas()
-        names = dict.fromkeys(
-            name for numbers, _ in self._rows.values() for name in numbers
-        )
+        names = dict.fromkeys(name for row in self._rows.values() for name in row[0])
         functions = _checked(derived, names)
         names |= dict.fromkeys(functions)
         rows = []
         for label in self.labels:
-            numbers, facts = self._rows.get(label, ({}, (0, 0, np.nan)))
+            own, table, facts, _ = self._rows.get(label, NOT_FITTED)
+            numbers = dict(zip(own, table.tolist(), strict=True))
             if functions and label in self.estimators:
                 numbers = numbers | _derived(self._regressor(label), functions)
             cells = [x for name in names for x in numbers.get(name, [np.nan] * 4)]
@@ -221,16 +229,15 @@ class GroupFits:
         return unwrap(self.estimators[label], None).estimator
 
     def _side(self, label: Hashable, parameter: str) -> Side:
-        numbers, result = self._rows[label][0], self._regressor(label)._fitted()
-        side = Side(result, list(numbers).index(parameter), *numbers[parameter])
+        (names, table, *_), result = self._rows[label], self._regressor(label)._fitted()
+        place = names.index(parameter)
+        side = Side(result, place, *table[place].tolist())
         is_flat = not self.notes[label].keys().isdisjoint(FLAT)
         return side.of_flat_curve() if is_flat else side
 
     def _responses(self) -> dict[str, Array]:
         """Return the p-values and Benjamini and Hochberg's q-values, if any has one."""
-        found = {
-            k: self._regressor(k)._fitted().response_pvalue for k in self.estimators
-        }
+        found = {label: row[3] for label, row in self._rows.items()}
         if all(pvalue is None for pvalue in found.values()):
             return {}
         pvalues = np.array([found.get(label) for label in self.labels], dtype=float)

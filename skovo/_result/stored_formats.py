@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skovo._input.wrappers import unwrap
 from skovo._noise import variance
 from skovo._result.result import VERSION, Result
 from skovo.models._model import is_linear, model_named
@@ -24,7 +25,20 @@ FIRST_WORDS = {
 
 def current_groups(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a `GroupFits` in the present format."""
-    return {"shared": (), "_is_pooled": False, "_categories": (), **state}
+    state = {"shared": (), "_is_pooled": False, "_categories": (), **state}
+    if "estimators" in state:
+        # Up to format 6, a row held lists by name, and only its estimator the p-value.
+        state["_estimators"] = fits = state.pop("estimators")
+        state["_rows"] = {
+            label: (
+                list(numbers),
+                np.array(list(numbers.values())),
+                facts,
+                unwrap(fits[label], None).estimator._fitted().response_pvalue,
+            )
+            for label, (numbers, facts) in state["_rows"].items()
+        }
+    return state
 
 
 def current(state: dict[str, Any]) -> dict[str, Any]:
