@@ -13,7 +13,7 @@ from sklearn.linear_model import HuberRegressor, RANSACRegressor
 from skovo import OVORegressor, fit_groups, outlier_path
 
 # The curves in one call of `fit_groups`.
-PLATE = 50
+PLATE = 64
 
 
 def spiked_data(rows, features, seed):
@@ -23,6 +23,18 @@ def spiked_data(rows, features, seed):
     y = 1 + X.sum(axis=1) + rng.standard_normal(rows)
     y[: rows // 10] += rng.uniform(10, 30, rows // 10)
     return X, y
+
+
+def half_clean(rows, features, seed):
+    """Every other table has no spikes."""
+    X, y = spiked_data(rows, features, seed)
+    if seed % 2:
+        y = np.random.default_rng(seed + 1).normal(1 + X.sum(axis=1))
+    return X, y
+
+
+def lstsq(X, y):
+    return np.linalg.lstsq(np.column_stack([np.ones(len(y)), X]), y)
 
 
 def auto(X, y):
@@ -51,8 +63,10 @@ def path_on_a_tenth(X, y):
 
 # The work, what it is set against, the data, its shape and the number of seeds.
 CASES = [
-    ("Spikes", auto, "Huber", huber, spiked_data, (100, 5), 50),
+    ("Spikes in half", auto, "Huber", huber, half_clean, (100, 5), 50),
     ("Leverage data", auto, "RANSAC", ransac, leverage_data, (200, 5), 20),
+    ("Leverage data", auto, "RANSAC", ransac, leverage_data, (20_000, 10), 10),
+    ("Leverage data", auto, "`lstsq`", lstsq, leverage_data, (10**6, 10), 5),
     ("Spikes", auto, "RANSAC", ransac, spiked_data, (3000, 300), 3),
     (
         "Spikes, `n_outliers=0`",
@@ -122,8 +136,8 @@ def screens(folder):
         yield [f"A table of {file.stem}", f"{PLATE} curves", "ROUT", *cells]
         yield [f"A curve of {file.stem}", "", "ROUT", *compare(ours, rout, sets)]
         for count in (0, 2):
-            cells = compare(partial(curve_with, count), ours, sets)
-            yield [f"The same, `n_outliers={count}`", "", '`"auto"`', *cells]
+            cells = compare(partial(curve_with, count), rout, sets)
+            yield [f"The same, `n_outliers={count}`", "", "ROUT", *cells]
 
 
 def linear(tiny):

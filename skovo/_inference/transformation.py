@@ -145,6 +145,5 @@ def _curves(stack: Stack, transformation: Transformation) -> Curves:
         return _curves(stack.take(live), transformation.take(live))
 
     is_one = len(transformation.theta) == 1
-    return Curves(
-        values, derivatives, stack.first.linear, only=None if is_one else only
-    )
+    linear = stack.first.linear, stack.first.is_surely_linear
+    return Curves(values, derivatives, *linear, only=None if is_one else only)

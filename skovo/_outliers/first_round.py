@@ -26,9 +26,9 @@ COUNTS = 5
 # Noise may be uneven, or neighbours alike, at these many standard errors.
 UNEVEN, ALIKE = 1.75, 1.8
 # Two fits draw one curve if their differences add up to under this many variances.
-SAME_CURVE = 0.5
+SAME_CURVE = 0.1
 # Replicates may share an error below this p-value.
-LACK = 0.15
+LACK = 0.2
 # In their logarithm, squared residuals count as at least this fraction of the mean.
 LEAST_SQUARE = 0.02
 

@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import SplineTransformer
 
 from skovo import OVORegressor, outlier_path
+from skovo._fit import detection
 from skovo._outliers import selection
 from skovo.models._model import BUILT_IN
 
@@ -330,3 +331,28 @@ def test_copies_of_one_outlier_are_no_run():
     fit = OVORegressor().fit(np.repeat(x, 3)[:, None], np.repeat(y, 3))
     assert fit.n_outliers_ == 3
     assert "run_flagged" not in fit.notes_
+
+
+def test_the_first_round_clears_plain_data_and_changes_no_fit(monkeypatch):
+    tables = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = rng.uniform(size=(40, 2))
+        # The last row is 0 to 7 standard deviations off.
+        tables.append(
+            (X, rng.normal(X.sum(axis=1), 0.1) + 0.1 * (seed % 8) * np.eye(40)[-1])
+        )
+    answers, cleared = [], detection.cleared
+
+    def watched(*arguments):
+        answers.append(cleared(*arguments))
+        return answers[-1]
+
+    monkeypatch.setattr(detection, "cleared", watched)
+    quick = [OVORegressor().fit(*table) for table in tables]
+    monkeypatch.setattr(detection, "cleared", lambda *arguments: None)
+    assert sum(answer is not None for answer in answers) >= 4
+    for fit, table in zip(quick, tables, strict=True):
+        full = OVORegressor().fit(*table)
+        assert np.array_equal(fit.outlier_mask_, full.outlier_mask_)
+        assert np.allclose(fit.stderr_, full.stderr_, rtol=0.02)

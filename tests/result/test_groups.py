@@ -268,3 +268,14 @@ def test_intervals_do_not_depend_on_the_rest_of_the_batch(model, bounds):
         ends = [table.loc[label].filter(like=end) for end in ("_lower", "_upper")]
         assert_allclose(np.array(ends, dtype=float).T, fit.conf_int(), rtol=1e-9)
     assert len(found.estimators) == 6
+
+
+def test_an_estimator_is_built_when_it_is_asked_for():
+    x = np.tile(np.geomspace(0.01, 100, 12), 2)
+    y = np.random.default_rng(0).normal(1 / (1 + x), 0.02)
+    fits = fit_groups(OVORegressor("hill"), x, y, np.repeat(["a", "b"], 12))
+    alone = OVORegressor("hill").fit(x[12:, None], y[12:])
+    assert list(fits.estimators) == ["a", "b"]
+    assert str(fits.estimators["b"].summary()) == str(alone.summary())
+    assert type(pickle.loads(pickle.dumps(fits.estimators))) is dict
+    assert len(pickle.dumps(fits)) < 2 * len(pickle.dumps(alone))
