@@ -15,7 +15,6 @@ from skovo._noise.model import NoiseModel
 from skovo._optimize.least_squares.marquardt import TIGHT
 from skovo._outliers.detect import OutlierTest, outlier_test
 from skovo._outliers.discrete import discrete_test
-from skovo._outliers.first_round import cleared
 from skovo._outliers.multivariate import multivariate_test
 from skovo._outliers.readmission import readmitted
 from skovo._problem.copies import original_rows
@@ -199,17 +198,11 @@ def _continuous(
         test = outlier_test(sample, problem, starts, settings.solver, *how)
         return test._replace(converged=test.converged and found.converged)
 
-    quick = None
-    if search.sample is problem and settings.noise not in NAMED:
-        quick = cleared(problem, search.test_starts, settings.level)
-    first, others = quick or tested(search), []
+    tests = [tested(search)]
     if settings.n_starts != 1:
-        flags, workers = ~first.fit.mask, settings.workers
-        others = list(
-            further_searches(problem, search, flags, settings.n_starts, workers)
+        flags, workers = ~tests[0].fit.mask, settings.workers
+        tests += map(
+            tested, further_searches(problem, search, flags, settings.n_starts, workers)
         )
-    if quick and not others:
-        return quick._replace(converged=search.converged)
-    tests = [tested(search) if quick else first, *map(tested, others)]
     best = min(tests, key=lambda test: test.nll)
     return readmitted(problem, best, settings.level, settings.variance_kind)

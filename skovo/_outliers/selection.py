@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skovo._outliers.eligibility import Path
+from skovo._outliers.first_round import leaves_doubt
 from skovo._outliers.posterior import (
     PRUNING_MARGIN,
     SCORING_TOLERANCE,
@@ -70,8 +71,12 @@ def choose(
     if solved:
         parts.append(from_solver(posterior, np.array(solved)))
     has_choice = posterior.problem.majority < posterior.problem.n_rows
-    if keeps_all and (is_whole := parts[0].kept.all(axis=1)).any():
-        parts, has_choice = [Proposals(*(part[is_whole] for part in parts[0]))], False
+    is_whole = parts[0].kept.all(axis=1)
+    if not solved and is_whole.any() and (keeps_all or (has_choice and is_final)):
+        pool.add(*(part[is_whole] for part in parts[0]))
+        whole = pool.ranked[0]
+        if keeps_all or not leaves_doubt(posterior, whole.found, thetas[0]):
+            return Choice(whole.found, ~whole.found.kept, whole.theta, True)
     for _ in range(MOST_ROUNDS):
         pool.add(*map(np.vstack, zip(*parts, strict=True)))
         leaders = pool.new_leaders() if has_choice else []

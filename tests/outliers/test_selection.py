@@ -15,7 +15,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import SplineTransformer
 
 from skovo import OVORegressor, outlier_path
-from skovo._fit import detection
 from skovo._outliers import selection
 from skovo.models._model import BUILT_IN
 
@@ -342,16 +341,16 @@ def test_the_first_round_clears_plain_data_and_changes_no_fit(monkeypatch):
         tables.append(
             (X, rng.normal(X.sum(axis=1), 0.1) + 0.1 * (seed % 8) * np.eye(40)[-1])
         )
-    answers, cleared = [], detection.cleared
+    answers, leaves_doubt = [], selection.leaves_doubt
 
     def watched(*arguments):
-        answers.append(cleared(*arguments))
+        answers.append(leaves_doubt(*arguments))
         return answers[-1]
 
-    monkeypatch.setattr(detection, "cleared", watched)
+    monkeypatch.setattr(selection, "leaves_doubt", watched)
     quick = [OVORegressor().fit(*table) for table in tables]
-    monkeypatch.setattr(detection, "cleared", lambda *arguments: None)
-    assert sum(answer is not None for answer in answers) >= 4
+    monkeypatch.setattr(selection, "leaves_doubt", lambda *arguments: True)
+    assert answers.count(False) >= 4
     for fit, table in zip(quick, tables, strict=True):
         full = OVORegressor().fit(*table)
         assert np.array_equal(fit.outlier_mask_, full.outlier_mask_)
