@@ -15,7 +15,7 @@ from skovo._input.text import refuse_text_and_dates
 from skovo._problem.adequacy import FAMILY_LEVEL
 from skovo._problem.fingerprint import checksum, has_sums
 from skovo._regressor import OVORegressor
-from skovo._result.bands import Band, noise_sds, scores_of
+from skovo._result.bands import Band, row_sds, scores_of
 from skovo._result.result import Result
 from skovo._result.summary import import_pandas
 from skovo._utils.arguments import require
@@ -276,7 +276,7 @@ def _distances(
     result = result.of_target(0) if result.targets else result
     band, params = Band(result), result.params
     if result.leverage_factor is None:
-        leverages = (band.stderr(X) / noise_sds(result, X, result.means(X))) ** 2
+        leverages = (band.stderr(X) / row_sds(result, X, result.means(X), None)) ** 2
     else:
         leverages = band.model.stderr(X, params, result.leverage_factor) ** 2
     count = result.n_rows - regressor.n_outliers_ or len(regressor.inlier_mask_)

@@ -49,7 +49,8 @@ def require_provable(problem: Residuals, orders: Array) -> None:
     remedy = "Use n_starts='auto', or a number such as 1000 for a longer search."
     if not problem.is_linear or problem.is_bounded:
         raise ValueError(
-            f"n_starts='exhaustive' needs the linear model, without bounds. {remedy}"
+            "n_starts='exhaustive' needs the linear model, without bounds, several "
+            f"targets or errors in x. {remedy}"
         )
     if proof.work_of(problem) * int(np.sum(orders < problem.n_rows)) > proof.MOST_WORK:
         raise ValueError(

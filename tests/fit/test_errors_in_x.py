@@ -116,6 +116,12 @@ def test_a_curve_keeps_its_steep_part_and_flags_the_bad_rows():
     assert np.mean(((lower < y) & (y < upper))[x < 1]) > 0.85
 
 
+def test_new_rows_among_the_old_have_no_leverage():
+    x, y = measured(lambda x, slope: slope * x, [5])
+    fit = OVORegressor().fit(x[:, None], y, x_weight=1.0)
+    assert np.mean(diagnose(fit, x[:30, None], y[:30]).kind == "regular") > 0.9
+
+
 def test_exact_and_unknown_x():
     plain = OVORegressor().fit(X, Y)
     assert_array_equal(OVORegressor().fit(X, Y, x_weight=np.inf).params_, plain.params_)
