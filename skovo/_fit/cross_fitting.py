@@ -77,16 +77,13 @@ def cross_fit(
         return kept | _learned_rows(errors, moves, ~kept)
 
     with workers.stage("cross-fit"):
-        untrimmed, kept = (
-            held_out(np.ones(len(places), bool), FIRST_FOLDS),
-            line.inliers,
-        )
+        untrimmed = held_out(np.ones(len(places), dtype=bool), FIRST_FOLDS)
+        kept = line.inliers
         if line.trimming.is_auto:
             kept = kept & _within_cut_off(data.roots * (data.y - untrimmed))
         trained, rounds = next_rows(line, kept), 1
         for count in LATER_FOLDS:
-            is_whole = np.mean(~trained) < SAME_ROWS
-            predictions = untrimmed if is_whole else held_out(trained, count)
+            predictions = untrimmed if trained.all() else held_out(trained, count)
             solution, rounds = _tested(predictions, data, settings), rounds + 1
             before, trained = trained, next_rows(solution, solution.inliers)
             if np.mean(before != trained) < SAME_ROWS:

@@ -88,19 +88,12 @@ def _with_several_targets(
     )
     rows = found.kept | keeps_all
     problem = found.problem.likeliest(found.theta, rows, TIGHT)[0]
-    fit, axis = problem.least_squares(found.theta, found.kept), None
-    if problem.n_columns == 1:
-        axis = 0
-    test = OutlierTest(
-        fit,
-        found.nll,
-        NoiseModel(),
-        0.0,
-        np.arange(0),
-        axis,
-        converged and search.converged,
-        [],
+    fit, none = problem.least_squares(found.theta, found.kept), np.arange(0)
+    axis, converged = (
+        0 if problem.n_columns == 1 else None,
+        converged & search.converged,
     )
+    test = OutlierTest(fit, found.nll, NoiseModel(), 0.0, none, axis, converged, [])
     search = search._replace(
         sample=sample.with_covariance(problem.covariance),
         candidates=np.vstack([fit.theta, search.candidates]),

@@ -6,8 +6,8 @@ descent
     Algorithm 2.1 of Álvarez and Birgin, to a stationary point with its `certificate`.
     Its steps are `published`, and `first_order` and `gauss_newton`, which share
     `scaled`. `local` runs it on `residuals`, and `minimize` on a user's functions.
-concentration
-    Refits to the closest rows, which lower the trimmed sum.
+concentration, trimmed_sum
+    Refits to the closest rows, which lower the trimmed sum; and its descents.
 exchange, multistart
     Global searches, for residuals and for any functions.
 proof

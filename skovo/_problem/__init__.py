@@ -6,5 +6,7 @@ a `function`. `sampling` orders the rows, a `standardisation` takes out their or
 and units, and a `reparametrisation` maps the variables θ to the user's parameters.
 
 `layout` says where the rows lie before any fit, and `adequacy` whether a fit is poor. A
-`stack` evaluates several problems in one call; `shared` makes one problem of them.
+`stack` evaluates several problems in one call; `shared` makes one problem of them. A
+`wrapper` has other residuals: `transformed` ones, `orthogonal` distances to the curve,
+or the Mahalanobis distances of several `targets`.
 """

@@ -114,6 +114,15 @@ def test_the_result_is_repeatable_and_the_users_object_unchanged():
     assert_array_equal(shuffled.outlier_mask_, fit.outlier_mask_[order])
 
 
+def test_one_code_among_many_rows_spoils_no_prediction():
+    X, y, _ = waves(600, bad=0)
+    y[0] = 1e9
+    fit = OVORegressor(KERNEL).fit(X, y)
+    assert fit.outlier_mask_[0]
+    assert fit.n_outliers_ < 10
+    assert fit.scale_ < 0.1
+
+
 def test_a_copy_does_not_vouch_for_its_row():
     X, y, bad = (np.concatenate([one, one]) for one in waves())
     fit = OVORegressor(DecisionTreeRegressor()).fit(X, y)
