@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import fdtrc, gammaln
 
 from skovo._outliers.posterior import SCORING_TOLERANCE, CandidateSet, Posterior
+from skovo._outliers.proposals import FEWEST_IN_MODE, neighbours
 from skovo._problem.problem import TRIAL_STEPS
 from skovo._utils.numerics import magnitudes
 from skovo._utils.types import Array
@@ -17,15 +18,17 @@ from skovo._utils.types import Array
 DOUBT = 20.0
 # So many counts are tried, from one row up to all that could be flagged.
 COUNTS = 5
+# A split of Gaussian errors in two explains 2 / π of their variance, give or take this
+# much over the root of their number.
+SPLIT_ERROR = 0.25
 
 
 def leaves_doubt(posterior: Posterior, whole: CandidateSet, robust: Array) -> bool:
     """Say whether flags could be likelier than the ``whole`` set, which has none."""
     problem, data, total = posterior.problem, posterior.data, posterior.problem.n_rows
-    # Runs, clusters, bounds and far rows cost less to flag than their number suggests.
-    is_special = data.clipping.any() or not data.is_attached.all()
-    has_runs = whole.discrepancy and posterior.discrepancy.is_series
-    if is_special or has_runs or problem.layout.clusters.any():
+    # A run, a cluster or a far row costs less to flag than the F test assumes.
+    is_suggested = not neighbours(posterior, whole, is_final=False).kept.all()
+    if is_suggested or _has_two_modes(whole.errors) or not data.is_attached.all():
         return True
     counts = np.unique(np.geomspace(1, total - problem.majority, COUNTS).round())
     thetas, weights = np.array([whole.theta, robust]), 1 / whole.variance
@@ -41,3 +44,16 @@ def leaves_doubt(posterior: Posterior, whole: CandidateSet, robust: Array) -> bo
     pvalues = fdtrc(counts, dofs, np.maximum(gains, 0) * dofs / counts)
     ways = gammaln(total + 1) - gammaln(counts + 1) - gammaln(total - counts + 1)
     return not np.all(np.log(pvalues) + ways > np.log(DOUBT * posterior.level))
+
+
+def _has_two_modes(errors: Array) -> bool:
+    """Say whether a split of the errors explains more than it would of one mode.
+
+    The F test has little power against a large group that is only a few σ off.
+    """
+    ordered, total = np.sort(errors - errors.mean()), len(errors)
+    below = np.arange(1, total)
+    between = np.cumsum(ordered)[:-1] ** 2 * total / (below * below[::-1])
+    is_large = np.minimum(below, below[::-1]) >= FEWEST_IN_MODE
+    explained = between.max(where=is_large, initial=0.0) / (ordered @ ordered)
+    return not explained < 2 / np.pi + SPLIT_ERROR / np.sqrt(total)

@@ -341,6 +341,9 @@ def test_the_first_round_clears_plain_data_and_changes_no_fit(monkeypatch):
         tables.append(
             (X, rng.normal(X.sum(axis=1), 0.1) + 0.1 * (seed % 8) * np.eye(40)[-1])
         )
+        # A second band is too large a group for the F test.
+        band = 0.45 * (np.arange(40) < 12)
+        tables += [(X, rng.normal(X.sum(axis=1) + band, 0.1))] * (seed < 15)
     answers, leaves_doubt = [], selection.leaves_doubt
 
     def watched(*arguments):
