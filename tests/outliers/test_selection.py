@@ -341,6 +341,7 @@ def test_the_first_round_clears_plain_data_and_changes_no_fit(monkeypatch):
         tables.append(
             (X, rng.normal(X.sum(axis=1), 0.1) + 0.1 * (seed % 8) * np.eye(40)[-1])
         )
+        tables.append((X[:20], rng.normal(X[:20].sum(axis=1), 0.1)))
         # A second band is too large a group for the F test.
         band = 0.45 * (np.arange(40) < 12)
         tables += [(X, rng.normal(X.sum(axis=1) + band, 0.1))] * (seed < 15)
