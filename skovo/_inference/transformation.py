@@ -145,5 +145,6 @@ def _curves(stack: Stack, transformation: Transformation) -> Curves:
         return _curves(stack.take(live), transformation.take(live))
 
     is_one = len(transformation.theta) == 1
-    linear = stack.first.linear, stack.first.is_surely_linear
-    return Curves(values, derivatives, *linear, only=None if is_one else only)
+    return Curves(
+        values, derivatives, stack.first.linear, only=None if is_one else only
+    )
