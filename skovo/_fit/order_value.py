@@ -82,12 +82,11 @@ def _least_sum(detection: Detection, order: int, settings: Settings) -> Array:
     if settings.n_starts == 1:
         return thetas[objective(sample, criterion, thetas).argmin()]
 
-    def refits(starts: Array, weights: Array) -> Array:
-        return sample.weighted_fits(starts, weights, FEW_ROUNDS)[0]
-
     thetas = np.vstack([thetas, test.fit.theta, *test.solved])
     for steps, count in SELECTION:
-        thetas = concentrate(Refits(sample, refits, thetas), criterion.order, steps)
+        thetas = concentrate(
+            Refits(sample, sample.short_fits, thetas), criterion.order, steps
+        )
         sums = np.log(objective(sample, criterion, thetas))
         thetas = thetas[distinct_best(sums, count, SAME_SUM)]
     thetas = np.vstack([thetas, test.fit.theta])

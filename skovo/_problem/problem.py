@@ -24,7 +24,7 @@ from skovo._problem.reparametrisation import Reparametrisation
 from skovo._problem.sampling import SIZING_ROWS, lexical_order, thin
 from skovo._problem.standardisation import Standardisation, unit_of
 from skovo._utils.linalg import column_lengths
-from skovo._utils.numerics import EPS, ROUNDING, magnitudes
+from skovo._utils.numerics import EPS, FEW_ROUNDS, ROUNDING, magnitudes, zero_non_finite
 from skovo._utils.ranks import order_statistic
 from skovo._utils.types import Array, Box
 
@@ -181,12 +181,14 @@ class Problem(ABC):
     def jacobian(self, theta: Array, rows: Array) -> Array:
         """Return the Jacobian of all the residuals, accurate at least on ``rows``."""
 
-    @abstractmethod
     def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
         """Return approximate derivatives in ``variables``, given the predictions.
 
         Their shape is (θ, variables, rows), or (variables, rows) if θ doesn't matter.
         """
+        every = np.arange(self.n_rows)
+        own = [self.jacobian(theta, every).T[variables] for theta in thetas]
+        return zero_non_finite(np.array(own))
 
     @abstractmethod
     def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
@@ -249,6 +251,10 @@ class Problem(ABC):
         residuals = fits.values - problem.target
         derivatives = fits.derivatives[..., rows]
         return fits.thetas, residuals[:, rows], derivatives.swapaxes(-1, -2)
+
+    def short_fits(self, thetas: Array, weights: Array) -> Array:
+        """Return the θ of `weighted_fits` after the few steps that a refit needs."""
+        return self.weighted_fits(thetas, weights, FEW_ROUNDS)[0]
 
     def penalties(self, theta: Array) -> Array:
         """Return each row's penalty at θ, or at each row of θ."""

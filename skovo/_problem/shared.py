@@ -16,7 +16,6 @@ from skovo._problem.layout import CurveLayout
 from skovo._problem.problem import Problem
 from skovo._problem.reparametrisation import Reparametrisation
 from skovo._problem.standardisation import Standardisation, power_of_two, unit_of
-from skovo._utils.numerics import zero_non_finite
 from skovo._utils.types import Array, Box
 
 # The start is near, so only a flat valley takes more iterations than this.
@@ -122,11 +121,6 @@ class SharedProblem(Problem):
         matrix = np.zeros((self.n_rows, len(self.units)))
         np.put_along_axis(matrix, places, blocks, axis=1)
         return matrix[:, self.free]
-
-    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
-        every = np.arange(self.n_rows)
-        derivatives = [self.jacobian(theta, every).T[variables] for theta in thetas]
-        return zero_non_finite(np.array(derivatives))
 
     def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
         limit = LOOSE_ITERATIONS if tol >= LOOSE else JOINT_ITERATIONS

@@ -15,7 +15,6 @@ from skovo._optimize.least_squares.marquardt import (
 from skovo._problem.edges import with_best_edges
 from skovo._problem.layout import Layout
 from skovo._problem.problem import Kind, Problem
-from skovo._utils.numerics import zero_non_finite
 from skovo._utils.types import Array
 
 # What a wrapper takes over as it is: of the box, and of all else.
@@ -48,11 +47,6 @@ class Wrapper(Problem):
 
     def rare_rows(self) -> Array:
         return self.inner.rare_rows()
-
-    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
-        every = np.arange(self.n_rows)
-        own = [self.jacobian(theta, every).T[variables] for theta in thetas]
-        return zero_non_finite(np.array(own))
 
     def least_squares(self, theta: Array, mask: Array, tol: float = LOOSE) -> Fit:
         limit = LOOSE_ITERATIONS if tol >= LOOSE else TIGHT_ITERATIONS

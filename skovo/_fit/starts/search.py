@@ -83,10 +83,9 @@ def by_deviance(found: SearchResult, noise: str) -> SearchResult:
     """Return the search with deviance residuals, and its fits concentrated on those."""
     sample, thetas = DevianceProblem(found.sample, noise), found.candidates[:CONTINUED]
 
-    def refits(starts: Array, weights: Array) -> Array:
-        return sample.weighted_fits(starts, weights, FEW_ROUNDS)[0]
-
-    thetas = concentrate(Refits(sample, refits, thetas), sample.majority, FEW_ROUNDS)
+    thetas = concentrate(
+        Refits(sample, sample.short_fits, thetas), sample.majority, FEW_ROUNDS
+    )
     thetas = np.vstack([found.candidates, thetas])
     sums = objective(sample, TrimmedSum(sample.majority), thetas)
     return found._replace(sample=sample, candidates=thetas[np.argsort(sums)])
