@@ -26,6 +26,7 @@ from skovo._result.intervals import intervals_of
 from skovo._result.notes import ALWAYS_WARNED
 from skovo._result.packed import packed
 from skovo._result.summary import CONFIDENCE
+from skovo._utils.lockstep import in_lockstep
 from skovo._utils.numerics import quiet
 from skovo._utils.parallel import Workers, in_batches
 from skovo._utils.types import Array
@@ -33,6 +34,8 @@ from skovo._utils.warnings import recording, warn
 
 # The notes of a joint fit that count as a warning.
 WARNED = (*ALWAYS_WARNED, "not_converged")
+# The rows of all the groups in lockstep. On more, arithmetic outweighs the calls.
+LOCKSTEP_ROWS = 4096
 
 
 class Fitted(NamedTuple):
@@ -129,8 +132,7 @@ def fit_groups(
             regressor, _ = wrappers.innermost(estimator)
             fits.shared, fits._is_pooled = names, regressor.noise == "constant"
         else:
-            fit_one = partial(_fit_one, estimator)
-            results = _each(fit_one, labels, table.part, workers)
+            results = _each(partial(_fit_batch, estimator), labels, table.part, workers)
         for result, label in zip(results, labels, strict=True):
             if isinstance(result, str):
                 fits.errors[label] = renumbered(result, table.rows[label])
@@ -164,18 +166,34 @@ def _check_before_any_fit(estimator: Any, table: LongTable) -> None:
 
 
 def _each(
-    function: Callable[[Any], Any],
+    run: Callable[[list[Any]], list[Any]],
     labels: list[Hashable],
     item_of: Callable[[Hashable], Any],
     workers: Workers,
 ) -> Iterator[Any]:
-    """Yield the function's result for the item of each label, or its error as text."""
-    results = in_batches(partial(_run_batch, function), labels, item_of, workers.n_jobs)
+    """Yield the result for the item of each label, or its error as text."""
+    results = in_batches(run, labels, item_of, workers.n_jobs)
     yield from workers.counted(results, len(labels))
 
 
+def _fit_batch(template: Any, parts: list[Part]) -> list[Any]:
+    fit_one = partial(_fit_one, template)
+    # A wrapper changes the settings of its thread while it fits.
+    if type(template) is not OVORegressor:
+        return _run_batch(fit_one, parts)
+    width = max(LOCKSTEP_ROWS // max(len(part.y) for part in parts), 1)
+    results, attempt = list[Any](), partial(_attempt, fit_one)
+    for top in range(0, len(parts), width):
+        results += in_lockstep(attempt, parts[top : top + width])
+    return _finished(results)
+
+
 def _run_batch(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-    results = [_attempt(function, item) for item in items]
+    return _finished([_attempt(function, item) for item in items])
+
+
+def _finished(results: list[Any]) -> list[Any]:
+    """Add the intervals that the results lack, which they trace together."""
     places = [j for j, one in enumerate(results) if _lacks_intervals(one)]
     waiting = [results[j] for j in places]
     finished = _attempt(_with_intervals, waiting)
@@ -251,7 +269,7 @@ def _fit_together(
     outcomes: dict[Hashable, Any] = {}
 
     def each(function: Callable[[Any], Any], items: dict[Hashable, Any]) -> Any:
-        results = _each(function, list(items), items.get, workers)
+        results = _each(partial(_run_batch, function), list(items), items.get, workers)
         outcomes.update(zip(items, results, strict=True))
         return {k: outcomes[k] for k in items if not isinstance(outcomes[k], str)}
 

@@ -75,8 +75,9 @@ class Extremes:
         region = self.region
         nudged = region.problem.clip(region.theta + NUDGE * region.factor.T)
         derivatives = unit_rows((self._signed(nudged) - self.central).T)
-        moves = self.t * derivatives @ region.factor.T / region.transformation.unit
-        moves = np.where(region.transformation.has_bound, moves, np.arcsinh(moves))
+        factors = region.transformation.factors
+        moves = self.t * derivatives @ region.factor.T / factors.unit
+        moves = np.where(factors.has_bound, moves, np.arcsinh(moves))
         stride = 1 + len(FIRST_FRACTIONS) * len(moves) // (2 * CHILDREN)
         moves = (FIRST_FRACTIONS[:, None, None] * moves).reshape(-1, moves.shape[1])
         return region.transformation.to_theta(
@@ -92,7 +93,9 @@ class Extremes:
         sizes = MOVES[0] * (MOVES[1] / MOVES[0]) ** rng.random((CHILDREN, 1))
         # A little noise leads out of the plane that the members span.
         moves = (first - second) * rng.normal(1, 0.2, parents.shape)
-        errors = np.fmin(self.region.stderr / self.region.transformation.unit, 1.0)
+        errors = np.fmin(
+            self.region.stderr / self.region.transformation.factors.unit, 1.0
+        )
         moves += rng.normal(0, MOVES[0], parents.shape) * errors
         return self.region.transformation.to_theta(
             (parents + sizes * moves).clip(-UNBOUNDED_FROM, UNBOUNDED_FROM)

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skovo._inference.region import STEEPER, UNBOUNDED_FROM, Region
 from skovo._inference.transformation import PROFILE_STEPS, Transformation, nearest
-from skovo._problem.stack import Stack, stacking_key
+from skovo._utils.stacking import kind_of, stacked, taken
 from skovo._utils.types import Array
 from skovo._utils.warnings import warn
 
@@ -66,7 +66,7 @@ def profiles(requests: list[Request]) -> list[Profile]:
     """Return each profile, which is the same whatever else is traced with it."""
     kinds, found = dict[Hashable, list[int]](), dict[int, Profile]()
     for j, (region, _, _) in enumerate(requests):
-        key = stacking_key(region.problem), region.is_straight
+        key = kind_of(region.problem.stack), region.is_straight
         kinds.setdefault(key, []).append(j)
     for places in kinds.values():
         size = max(BATCH_ROWS // requests[places[0]].region.problem.n_rows, 1)
@@ -87,27 +87,27 @@ class _Traces:
     def __init__(self, requests: list[Request]) -> None:
         self.regions = regions = [request.region for request in requests]
         self.first, count, size = regions[0], len(regions), len(regions[0].theta)
-        self.stack = Stack.of([region.problem for region in regions])
-        self.transformation = transformation = Transformation.of(
-            [region.transformation for region in regions]
-        )
+        self.stack = stacked([region.problem.stack for region in regions], 1)
+        transformation = stacked([region.transformation for region in regions], 1)
+        self.transformation, factors = transformation, transformation.factors
+        self.least = np.array([region.errors @ region.errors for region in regions])
         self.owners = owners = np.repeat(np.arange(count), 2 * size)
         self.held = np.tile(np.eye(size, dtype=bool), (2 * count, 1))
         self.sides = np.tile(np.repeat([-1.0, 1.0], size), count)
 
         def each(rows: Array | list[Array]) -> Array:
             """Return, from a row for each fit, the entry of each trace's variable."""
-            return np.asarray(rows)[owners][self.held]
+            return np.reshape(rows, (count, size))[owners][self.held]
 
         self.t = np.array([request.t for request in requests])[owners]
         self.noise = each([region.noise for region in regions])
         self.stderr = each([region.stderr for region in regions])
-        self.origins, unit = each(transformation.theta), each(transformation.unit)
+        self.origins, unit = each(transformation.theta), each(factors.unit)
         self.edges = np.where(
             self.sides < 0, each(transformation.lower), each(transformation.upper)
         )
         self.ends = self.edges.copy()
-        self.visited = [(np.arange(count), transformation.theta)]
+        self.visited = [(np.arange(count), transformation.theta.reshape(count, size))]
         self.going = self.edges != self.origins
         self.going &= each([np.broadcast_to(one.is_wanted, size) for one in requests])
         self.inner, self.outer = np.zeros((2, len(owners), size))
@@ -123,7 +123,7 @@ class _Traces:
         )
         self.headings = np.where(self.held, 1.0, derivatives) * self.sides[:, None]
         reach = STRIDE * np.where(self.stderr > 0, self.stderr / unit, 1.0)
-        first = np.where(each(transformation.has_bound), reach, np.arcsinh(reach))
+        first = np.where(each(factors.has_bound), reach, np.arcsinh(reach))
         self.steps = np.minimum(first, LONGEST_FIRST)
 
     def run(self) -> list[Profile]:
@@ -141,7 +141,7 @@ class _Traces:
         """Visit one more point of each of these traces."""
         owners, t, own = self.owners[live], self.t[live], self.held[live]
         inner, near, far = self.inner[live], self.near[live], self.far[live]
-        is_marching, transformation = np.isnan(far), self.transformation.take(owners)
+        is_marching, transformation = np.isnan(far), taken(self.transformation, owners)
         layers = self._starts(live, transformation)
         contests = np.tile(np.arange(len(live)), len(layers))
         thetas, lengths = self._nearest(owners, own, np.concatenate(layers), contests)
@@ -185,9 +185,9 @@ class _Traces:
         contests: Array,
         iterations: int = PROFILE_STEPS,
     ) -> tuple[Array, Array]:
-        stack = self.stack.take(owners)
-        transformation = self.transformation.take(owners)
-        return nearest(stack, transformation, starts, held, contests, iterations)
+        fits = taken((self.stack, self.transformation), owners)
+        thetas, sums = nearest(*fits, starts, held, contests, iterations)
+        return thetas, np.sqrt(np.maximum(sums - self.least[owners], 0))
 
     def _starts(self, live: Array, transformation: Transformation) -> Array:
         """Return layers of starts, which share the next value of the held variable."""
@@ -242,7 +242,7 @@ class _Traces:
 
     def _interpolate(self, live: Array, bends: Array) -> None:
         """Place the ends between the inner and the outer points, on a parabola."""
-        transformation = self.transformation.take(self.owners[live])
+        transformation = taken(self.transformation, self.owners[live])
         own = self.held[live]
         inner, near, sides = self.inner[live], self.near[live], self.sides[live]
         rises = self.far[live] - near
@@ -260,5 +260,5 @@ class _Traces:
 
 def _linear_headings(region: Region) -> Array:
     """Return, for each variable, how the others move with it in u near the fit."""
-    scaled = region.factor / region.transformation.unit[:, None]
+    scaled = region.factor / region.transformation.factors.unit[:, None]
     return np.nan_to_num(scaled @ scaled.T / np.sum(scaled**2, axis=1)[:, None])

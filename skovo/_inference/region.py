@@ -14,10 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skovo._inference.transformation import Transformation, nearest
+from skovo._inference.transformation import Factors, Transformation, nearest
 from skovo._optimize.least_squares.projection import basis_at
 from skovo._problem.curve import BuiltInProblem, CurveProblem
-from skovo._problem.stack import Stack
 from skovo._utils.linalg import RIDGE, matvec, row_squares, unit_rows
 from skovo._utils.numerics import HALF_DIGITS, zero_non_finite
 from skovo._utils.ranks import evenly
@@ -62,9 +61,8 @@ class Region:
         sizes = np.maximum(np.abs(theta), 1.0)
         unit = np.where(stderr > 0, np.clip(sizes, LEAST_UNIT * stderr, stderr), sizes)
         unit = np.where(has_bound, np.abs(theta - origins), unit)
-        self.transformation = Transformation(
-            theta, unit, has_bound, origins, sides, lower, upper
-        )
+        factors = Factors(has_bound, origins, sides, unit)
+        self.transformation = Transformation(theta, factors, lower, upper)
         traits, free = problem.traits, problem.free
         # The variables, if any, for where and how abruptly a built-in curve changes.
         self.is_place = free == traits.parts.place
@@ -224,6 +222,5 @@ class Region:
 
     def nearest(self, starts: Array, held: Array) -> Array:
         """Descend from each start towards the fitted curve, with ``held`` variables."""
-        stack = Stack.of([self.problem])
-        transformation = Transformation.of([self.transformation])
-        return nearest(stack, transformation, starts, held, np.arange(len(starts)))[0]
+        stack, each = self.problem.stack, np.arange(len(starts))
+        return nearest(stack, self.transformation, starts, held, each)[0]

@@ -13,6 +13,7 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import gammaln, ndtri, xlogy
 
 from skovo._utils.linalg import matvec
+from skovo._utils.lockstep import shared
 from skovo._utils.numerics import nan_last
 from skovo._utils.types import Array
 
@@ -106,6 +107,7 @@ def likeliest_members(z: Array, counts: Array, rounding: Array) -> tuple[Array, 
     return nlls[best], np.column_stack([field[best] for field in fields])
 
 
+@shared
 def tail_nlls(z: Array, counts: Array, rounding: Array) -> Array:
     """Return what allowing moderately heavy tails adds to the Gaussian nll; often 0.
 

@@ -25,6 +25,7 @@ from skovo._noise.variance import (
 )
 from skovo._problem.problem import Problem
 from skovo._utils.linalg import matvec
+from skovo._utils.lockstep import shared
 from skovo._utils.numerics import SQUARABLE, nan_last
 from skovo._utils.types import Array
 
@@ -154,37 +155,23 @@ class VarianceFitter:
         return offers
 
     def _of_fit(self, fitted: Array, squares: Array, dofs: Array) -> Offer:
-        low = fitted.min(axis=1, where=dofs > 0, initial=np.inf, keepdims=True)
-        high = fitted.max(axis=1, where=dofs > 0, initial=-np.inf, keepdims=True)
-        # Otherwise the rounding error of a flat fit would pass for its range.
-        high = np.maximum(high, low + FLAT * self.span)
-        spans, is_named = (high - low) * self.usual_root, self.kind in NAMED_POWERS
-        if is_named:
-            low, high = 0 * low, np.maximum(np.abs(low), np.abs(high))
-        u = np.fmax(np.fmin((fitted - low) / (high - low), SQUARABLE), -SQUARABLE)
-        if is_named:
-            forms = Forms(*np.array([[NAMED_POWERS[self.kind]], [0.0], [0.0]]))
-            t = np.abs(u)[:, None]
-        else:
-            forms = LEARNED
-            t = np.maximum(np.stack([u, u, 1 - u, 4 * u * (1 - u)], axis=1), 0.0)
-        floors, nlls, levels = _likeliest_floors(t, forms.powers, squares, dofs)
-        priors = forms.nlls - forms.rates * forms.powers / 2 * np.log(floors)
-        priors += size_nlls(levels, spans)
-        best = np.arange(len(u)), nan_last(nlls + priors).argmin(axis=1)
+        power = NAMED_POWERS.get(self.kind)
+        nlls, priors, forms, floors, ends = _likeliest_forms(
+            fitted, squares, dofs, self.span, self.usual_root, power=power
+        )
 
         def function(j: int) -> OfFit:
-            form, ends = best[1][j], (low.item(j), high.item(j))
-            floor = floors.item(j, form)
+            form, floor, (low, high) = forms[j], floors.item(j), ends[j].tolist()
             rise = 1 - floor
             if form == 3:
-                return OfFit(*ends, (floor, 4 * rise, -4 * rise), (0.0, 1.0))
-            squared = floor**2, 2 * floor * rise, rise**2
-            terms = squared if forms.powers[form] == 2 else (floor, rise, 0.0)
-            limits = -SQUARABLE if is_named else 0.0, SQUARABLE
-            return OfFit(*(ends[::-1] if form == 2 else ends), terms, limits)
+                return OfFit(low, high, (floor, 4 * rise, -4 * rise), (0.0, 1.0))
+            terms = floor**2, 2 * floor * rise, rise**2
+            if (power or LEARNED.powers[form]) != 2:
+                terms = floor, rise, 0.0
+            limits = -SQUARABLE if power else 0.0, SQUARABLE
+            return OfFit(*((high, low) if form == 2 else (low, high)), terms, limits)
 
-        return Offer(nlls[best], priors[best], function)
+        return Offer(nlls, priors, function)
 
     def _along_column(self, bins: "_Bins", squares: Array, dofs: Array) -> Offer:
         """Smooth the log variances of the bins of the column where they differ most."""
@@ -192,30 +179,17 @@ class VarianceFitter:
         sums, counts = ([squares, dofs] @ bins.members).reshape(2, len(each), -1, size)
         means = sums / np.maximum(counts, 1e-9)
         chosen = nan_last(xlogy(counts, means).sum(axis=2)).argmin(axis=1)
-        sums, counts, means = (part[each, chosen] for part in (sums, counts, means))
-        # The log of a mean square of d degrees of freedom has a precision near d / 2.
-        information = counts[:, None, :, None] / 2 * np.eye(size)
-        precision = information + bins.walks
-        moments = xlogy(counts / 2, means)[:, None, :, None]
-        logs = np.linalg.solve(precision, moments)[..., 0]
-        total = counts.sum(axis=1, keepdims=True)
-        levels = matvec(np.exp(-logs), sums) / total
-        nlls = (total * np.log(levels) + matvec(logs, counts)) / 2
-        # Laplace's approximation to the integral over the walk, but for its level.
-        priors = np.sum(logs * matvec(bins.walks, logs), axis=2) - np.log(total / 2)
-        priors += np.linalg.slogdet(precision)[1] - bins.log_determinants
-        priors = priors / 2 + COLUMN_LOG_ODDS + np.log(len(bins.columns))
-        largest = levels * np.exp(logs.max(axis=2))
-        priors += size_nlls(largest, self.span * self.usual_root)
-        best = each, nan_last(nlls + priors).argmin(axis=1)
+        nlls, priors, logs = _likeliest_walks(
+            sums[each, chosen], counts[each, chosen], self.span * self.usual_root
+        )
 
         def function(j: int) -> AlongColumn:
-            knots, own = bins.knots[chosen[j]], logs[j, best[1][j]]
+            knots, own = bins.knots[chosen[j]], logs[j]
             is_used = ~np.isnan(knots)
             parts = knots[is_used].tolist(), (own - own.max())[is_used].tolist()
             return AlongColumn(bins.columns.item(chosen[j]), *map(tuple, parts))
 
-        return Offer(nlls[best], priors[best], function)
+        return Offer(nlls, priors + np.log(len(bins.columns)), function)
 
     def _by_category(self, squares: Array, dofs: Array) -> Offer:
         """Integrate each variance out, under an inverse gamma prior about the usual."""
@@ -252,6 +226,62 @@ def _nlls(squares: Array, dofs: Array, variances: Array | float) -> Array:
 def size_nlls(variances: Array, span: Array | float) -> Array:
     """Return the prior nll of noise that is this large where it is largest."""
     return 2 * np.log1p((variances / (USUAL_NOISE * span) ** 2) ** 2)
+
+
+@shared
+def _likeliest_forms(
+    fitted: Array,
+    squares: Array,
+    dofs: Array,
+    span: float,
+    usual_root: float,
+    *,
+    power: float | None,
+) -> tuple[Array, ...]:
+    """Return each fit's nll, prior, form and floor, and the ends of its range.
+
+    A noise that the user has named has only the form with this ``power``.
+    """
+    low = fitted.min(axis=1, where=dofs > 0, initial=np.inf, keepdims=True)
+    high = fitted.max(axis=1, where=dofs > 0, initial=-np.inf, keepdims=True)
+    # Otherwise the rounding error of a flat fit would pass for its range.
+    high = np.maximum(high, low + FLAT * span)
+    spans = (high - low) * usual_root
+    if power:
+        low, high = 0 * low, np.maximum(np.abs(low), np.abs(high))
+    u = np.fmax(np.fmin((fitted - low) / (high - low), SQUARABLE), -SQUARABLE)
+    if power:
+        forms, t = Forms(*np.array([[power], [0.0], [0.0]])), np.abs(u)[:, None]
+    else:
+        forms = LEARNED
+        t = np.maximum(np.stack([u, u, 1 - u, 4 * u * (1 - u)], axis=1), 0.0)
+    floors, nlls, levels = _likeliest_floors(t, forms.powers, squares, dofs)
+    priors = forms.nlls - forms.rates * forms.powers / 2 * np.log(floors)
+    priors += size_nlls(levels, spans)
+    best = np.arange(len(u)), nan_last(nlls + priors).argmin(axis=1)
+    return nlls[best], priors[best], best[1], floors[best], np.hstack([low, high])
+
+
+@shared
+def _likeliest_walks(sums: Array, counts: Array, span: float) -> tuple[Array, ...]:
+    """Return each fit's nll, prior and log variances, given its sums in each bin."""
+    size = sums.shape[1]
+    steps, rates = np.diff(np.eye(size), axis=0), (size - 1) / DRIFTS**2
+    walks = rates[:, None, None] * (steps.T @ steps)
+    # The log of a mean square of d degrees of freedom has a precision near d / 2.
+    precision = counts[:, None, :, None] / 2 * np.eye(size) + walks
+    moments = xlogy(counts / 2, sums / np.maximum(counts, 1e-9))[:, None, :, None]
+    logs = np.linalg.solve(precision, moments)[..., 0]
+    total = counts.sum(axis=1, keepdims=True)
+    levels = matvec(np.exp(-logs), sums) / total
+    nlls = (total * np.log(levels) + matvec(logs, counts)) / 2
+    # Laplace's approximation to the integral over the walk, but for its level.
+    priors = np.sum(logs * matvec(walks, logs), axis=2) - np.log(total / 2)
+    priors += np.linalg.slogdet(precision)[1] - (size - 1) * np.log(rates)
+    priors = priors / 2 + COLUMN_LOG_ODDS
+    priors += size_nlls(levels * np.exp(logs.max(axis=2)), span)
+    best = np.arange(len(sums)), nan_last(nlls + priors).argmin(axis=1)
+    return nlls[best], priors[best], logs[best]
 
 
 def _likeliest_floors(
@@ -311,7 +341,3 @@ class _Bins:
             middles = sorted_x[np.cumsum(counts) - (counts + 1) // 2 - (counts == 0)]
             self.knots[i] = np.where(counts > 0, middles, np.nan)
         self.members = members.reshape(total, -1)
-        # The precision matrix of each walk, and its log determinant at one level.
-        steps, rates = np.diff(np.eye(size), axis=0), (size - 1) / DRIFTS**2
-        self.walks = rates[:, None, None] * (steps.T @ steps)
-        self.log_determinants = (size - 1) * np.log(rates)

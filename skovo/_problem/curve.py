@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skovo._optimize.least_squares.batched import Stack
 from skovo._optimize.least_squares.differences import Differences
 from skovo._optimize.least_squares.fit import Fit
 from skovo._optimize.least_squares.marquardt import (
@@ -24,6 +25,7 @@ from skovo._optimize.least_squares.projection import linear_variables
 from skovo._optimize.least_squares.scan import changes_in_jumps, is_flat
 from skovo._problem.data import Data, Inputs
 from skovo._problem.edges import with_best_edges
+from skovo._problem.formula import Formula
 from skovo._problem.function import BoundFormula, BoundFunction
 from skovo._problem.layout import CurveLayout
 from skovo._problem.problem import Kind, Problem
@@ -229,15 +231,19 @@ class BuiltInProblem(CurveProblem):
         return matrix * (self.roots / self.y_unit)[:, None]
 
     def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
+        return self.stack.derivatives(thetas, values, variables)
+
+    @property
+    def stack(self) -> Stack:
         assert self.jac is not None
-        stack = self.jac(self.positions, *self.arguments(thetas).T[:, :, None])
-        derivatives = stack.swapaxes(1, 2)[:, self.free[variables]]
-        return zero_non_finite(derivatives) * self.multipliers
+        free, linear = tuple(self.free.tolist()), tuple(self.linear.tolist())
+        curve = Formula(self.function.function, self.jac, free, linear)
+        data = self.positions, self.multipliers, self.fixed
+        return Stack(curve, data, self.target, self.box, self.least_residual)
 
     def with_linear(self, probes: Array) -> "BuiltInProblem":
         twin = copy(self)
         twin.linear = np.flatnonzero([self.traits.roles[j].y_power for j in self.free])
-        twin.is_surely_linear = True
         return twin
 
     def usual_start(self, theta: Array) -> Array | None:

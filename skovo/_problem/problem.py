@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from copy import copy
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from skovo._optimize.least_squares.batched import Curves, Descents
+from skovo._optimize.least_squares.batched import Stack, weighted_descents
 from skovo._optimize.least_squares.fit import Fit
 from skovo._optimize.least_squares.marquardt import LOOSE, TIGHT
 from skovo._problem.categories import (
@@ -216,17 +216,10 @@ class Problem(ABC):
         derivatives = self.derivatives(thetas, values, np.arange(self.n_free))
         return values - self.target, derivatives.swapaxes(-1, -2)
 
-    def descents(
-        self, thetas: Array, weights: Array, box: Box | None = None, **options: Any
-    ) -> Descents:
-        """Return a descent from each θ, in the problem's box unless given another."""
-        curves = Curves(
-            self.predictions, self.derivatives, self.linear, self.is_surely_linear
-        )
-        box, floor = box or self.box, self.least_residual
-        return Descents(
-            curves, thetas, self.target, weights, box, floor=floor, **options
-        )
+    @property
+    def stack(self) -> Stack:
+        """The problem as descents take it."""
+        return Stack(self, (), self.target, self.box, self.least_residual)
 
     def weighted_fits(
         self,
@@ -244,13 +237,11 @@ class Problem(ABC):
         """
         rows = slice(self.n_rows)
         problem, weights = self.with_penalty_as_rows(weights)
-        box = self.box
-        if held is not None:
-            box = np.where(held, thetas, box[0]), np.where(held, thetas, box[1])
-        fits = problem.descents(thetas, weights, box, tol=tol).run(iterations)
-        residuals = fits.values - problem.target
-        derivatives = fits.derivatives[..., rows]
-        return fits.thetas, residuals[:, rows], derivatives.swapaxes(-1, -2)
+        stack = problem.stack if held is None else problem.stack.holding(thetas, held)
+        thetas, residuals, derivatives = weighted_descents(
+            thetas, stack, weights, iterations=iterations, tol=tol
+        )
+        return thetas, residuals[:, rows], derivatives[..., rows].swapaxes(-1, -2)
 
     def short_fits(self, thetas: Array, weights: Array) -> Array:
         """Return the θ of `weighted_fits` after the few steps that a refit needs."""

@@ -1,4 +1,4 @@
-"""Warn at the user's own line, or record the warnings of one thread.
+"""Warn at the user's own line, or record the warnings of one fit.
 
 Nothing here changes the warning filters, which belong to the user and to all threads.
 """
@@ -10,14 +10,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from greenlet import getcurrent, greenlet
+
 _LOCK = threading.Lock()
-# For each thread that records, the list that it is filling.
-_RECORDS: dict[int, list[Warning]] = {}
+# For each coroutine that records, the list that it is filling. A plain thread is one.
+_RECORDS: dict[greenlet, list[Warning]] = {}
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called skovo, unless this thread is recording."""
-    if (caught := _RECORDS.get(threading.get_ident())) is not None:
+    """Warn at the line that called skovo, unless it is being recorded."""
+    if (caught := _RECORDS.get(getcurrent())) is not None:
         caught.append(category(message))
         return
     frame, level = inspect.currentframe(), 1
@@ -28,10 +30,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 @contextmanager
 def recording() -> Iterator[list[Warning]]:
-    """Collect this thread's warnings: all of skovo's, and any that would be shown."""
-    thread, caught = threading.get_ident(), list[Warning]()
+    """Collect the caller's warnings: all of skovo's, and any that would be shown."""
+    current, caught = getcurrent(), list[Warning]()
     with _LOCK:
-        outer, _RECORDS[thread] = _RECORDS.get(thread), caught
+        outer, _RECORDS[current] = _RECORDS.get(current), caught
         if not isinstance(warnings.showwarning, _Router):
             warnings.showwarning = _Router(warnings.showwarning)
     try:
@@ -39,21 +41,21 @@ def recording() -> Iterator[list[Warning]]:
     finally:
         with _LOCK:
             if outer is None:
-                del _RECORDS[thread]
+                del _RECORDS[current]
             else:
-                _RECORDS[thread] = outer
+                _RECORDS[current] = outer
             if not _RECORDS and isinstance(warnings.showwarning, _Router):
                 warnings.showwarning = warnings.showwarning.show
 
 
 class _Router:
-    """Stands in for Python's hook, which it calls for threads that don't record."""
+    """Stands in for Python's hook, which it calls where nothing records."""
 
     def __init__(self, show: Any) -> None:
         self.show = show
 
     def __call__(self, message: Any, *details: Any, **more: Any) -> None:
-        if (caught := _RECORDS.get(threading.get_ident())) is None:
+        if (caught := _RECORDS.get(getcurrent())) is None:
             self.show(message, *details, **more)
         else:
             caught.append(message)

@@ -1,12 +1,14 @@
 """The kernels, against SciPy and against exact derivatives."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 from simulate import decay, decay_data, decay_jacobian
 
-from skovo._optimize.least_squares.batched import WIDTH, Curves, Descents
+from skovo._optimize.least_squares.batched import WIDTH, Descents, Stack
 from skovo._optimize.least_squares.differences import Differences
 from skovo._utils.numerics import quiet
 
@@ -28,14 +30,15 @@ def descents(linear, which, order):
     weights[1] = X % 2
     lower, upper = np.tile(OPEN[0], (4, 1)), np.tile(OPEN[1], (4, 1))
     upper[2, 1] = 0.7
-    curves = Curves(
-        values, Differences(values, OPEN).first_order, np.array(linear, int)
+    curve = SimpleNamespace(
+        predictions=values,
+        derivatives=Differences(values, OPEN).first_order,
+        linear=linear,
+        is_surely_linear=False,
     )
     starts, box = np.tile([3.0, 0.5, 0.5], (4, 1))[which], (lower[which], upper[which])
-    fits = Descents(
-        curves, starts, targets[which], weights[which], box, tol=1e-9, order=order
-    )
-    return fits.run(200)
+    stack = Stack(curve, (), targets[which], box)
+    return Descents(starts, stack, weights[which], tol=1e-9, order=order).run(200)
 
 
 @pytest.mark.parametrize("linear", [[], [0, 2]])
@@ -45,11 +48,11 @@ def test_each_descent_solves_its_own_problem_whatever_its_batch(linear, j):
     batch, alone = descents(linear, slice(None), order), descents(linear, [j], order)
     assert not batch.going[j]
     assert_allclose(batch.thetas[j], alone.thetas[0], rtol=1e-6)
-    sizes = np.sort(np.abs(batch.values[j] - batch.target[j]))
+    sizes, (_, _, target, box, _) = np.sort(np.abs(batch.residuals()[j])), batch.stack
     expected = least_squares(
-        lambda p: np.sqrt(batch.weights[j]) * (decay(X, *p) - batch.target[j]),
+        lambda p: np.sqrt(batch.weights[j]) * (decay(X, *p) - target[j]),
         [3, 0.5, 0.5],
-        bounds=(batch.box[0][j], batch.box[1][j]),
+        bounds=(box[0][j], box[1][j]),
         **({"loss": "cauchy", "f_scale": WIDTH * sizes[26]} if j == 3 else {}),
     )
     assert_allclose(batch.thetas[j], expected.x, rtol=1e-4)

@@ -20,6 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 from skovo import OVORegressor, fit_groups
+from skovo._optimize.least_squares.batched import Descents
 from skovo.plot import GroupsDisplay
 
 # Only the warnings that point at these tests: old matplotlib gives some of its own.
@@ -268,6 +269,52 @@ def test_intervals_do_not_depend_on_the_rest_of_the_batch(model, bounds):
         ends = [table.loc[label].filter(like=end) for end in ("_lower", "_upper")]
         assert_allclose(np.array(ends, dtype=float).T, fit.conf_int(), rtol=1e-9)
     assert len(found.estimators) == 6
+
+
+def plate(count, seed=0):
+    """Curves of all strengths on one design, with missing wells and bad ones."""
+    rng = np.random.default_rng(seed)
+    x = np.tile(np.geomspace(0.05, 20, 8).repeat(2), count)
+    labels = np.arange(count).repeat(16)
+    y = rng.normal(labels % 4 / 3 * x / (x + 1 + labels / 5), 0.03)
+    y += rng.choice([0, 0.8], len(y), p=[0.96, 0.04])
+    is_read = rng.random(len(y)) > 0.03
+    return x[is_read], y[is_read], labels[is_read]
+
+
+@pytest.mark.usefixtures("recwarn")
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        OVORegressor("hill"),
+        OVORegressor("hill", 1, bounds={"bottom": (0, 0)}),
+        OVORegressor("michaelis_menten + linear"),
+        OVORegressor(lambda x, a, b: a * x / (b + x)),
+        OVORegressor(),
+    ],
+)
+def test_a_group_in_lockstep_is_as_if_fitted_alone(estimator):
+    x, y, labels = plate(10)
+    found = fit_groups(estimator, x, y, labels)
+    assert len(found.estimators) == 10
+    for label, fit in found.estimators.items():
+        alone = clone(estimator).fit(x[labels == label, None], y[labels == label])
+        assert_array_equal(fit.outlier_mask_, alone.outlier_mask_)
+        assert fit.notes_ == alone.notes_
+        gaps = np.abs(fit.params_ - alone.params_)
+        assert not np.any(gaps > 1e-3 * alone.stderr_)
+
+
+@pytest.mark.usefixtures("recwarn")
+def test_the_curves_of_a_plate_share_their_descents(monkeypatch):
+    steps, step = [], Descents.step
+    monkeypatch.setattr(Descents, "step", lambda fits: steps.append(step(fits)))
+    x, y, labels = plate(24)
+    fit_groups(OVORegressor("hill"), x, y, labels)
+    together = len(steps)
+    # In a Pipeline each curve goes alone, but for its intervals.
+    fit_groups(make_pipeline(OVORegressor("hill")), x, y, labels)
+    assert together < 0.75 * (len(steps) - together)
 
 
 def test_an_estimator_is_built_when_it_is_asked_for():

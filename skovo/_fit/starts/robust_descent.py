@@ -5,7 +5,6 @@ it ignores how far off an outlier is. Unlike it, it rewards every row explained,
 flat line through the baseline doesn't tie with a curve that also fits the peak.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +13,15 @@ from skovo._optimize.concentration import concentrate
 from skovo._optimize.least_squares.batched import (
     CAUTIOUS,
     WIDTH,
+    Descents,
+    Stack,
     cauchy_terms,
     cauchy_weights,
 )
 from skovo._optimize.least_squares.projection import Basis, basis_at
 from skovo._problem.curve import CurveProblem
 from skovo._problem.edges import placed
+from skovo._utils.lockstep import shared
 from skovo._utils.numerics import FEW_ROUNDS, magnitudes, nan_last
 from skovo._utils.ranks import distinct_best, order_statistic
 from skovo._utils.types import Array
@@ -43,6 +45,35 @@ def joined(parts: list[Scored]) -> Scored:
     return Scored(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+@shared
+def _raced(
+    thetas: Array, stack: Stack, *, count: int, order: int, iterations: int, quorum: int
+) -> Array:
+    """Run races of ``count`` descents each, and return the θ that they reach."""
+    fits = Descents(thetas, stack, tol=SEARCH_TOLERANCE, order=order, damping=CAUTIOUS)
+    going = fits.going.reshape(-1, count)
+    losses, gains = fits.losses.reshape(-1, count), fits.gains.reshape(-1, count)
+    for iteration in range(1, iterations + 1):
+        moving = going.copy()
+        fits.step()
+        if iteration % CULL_EVERY == 0:
+            forecasts = np.where(moving, nan_last(losses - CULL_EVERY * gains), np.nan)
+            ranks = forecasts.argsort(kind="stable").argsort()
+            spared = np.maximum(moving.sum(axis=1, keepdims=True) // 2, FEWEST_MOVING)
+            going[:, 1:] &= ranks[:, 1:] < spared
+        tied = np.sum(losses < losses.min(axis=1, keepdims=True) + TIE, axis=1)
+        going[(tied >= quorum) & ~(moving & (gains >= TIE)).any(axis=1)] = False
+        if not going.any():
+            break
+    return fits.thetas
+
+
+@shared
+def _concentrated(thetas: Array, stack: Stack, weights: Array, *, order: int) -> Array:
+    fits = Descents(thetas, stack, weights, tol=SEARCH_TOLERANCE, damping=CAUTIOUS)
+    return concentrate(fits.run(FEW_ROUNDS), order, FEW_ROUNDS)
+
+
 class RobustDescent:
     """Screens and refines candidates for one problem.
 
@@ -51,9 +82,6 @@ class RobustDescent:
 
     def __init__(self, problem: CurveProblem, focus: Array | None) -> None:
         self.problem, self.focus = problem, focus
-        self._descents = partial(
-            problem.descents, tol=SEARCH_TOLERANCE, damping=CAUTIOUS
-        )
         # Before any fit, only rows that stand far out in y are doubted.
         deviations = np.abs(problem.target - np.median(problem.target))
         ordinary = deviations[~problem.layout.is_sentinel]
@@ -94,21 +122,15 @@ class RobustDescent:
 
         Stop early once ``quorum`` candidates have tied for the lead.
         """
-        fits = self._descents(thetas, np.ones(self.problem.n_rows), order=self.order)
-        for iteration in range(1, iterations + 1):
-            (moving,) = fits.going.nonzero()
-            fits.step()
-            gains = fits.gains[moving]
-            if iteration % CULL_EVERY == 0:
-                forecasts = fits.losses[moving] - CULL_EVERY * gains
-                spared = max(len(moving) // 2, FEWEST_MOVING)
-                worse = moving[np.argsort(forecasts)[spared:]]
-                fits.going[worse[worse > 0]] = False
-            tied = np.count_nonzero(fits.losses < fits.losses.min() + TIE)
-            has_quorum = quorum and tied >= quorum and gains.max() < TIE
-            if has_quorum or not fits.going.any():
-                break
-        found = self.score(fits.thetas)
+        thetas = _raced(
+            thetas,
+            self.problem.stack,
+            count=len(thetas),
+            order=self.order,
+            iterations=iterations,
+            quorum=quorum or len(thetas) + 1,
+        )
+        found = self.score(thetas)
         if len(self.problem.edges):
             best = nan_last(found.losses).argmin()
             theta = found.thetas[best]
@@ -131,8 +153,8 @@ class RobustDescent:
     def from_subsets(self, theta: Array, masks: Array) -> Array:
         """Fit each mask of rows from θ, and concentrate on the closest majority."""
         problem, starts = self.problem, np.tile(theta, (len(masks), 1))
-        fits = self._descents(starts, masks * self.first_weights)
-        return concentrate(fits.run(FEW_ROUNDS), problem.majority, FEW_ROUNDS)
+        weights = masks * self.first_weights
+        return _concentrated(starts, problem.stack, weights, order=problem.majority)
 
     def _basis(self, thetas: Array) -> Basis:
         problem = self.problem

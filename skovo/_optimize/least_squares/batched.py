@@ -9,15 +9,17 @@ that aren't linear. Those that are linear are then solved for at the new point.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from skovo._optimize.least_squares.projection import basis_at
 from skovo._utils.linalg import grams, matvec, solve_normal
+from skovo._utils.lockstep import shared
 from skovo._utils.numerics import magnitudes
 from skovo._utils.ranks import order_statistic
-from skovo._utils.types import Array, Box, VectorFunction
+from skovo._utils.stacking import taken
+from skovo._utils.types import Array, Box
 
 # A residual this many scales out costs no more, be it a sentinel or NaN.
 WORST_MISS = 1e6
@@ -30,58 +32,80 @@ FIRST_DAMPING, MOST_DAMPING = 1e-4, 1e4
 RAISE, LOWER = 10.0, 8.0
 
 
-class Curves(NamedTuple):
-    """A function of many θ at once."""
+class Curve(Protocol):
+    """A function of many θ at once, and of the ``data`` of a `Stack`."""
 
-    # Maps θ of shape (n, k) to values of shape (n, m).
-    values: VectorFunction
+    @property
+    def linear(self) -> Any:
+        """The variables to solve for at each point, since it is linear in them."""
+
+    @property
+    def is_surely_linear(self) -> bool:
+        """Whether it is so everywhere, and not just wherever it was tried."""
+
+    # Maps θ of shape (n, k) to values of shape (n, m). Each row of the data may serve
+    # several θ in turn.
+    @property
+    def predictions(self) -> Callable[..., Array]: ...
+
     # Given θ, their values and some variables, it returns derivatives of shape
     # (n, variables, m), or (variables, m) if they are the same at every θ.
-    derivatives: Callable[[Array, Array, Array], Array]
-    # The variables to solve for at each point, since the function is linear in them.
-    linear: Array = np.empty(0, dtype=int)
-    # Whether it is so everywhere, and not just wherever it was tried.
-    is_surely_linear: bool = False
-    # If each descent has data of its own, this gives the function of some descents.
-    only: "Callable[[Array], Curves] | None" = None
+    @property
+    def derivatives(self) -> Callable[..., Array]: ...
+
+
+class Stack(NamedTuple):
+    """What descents fit. Each array has a row for each descent, or is one for all."""
+
+    curve: Curve
+    data: tuple[Any, ...]
+    target: Array
+    box: Box
+    # Residuals below this are rounding error.
+    floor: Array | float = 0.0
+
+    def predictions(self, thetas: Array) -> Array:
+        return self.curve.predictions(thetas, *self.data)
+
+    def derivatives(self, thetas: Array, values: Array, variables: Array) -> Array:
+        return self.curve.derivatives(thetas, values, variables, *self.data)
+
+    def holding(self, thetas: Array, held: Array) -> "Stack":
+        """Return the stack whose boxes keep the ``held`` variables of each θ."""
+        lower, upper = (np.where(held, thetas, side) for side in self.box)
+        return self._replace(box=(lower, upper))
 
 
 class Descents:
     """The state of a batch, with a row for each descent.
 
-    ``target``, ``weights`` and each side of ``box`` have a row for each descent, or one
-    for all. ``order`` is the order statistic behind an unweighted Cauchy loss, or 0 for
-    squares. Residuals below ``floor``, a number or a column, are rounding error. A
-    descent ends at a step that changes the log-likelihood by under ``tol``.
+    ``order`` is the order statistic behind an unweighted Cauchy loss, or 0 for squares.
+    A descent ends at a step that changes the log-likelihood by under ``tol``.
     """
 
     def __init__(
         self,
-        curves: Curves,
         thetas: Array,
-        target: Array,
-        weights: Array,
-        box: Box,
+        stack: Stack,
+        weights: Array | float = 1.0,
         *,
         tol: float,
         order: int = 0,
-        floor: Array | float = 0.0,
         damping: float = 0.0,
     ) -> None:
-        count, self.curves, self.tol = len(thetas), curves, tol
-        self.target, self.box = target, box
-        self.weights: Array = weights * np.ones((count, target.shape[-1]))
-        self.is_bounded = bool(np.isfinite(box[0]).any() or np.isfinite(box[1]).any())
-        self.order, self.floor = order, floor
+        count, self.stack, self.tol, self.order = len(thetas), stack, tol, order
+        self.weights: Array = weights * np.ones((count, stack.target.shape[-1]))
+        self.is_bounded = any(np.isfinite(side).any() for side in stack.box)
+        self.linear = np.array(stack.curve.linear, dtype=int)
         self.is_curved = np.ones(thetas.shape[1], dtype=bool)
-        self.is_curved[curves.linear] = False
+        self.is_curved[self.linear] = False
         self.dampings, self.going = np.full(count, damping), np.ones(count, dtype=bool)
         # Minus the log-likelihood after the last step, and what that step gained.
         self.losses, self.gains = np.full(count, np.inf), np.zeros(count)
         # Under a Cauchy loss the weights are not known before the first residuals.
         first = None if order else self.weights
         self.thetas, self.values, self.columns = self._visit(
-            curves, thetas.copy(), slice(None), first
+            stack, thetas.copy(), first
         )
         # Those from which each descent took its last step.
         self.derivatives = np.empty(0)
@@ -95,7 +119,7 @@ class Descents:
         return self
 
     def residuals(self) -> Array:
-        return self.values - self.target
+        return self.values - self.stack.target
 
     def refit(self, weights: Array) -> None:
         """Take one step of every descent, under new weights."""
@@ -105,18 +129,16 @@ class Descents:
     def step(self) -> None:
         """Try one step of each descent that is still going."""
         (live,) = self.going.nonzero()
-        target, damping = _own(self.target, live), self.dampings[live]
-        errors = self.values[live] - target
-        floor = self.floor[live] if isinstance(self.floor, np.ndarray) else self.floor
+        stack = self.stack if len(live) == len(self.going) else taken(self.stack, live)
+        errors, damping = self.values[live] - stack.target, self.dampings[live]
         loss: _Cauchy | _Squares
         if self.order:
-            loss = _Cauchy(errors, self.order, floor)
+            loss = _Cauchy(errors, self.order, stack.floor)
         else:
-            loss = _Squares(errors, self.weights[live], floor)
-        curves = self.curves.only(live) if self.curves.only else self.curves
-        trials = self._trials(curves, live, errors, loss.weights, damping)
-        thetas, values, columns = self._visit(curves, trials, live, loss.weights)
-        gains, self.losses[live] = loss.compare(values - target)
+            loss = _Squares(errors, self.weights[live], stack.floor)
+        trials = self._trials(stack, live, errors, loss.weights, damping)
+        thetas, values, columns = self._visit(stack, trials, loss.weights)
+        gains, self.losses[live] = loss.compare(values - stack.target)
         is_better = gains > 0
         moved = live[is_better]
         self.thetas[moved], self.values[moved] = thetas[is_better], values[is_better]
@@ -128,30 +150,30 @@ class Descents:
         self.dampings[live] = np.where(is_better, damping / LOWER, raised)
 
     def _trials(
-        self, curves: Curves, live: Array, errors: Array, weights: Array, damping: Array
+        self, stack: Stack, live: Array, errors: Array, weights: Array, damping: Array
     ) -> Array:
         """Return the point that each damped Gauss–Newton step leads to."""
-        thetas, derivatives = self.thetas[live], self._derivatives(curves, live)
+        thetas, derivatives = self.thetas[live], self._derivatives(stack, live)
         gram = grams(derivatives.swapaxes(-1, -2), weights)
         gradient = matvec(derivatives, np.where(weights > 0, weights * errors, 0.0))
         if self.is_bounded:
             # A variable that is pushed against its bound drops out of the equations.
-            lower, upper = (_own(side, live) for side in self.box)
+            lower, upper = stack.box
             free = np.where(gradient > 0, thetas > lower, thetas < upper)
             gram, gradient = gram * (free[:, None] & free[:, :, None]), gradient * free
         steps = solve_normal(gram, gradient, damping[:, None] * self.is_curved)
-        return self._clip(thetas - steps, live)
+        return self._clip(thetas - steps, stack.box)
 
-    def _derivatives(self, curves: Curves, live: Array) -> Array:
-        (curved,), linear = self.is_curved.nonzero(), self.curves.linear
+    def _derivatives(self, stack: Stack, live: Array) -> Array:
+        (curved,), linear = self.is_curved.nonzero(), self.linear
         thetas, values = self.thetas[live], self.values[live]
         if not len(linear):
-            derivatives = curves.derivatives(thetas, values, curved)
+            derivatives = stack.derivatives(thetas, values, curved)
         else:
             derivatives = np.empty((*thetas.shape, values.shape[1]))
             derivatives[:, linear] = self.columns[live]
             if len(curved):
-                derivatives[:, curved] = curves.derivatives(thetas, values, curved)
+                derivatives[:, curved] = stack.derivatives(thetas, values, curved)
         if derivatives.ndim == 2 or len(live) == len(self.thetas):
             self.derivatives = derivatives
         else:
@@ -159,33 +181,41 @@ class Descents:
         return derivatives
 
     def _visit(
-        self, curves: Curves, thetas: Array, live: Array | slice, weights: Array | None
+        self, stack: Stack, thetas: Array, weights: Array | None
     ) -> tuple[Array, Array, Array]:
         """Return θ, its values, and its derivatives in the linear variables.
 
         Given weights, those variables are solved for first.
         """
-        evaluate, linear = curves.values, curves.linear
+        evaluate, linear = stack.predictions, self.linear
         if not len(linear):
             return thetas, evaluate(thetas), np.empty((len(thetas), 0))
-        box = _own(self.box[0], live), _own(self.box[1], live)
-        basis = basis_at(evaluate, box, thetas, linear)
+        basis = basis_at(evaluate, stack.box, thetas, linear)
         if weights is not None:
-            solved = basis.solve(_own(self.target, live), weights)
-            thetas[:, linear] = basis.variables(solved)
-            thetas = self._clip(thetas, live)
+            thetas[:, linear] = basis.variables(basis.solve(stack.target, weights))
+            thetas = self._clip(thetas, stack.box)
         units = np.where(basis.units == 0, 1.0, basis.units)
-        if self.curves.is_surely_linear and basis.is_finite:
-            values = basis.values((thetas[:, linear] - basis.origin) / units)
-        else:
+        if not stack.curve.is_surely_linear:
             values = evaluate(thetas)
+        else:
+            values = basis.values((thetas[:, linear] - basis.origin) / units)
+            if basis.is_undefined.any():
+                values = np.where(basis.is_undefined, evaluate(thetas), values)
         return thetas, values, basis.columns / units[:, :, None]
 
-    def _clip(self, thetas: Array, live: Array | slice) -> Array:
+    def _clip(self, thetas: Array, box: Box) -> Array:
         if not self.is_bounded:
             return thetas
-        lower, upper = (_own(side, live) for side in self.box)
-        return np.minimum(np.maximum(thetas, lower), upper)
+        return np.minimum(np.maximum(thetas, box[0]), box[1])
+
+
+@shared
+def weighted_descents(
+    thetas: Array, stack: Stack, weights: Array, *, iterations: int, tol: float
+) -> tuple[Array, Array, Array]:
+    """Return the θ reached, their residuals, and the derivatives of the last step."""
+    fits = Descents(thetas, stack, weights, tol=tol).run(iterations)
+    return fits.thetas, fits.residuals(), fits.derivatives
 
 
 class _Squares:
@@ -231,8 +261,3 @@ def cauchy_terms(abs_residuals: Array, scales: Array) -> Array:
     """Return each row's Cauchy loss."""
     ratios = np.fmin(abs_residuals / scales, WORST_MISS)
     return np.log(1 + ratios * ratios)
-
-
-def _own(values: Array, live: Array | slice) -> Array:
-    """Return the rows of these descents, or the one row that all share."""
-    return values if values.ndim == 1 else values[live]

@@ -23,8 +23,8 @@ class Basis(NamedTuple):
     columns: Array
     origin: Array
     units: Array
-    # False if zeros stand in for values that are not.
-    is_finite: bool
+    # Where zeros stand in for values that are not finite.
+    is_undefined: Array
 
     def solve(self, target: Array, weights: Array) -> Array:
         """Return the weighted least-squares coefficients c."""
@@ -87,11 +87,10 @@ def basis_at(evaluate: VectorFunction, box: Box, thetas: Array, linear: Array) -
     values = evaluate(points.reshape(-1, thetas.shape[1]))
     values = values.reshape(*points.shape[:2], -1)
     base, columns = values[:, 0], values[:, 1:] - values[:, :1]
-    if not (is_finite := bool(np.isfinite(columns).all())):
-        defined = np.isfinite(columns).all(axis=1)
-        base = np.where(defined, base, 0)
-        columns = np.where(defined[:, None], columns, 0)
-    return Basis(base, columns, origin, units, is_finite)
+    if (is_undefined := ~np.isfinite(columns).all(axis=1)).any():
+        base = np.where(is_undefined, 0, base)
+        columns = np.where(is_undefined[:, None], 0, columns)
+    return Basis(base, columns, origin, units, is_undefined)
 
 
 def _steps(values: Array, start: Array, box: Box) -> Array:
