@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy
 from functools import reduce
-from itertools import accumulate, count
+from itertools import accumulate, combinations, count
 from typing import Any
 
 import numpy as np
@@ -251,6 +251,7 @@ class Sum:
             roles=(*roles, *[LEVEL] * self.has_offset),
             anchors=tuple(anchors),
             limits=self._limits,
+            usual_start=self._without_cancelling,
             parts=CurveParts(comparisons_per_x=comparisons),
         )
 
@@ -272,6 +273,21 @@ class Sum:
         pairs = [pair for part in self.parts for pair in part.limits(x, y, reach)]
         offset = UNLIMITED if self._has_line else around(y, reach * PLATEAU_RANGES)
         return pairs + [offset] * self.has_offset
+
+    def _without_cancelling(self, params: Array) -> Array | None:
+        """Return a start in which two like parts that cancel are halves of their sum.
+
+        A huge peak less a huge dip can imitate two peaks that overlap.
+        """
+        start, largest = None, 0.0
+        for (part, one), (other, two) in combinations(self.pieces, 2):
+            if part.model is other.model and part.traits.in_sum.halves:
+                heights, *shapes = np.column_stack([params[one], params[two]])
+                if np.abs(heights).min() > max(abs(heights.sum()), largest):
+                    start, largest = params.copy(), np.abs(heights).min()
+                    whole = np.append(heights.sum(), np.mean(shapes, axis=1))
+                    start[one], start[two] = part.halves(whole)
+        return start
 
     def _form(self, params: Array) -> CanonicalForm:
         """Bring each part into its own form, and like parts into their order."""

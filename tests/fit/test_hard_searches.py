@@ -60,6 +60,17 @@ def test_more_peaks_than_are_refitted_at_once():
     assert_allclose(fit.params_[1:-1:3], centers, atol=0.2)
 
 
+@pytest.mark.parametrize("seed", [9, 11, 22])
+def test_peaks_that_overlap_are_not_a_peak_less_a_dip(seed):
+    """On these seeds the least sum of squares, by a little, has terms that cancel."""
+    rng, x = np.random.default_rng(seed), np.linspace(0, 100, 500)
+    heights, centers = rng.uniform(1, 3, 2), np.array([40, 55])
+    y = bell(x[:, None], heights, centers, 6).sum(axis=1) + 0.01 * x + 2
+    y += rng.normal(0, 0.05, 500)
+    fit = OVORegressor("gaussian + gaussian + linear").fit(x[:, None], y)
+    assert_allclose(fit.params_[[1, 4]], centers, atol=1)
+
+
 @pytest.mark.parametrize("model", ["biexponential", "exponential + exponential"])
 def test_terms_that_cancel_get_a_note(model):
     x = np.linspace(0, 8, 40)
