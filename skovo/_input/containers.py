@@ -35,6 +35,7 @@ def is_pandas(data: Any) -> bool:
 
 def column_labels(data: Any) -> list[Any] | None:
     """Return the names of a table's columns, or None if it is no table."""
+    _refuse_lazy(data)
     if is_pandas(data):
         return list(data.columns) if data.ndim == 2 else None
     names = getattr(data, "column_names", None) or getattr(data, "columns", None)
@@ -67,6 +68,7 @@ def type_names(data: Any) -> list[str]:
 
 def as_rows(data: Any) -> Any:
     """Return data from which `take` can pick rows."""
+    _refuse_lazy(data)
     if issparse(data):
         return data.tocsr()
     return data if data is None or hasattr(data, "shape") else np.asarray(data)
@@ -102,6 +104,7 @@ def take(data: Any, rows: Array) -> Any:
 
 def as_floats(data: Any) -> Array:
     """Return a float64 array, with NaN for each kind of missing value."""
+    _refuse_lazy(data)
     values = np.asarray(data)
     if values.dtype.kind in "mM":
         return np.where(np.isnat(values), np.nan, values.astype(float))
@@ -143,6 +146,13 @@ def warn_if_reordered(**arguments: Any) -> None:
                 f"{other}.loc[{name}.index]; by position, {other}.to_numpy()."
             )
             return
+
+
+def _refuse_lazy(data: Any) -> None:
+    if type(data).__name__ == "LazyFrame":
+        raise TypeError(
+            "A LazyFrame is a query, and has no rows yet. Pass `frame.collect()`."
+        )
 
 
 def _is_arrow(data: Any) -> bool:

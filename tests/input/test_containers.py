@@ -137,8 +137,10 @@ def test_curve_fit_omits_the_gaps_that_its_function_reads(count):
 @each_call
 @pytest.mark.filterwarnings("ignore:The fit does no better")
 def test_the_same_labels_in_another_order_get_a_warning(call):
-    with pytest.warns(UserWarning, match="same row labels in another order") as seen:
+    # One of the groups has its own labels reversed too, and is counted.
+    with pytest.warns(UserWarning, match="another order|1 gave a warning") as seen:
         call(TABLE.t, TABLE.y, TABLE.w[::-1])
+    assert "same row labels in another order" in str(seen[0].message)
     assert seen[0].filename == __file__
     call(TABLE.t, TABLE.y, TABLE.w.reset_index(drop=True))
 
@@ -236,3 +238,18 @@ def test_an_error_in_a_group_names_the_row_of_the_table(shared):
     assert "index [19]" in fits.errors["mid"]
     with pytest.raises(ValueError, match=r"index \[18, 0\]"):
         fits.predict(np.where(T == 19, np.inf, T), DOSE)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda lazy: OVORegressor().fit(lazy, Y),
+        lambda lazy: OVORegressor(LinearRegression()).fit(lazy, Y),
+        lambda lazy: line_fit().predict(lazy),
+        lambda lazy: fit_groups(OVORegressor(), lazy, Y, T > 12),
+        lambda lazy: curve_fit("linear", T, lazy),
+    ],
+)
+def test_a_lazy_frame_is_refused_with_the_remedy(call):
+    with pytest.raises(TypeError, match=r"collect\(\)"):
+        call(pl.LazyFrame({"t": T}))
