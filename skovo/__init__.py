@@ -18,7 +18,7 @@ from skovo._result.comparison import ModelComparison
 from skovo._result.derivation import Estimate
 from skovo._result.group_fits import GroupFits
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Diagnosis",
     "Estimate",

@@ -592,7 +592,7 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         -------
         report
             An object that prints as text and shows as HTML in a notebook. Its
-            ``to_frame()`` gives the parameters as numbers.
+            ``to_html()`` gives that HTML, and ``to_frame()`` the parameters as numbers.
         """
         holds = feature_names is None or _has_parameters(self)
         require(holds, "feature_names", feature_names, "None with a regressor")

@@ -29,7 +29,7 @@ from skovo._utils.types import Array
 from skovo._utils.warnings import warn
 
 # Rows named in a report; `outlier_mask_` has them all.
-MOST_ROWS_NAMED = 100
+MOST_ROWS_NAMED = 10
 # An exact fit with a few bad rows is ordinary. With more, y is probably discrete.
 SUSPECT_FRACTION, SUSPECT_COUNT = 0.25, 3
 # More flags than this fraction of the rows deserve a look at the plot.
@@ -140,7 +140,8 @@ def warn_of(notes: dict[str, str], solution: Solution, codes: tuple[str, ...]) -
 def list_rows(positions: Array, labels: Any) -> str:
     """List the first rows by their ``labels``, or by position if those are None."""
     shown = positions[:MOST_ROWS_NAMED]
-    names = ", ".join(map(str, shown if labels is None else labels)) or "none"
+    names = ", ".join(map(str, shown if labels is None else labels[: len(shown)]))
+    names = names or "none"
     hidden = len(positions) - len(shown)
     names += f" and {hidden} more" if hidden else ""
     # A Pipeline drops the index, and positions could then be taken for its labels.

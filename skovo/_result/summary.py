@@ -80,7 +80,14 @@ class Summary:
             lines += ["", *(_wrap("- ", note) for note in self.notes)]
         return "\n".join(lines)
 
-    def _repr_html_(self) -> str:
+    def to_html(self) -> str:
+        """Return the report as HTML.
+
+        Returns
+        -------
+        str
+            A ``div`` that needs no style sheet, and in which all names are escaped.
+        """
         facts = "".join(
             f"<tr>{_cell('th', label, 'white-space:nowrap')}{_cell('td', text)}</tr>"
             for label, text in self.facts
@@ -98,6 +105,8 @@ class Summary:
             f'<table style="margin-top:1em;border-collapse:collapse">{table}</table>'
             f"<ul>{notes}</ul></div>"
         )
+
+    _repr_html_ = to_html
 
 
 def summarise(result: Result, names: list[str], ends: Array) -> Summary:
@@ -127,13 +136,12 @@ def summarise(result: Result, names: list[str], ends: Array) -> Summary:
 def _chi2(result: Result) -> list[tuple[str, str]]:
     assert result.chi2 is not None
     reduced, dof = result.chi2
-    if result.targets or dof < 1:
-        return []
-    text = f"{reduced * dof:.4g} on {dof} degrees of freedom; reduced {reduced:.3g}"
     variance = from_builtins(result.noise)
     is_poisson = isinstance(variance, OfFit) and variance.named_power == 1
-    if not (result.is_weighted or result.is_absolute or is_poisson):
-        text += " (no errors were given)"
+    has_errors = result.is_weighted or result.is_absolute or is_poisson
+    if result.targets or dof < 1 or not has_errors:
+        return []
+    text = f"{reduced * dof:.4g} on {dof} degrees of freedom; reduced {reduced:.3g}"
     return [("Chi-square", text)]
 
 

@@ -1,6 +1,6 @@
 """The picture of the data and the fitted model."""
 
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from skovo._utils.arguments import require
 from skovo._utils.types import Array
 from skovo.plot import _canvas, _marks, _rows, _view
 from skovo.plot._layers import Line, RowsDisplay
-from skovo.plot._style import COMPONENT_COLORS, Style
+from skovo.plot._style import BASELINE_COLOR, COMPONENT_COLORS, COMPONENT_DASHES, Style
 
 # About one point for each pixel of a default figure's width.
 CURVE_POINTS = 600
@@ -53,6 +53,8 @@ class FitDisplay(RowsDisplay):
         Further lines over the inputs of ``curve``, such as the parts of a sum.
     x_errors : array-like of shape (n_samples,), optional
         The length of each row's error bar to either side.
+    log_target : bool, default=False
+        Whether the fit is to the logarithm of y, so that new axes show y on that scale.
 
     Attributes
     ----------
@@ -110,6 +112,7 @@ class FitDisplay(RowsDisplay):
         errors: ArrayLike | None = None,
         components: dict[str, ArrayLike] | None = None,
         x_errors: ArrayLike | None = None,
+        log_target: bool = False,
     ) -> None:
         super().__init__(x, flagged, xlabel, ylabel, flag_label)
         self.y = np.asarray(y, dtype=float)
@@ -120,6 +123,7 @@ class FitDisplay(RowsDisplay):
         self.errors = errors
         self.components = components
         self.x_errors = x_errors
+        self.log_target = log_target
 
     @classmethod
     def from_estimator(
@@ -167,8 +171,8 @@ class FitDisplay(RowsDisplay):
         name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs, legend, yscale
             As in `plot`.
         components : bool, default=False
-            Whether to draw the parts of a sum of curves, each on top of the line or the
-            offset.
+            Whether to draw the parts of a sum of curves, each shaded on top of the line
+            or the offset.
         target : str or int, optional
             Which of several targets to draw. The default is a panel for each, in a new
             figure; the first panel's display is returned.
@@ -223,7 +227,7 @@ class FitDisplay(RowsDisplay):
             Whether to draw a legend, or options for it. Small axes get a short one.
         yscale : {"linear", "log"}, optional
             The scale of the y axis. By default it stays as it is; new axes are
-            logarithmic for a power law that spans decades.
+            logarithmic for a log target, and for a power law that spans decades.
 
         Returns
         -------
@@ -237,12 +241,15 @@ class FitDisplay(RowsDisplay):
         style = Style(
             ax, name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs
         )
+        if yscale is None and self.log_target and _view.is_untouched(ax, "y"):
+            yscale = "log"
         if self.curve is None:
-            along_x = _view.log_view if ax.get_xscale() == "log" else _view.linear_view
+            is_log = self.log_target and yscale == "log" and _view.is_untouched(ax, "x")
+            is_log |= ax.get_xscale() == "log"
+            along_x = _view.log_view if is_log else _view.linear_view
             x_view = along_x(self.x, self.flagged)
-            noise = np.asarray(self.noise, dtype=float)
-            grid = center = x_view.grid(BAND_POINTS if noise.ndim else 2)
-            band = center + 2 * _along(grid, self.x, noise) * np.array([[-1], [1]])
+            grid = center = x_view.grid(BAND_POINTS)
+            band = self._about_diagonal(grid)
             label, band_label = "observed = predicted", "±2 standard deviations"
         else:
             grid, center, band = self.curve[0], self.curve[1], self.curve[2:]
@@ -251,9 +258,9 @@ class FitDisplay(RowsDisplay):
                 # On a log axis a straight line would look like an exponential.
                 x_view = _view.linear_view(self.x, self.flagged)
             label, band_label = "fit", f"{CONFIDENCE:.0%} {self.band} interval"
-            if yscale is None and self._is_power_law():
+            if yscale != "linear" and self._is_power_law():
                 x_view = _view.log_view(self.x, self.flagged)
-                yscale = "log" if _view.is_untouched(ax, "y") else None
+                yscale = "log" if _view.is_untouched(ax, "y") else yscale
         if self.band is None:
             band = np.full_like(band, np.nan)
         if self.weighted and self.band == "prediction":
@@ -273,6 +280,13 @@ class FitDisplay(RowsDisplay):
                 ax, self.x, self.y, self.x_errors, style, axis=0
             )
         return self
+
+    def _about_diagonal(self, grid: Array) -> Array:
+        """Return the band of two standard deviations, which are factors of a log y."""
+        noise, sides = np.asarray(self.noise, dtype=float), np.array([[-2], [2]])
+        if not self.log_target:
+            return grid + sides * _along(grid, self.x, noise)
+        return grid * np.exp(sides * _along(grid, self.x, np.arcsinh(noise / self.x)))
 
     def _is_power_law(self) -> bool:
         """Say whether only logarithmic axes can show both ends of the curve."""
@@ -313,6 +327,7 @@ def values_of(
         "flag_label": rows.flag_label,
         "errors": rows.errors,
         "x_errors": None if curve is None else rows.x_errors,
+        "log_target": rows.is_log,
         "weighted": sample_weight is not None,
         "band": None if curve is None and band == "confidence" else band,
     }
@@ -355,19 +370,29 @@ def _trace_components(estimator: Any, X: Any, curve: Array | None) -> dict[str, 
     assert curve is not None
     inner = unwrap(estimator, _rows.like_input(X, curve[0]))
     parts = inner.estimator.components(inner.X)
-    base = next((name for name in ("linear", "offset") if name in parts), None)
+    base = _baseline(parts)
     return {
         name: inner.backward(values if name == base else values + parts.get(base, 0.0))
         for name, values in parts.items()
     }
 
 
+def _baseline(parts: dict[str, Any]) -> str:
+    return next((name for name in ("linear", "offset") if name in parts), "")
+
+
 def _draw_components(ax: Any, grid: Array, parts: dict[str, Any]) -> dict[str, Any]:
-    style = {"ls": "--", "lw": 1.1, "zorder": 3.5}
-    lines = {}
-    for (name, values), color in zip(parts.items(), cycle(COMPONENT_COLORS)):
-        (lines[name],) = ax.plot(grid, values, color=color, label=name, **style)
+    """Draw each part, and shade it down to the baseline: its line hides in the fit."""
+    looks, base = cycle(product(COMPONENT_DASHES, COMPONENT_COLORS)), _baseline(parts)
+    lines, floor = {}, parts.get(base, 0.0)
+    for name, values in parts.items():
+        dashes, color = ("-", BASELINE_COLOR) if name == base else next(looks)
+        style = {"color": color, "ls": dashes, "lw": 1.3, "label": name}
+        (lines[name],) = ax.plot(
+            grid, values, zorder=3.6 if name == base else 3.5, **style
+        )
         _canvas.keep_literal(lines[name], name)
+        ax.fill_between(grid, floor, values, color=color, alpha=0.2, lw=0, zorder=0.9)
     return lines
 
 

@@ -228,7 +228,7 @@ class GroupsDisplay:
 def _fix_common_y(ax: Any, displays: list[_fit.FitDisplay]) -> None:
     """Set the final limits, which each panel needs to tell what lies beyond them."""
     y, flagged = np.hstack([[one.y, one.flagged] for one in displays])
-    is_log = all(one._is_power_law() for one in displays)
+    is_log = all(one.log_target or one._is_power_law() for one in displays)
     view = (_view.log_view if is_log else _view.linear_view)(y, flagged > 0)
     ax.set_yscale(view.scale)
     ax.update_datalim([(0, view.low), (0, view.high)], updatex=False)

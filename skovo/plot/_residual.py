@@ -38,6 +38,8 @@ class ResidualDisplay(RowsDisplay):
     standardised : bool, default=False
         Whether to draw the residuals over ``noise``. If not, a second axis has that
         scale.
+    log_x : bool, default=False
+        Whether new axes show x on a log scale, as for the predictions of a log target.
 
     Attributes
     ----------
@@ -83,11 +85,13 @@ class ResidualDisplay(RowsDisplay):
         ylabel: str = "residual",
         flag_label: str = "flagged",
         standardised: bool = False,
+        log_x: bool = False,
     ) -> None:
         super().__init__(x, flagged, xlabel, ylabel, flag_label)
         self.residuals = np.asarray(residuals, dtype=float)
         self.noise = noise
         self.standardised = standardised
+        self.log_x = log_x
 
     @classmethod
     def from_estimator(
@@ -153,6 +157,7 @@ class ResidualDisplay(RowsDisplay):
                 ylabel=f"{kind} of {'transformed ' * rows.is_transformed}{rows.y_name}",
                 flag_label=rows.flag_label,
                 standardised=standardised,
+                log_x=rows.is_log and rows.x is None,
             ).plot(
                 ax,
                 name=name,
@@ -203,6 +208,8 @@ class ResidualDisplay(RowsDisplay):
         residuals, noise = self.residuals / unit, self.noise / unit
         band = 2 * noise * np.array([[-1, -1], [1, 1]])
         least = LEAST_RANGE * noise * np.array([-1, 1])
+        if self.log_x and _view.is_untouched(ax, "x"):
+            ax.set_xscale("log")
         x_view = _view.x_view_on(ax, self.x, self.flagged)
         y_view = _view.linear_view(residuals, self.flagged, least, REACH, REACH)
         with _view.showing(ax, x_view, y_view):

@@ -38,6 +38,8 @@ class Rows(NamedTuple):
     is_uneven: bool
     # Whether the residuals are those of a transformed y.
     is_transformed: bool
+    # Whether that is about its logarithm.
+    is_log: bool
     # How far the given error of each row reaches below and above it, if one was given.
     errors: Array | None
     # The given error of its first column.
@@ -94,6 +96,7 @@ def collect(
         name,
         is_uneven=is_uneven,
         is_transformed=bool(inner.transformers),
+        is_log=_is_about_log(given[~rows.flagged], seen[~rows.flagged]),
         errors=errors,
         x_errors=x_errors,
     )
@@ -126,6 +129,14 @@ def like_input(X: Any, values: Array) -> Any:
     if names := column_labels(X):
         return table_like(X, {names[0]: values})
     return values[:, None]
+
+
+def _is_about_log(given: Array, seen: Array) -> bool:
+    """Say whether the y that the fit has seen follows the log of y better than y."""
+    if not given.min(initial=np.inf) > 0 or len(np.unique(given)) < 3:
+        return False
+    of_log, of_y = np.abs(np.corrcoef([seen, np.log(given), given])[0, 1:])
+    return bool(of_log > of_y)
 
 
 def _only_column(X: Any, rows: Array) -> Array | None:

@@ -4,7 +4,8 @@ from typing import Any
 
 # Blue and vermilion stay apart under the common kinds of colour blindness.
 ROW_COLOR, FLAG_COLOR = "#0072b2", "#d55e00"
-COMPONENT_COLORS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#999999")
+COMPONENT_COLORS = ("#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d")
+COMPONENT_DASHES, BASELINE_COLOR = ("--", ":", "-.", (0, (8, 2))), "#777777"
 # The `gid` of a model's line, by which a later display knows that it is an overlay.
 MODEL_ID = "skovo-model"
 

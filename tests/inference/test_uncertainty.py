@@ -84,9 +84,19 @@ def test_summary_lists_parameters_and_flagged_rows_by_index():
     assert "Flagged rows: well0, well1 Noise" in words(fit)
     assert "Solver: converged" in words(fit)
     assert f"<b> {fit.coef_[0]:.3f} {fit.stderr_[1]:.2g}" in words(fit)
-    html = fit.summary()._repr_html_()
+    html = fit.summary().to_html()
+    assert html == fit.summary()._repr_html_()
     assert "&lt;b&gt;" in html
     assert "<b>" not in html
+
+
+def test_summary_has_a_chi_square_only_where_errors_were_given():
+    X, y, _ = plane(bad=12)
+    fit = OVORegressor().fit(X, y)
+    assert "Chi-square" not in words(fit)
+    assert "Flagged rows: 0, 1, 2, 3, 4, 5, 6, 7, 8, 9 and 2 more" in words(fit)
+    chi2 = 4 * np.sum((y - fit.predict(X))[12:] ** 2)
+    assert f"Chi-square: {chi2:.4g} on 45" in words(fit.fit(X, y, np.full(60, 4.0)))
 
 
 def test_summary_names_parameters_at_a_bound_or_not_identified():

@@ -128,6 +128,17 @@ def test_narrow_peaks_in_a_long_spectrum():
     assert_allclose(found.params_[:-1], np.ravel(peaks), rtol=0.05)
 
 
+def test_every_component_has_a_look_of_its_own():
+    grid = np.linspace(0, 1, 5)
+    parts = {f"peak{j}": grid + j for j in range(12)} | {"linear": grid}
+    curve = [grid] * 4
+    display = FitDisplay(
+        x=grid, y=grid, flagged=grid < 0, curve=curve, components=parts
+    )
+    lines = display.plot().component_lines_.values()
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 13
+
+
 def test_components_add_up_and_are_drawn_on_the_baseline(fit):
     parts = fit.components(X)
     assert list(parts) == ["gaussian1", "gaussian2", "linear"]

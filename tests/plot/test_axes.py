@@ -154,3 +154,27 @@ def test_training_data_is_known_through_steps_that_round_or_cross_fit(model):
     inputs, y = np.c_[X.round(), np.arange(30) % 3].astype("f4"), Y.astype("f4")
     display = FitDisplay.from_estimator(model.fit(inputs, y), inputs, y)
     assert (display.flag_label, display.flagged.sum()) == ("flagged", 4)
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+@pytest.mark.parametrize(
+    ("func", "inverse", "scale"),
+    [
+        (np.log, np.exp, "log"),
+        (np.log1p, np.expm1, "log"),
+        (np.negative,) * 2 + ("linear",),
+    ],
+)
+def test_a_log_target_gets_log_axes(columns, func, inverse, scale):
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(80, columns))
+    y = np.exp(rng.normal(5 + inputs.sum(axis=1) / 2, 0.6))
+    model = TransformedTargetRegressor(OVORegressor(), func=func, inverse_func=inverse)
+    display = FitDisplay.from_estimator(model.fit(inputs, y), inputs, y)
+    along_x = scale if columns > 1 else "linear"
+    assert (display.ax_.get_xscale(), display.ax_.get_yscale()) == (along_x, scale)
+    assert ResidualDisplay.from_estimator(model, inputs, y).ax_.get_xscale() == along_x
+    assert scale != "log" or display.band_.get_paths()[0].vertices[:, 1].min() > 0
+    forced = FitDisplay.from_estimator(model, inputs, y, yscale="linear").ax_
+    assert (forced.get_xscale(), forced.get_yscale()) == ("linear", "linear")
+    plt.close("all")

@@ -99,7 +99,9 @@ def test_format_1_predicts_and_reports_as_it_did(stored, codes):
 def test_format_6_keeps_each_kind_of_uneven_noise(stored):
     fit = pickle.loads(pickle.dumps(restore(stored["state"])))
     assert_allclose(fit.predict_interval(stored["X"]), stored["interval"])
-    assert str(fit.summary()) == stored["summary"]
+    # A summary now has a chi-square only where errors were given.
+    printed = re.sub(r"Chi-square.*\(no errors were given\)\n", "", stored["summary"])
+    assert str(fit.summary()) == printed
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
