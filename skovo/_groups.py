@@ -178,8 +178,8 @@ def _each(
 
 def _fit_batch(template: Any, parts: list[Part]) -> list[Any]:
     fit_one = partial(_fit_one, template)
-    # A wrapper changes the settings of its thread while it fits.
-    if type(template) is not OVORegressor:
+    # A wrapper changes the settings of its thread while it fits, and bars would mix.
+    if type(template) is not OVORegressor or template.verbose:
         return _run_batch(fit_one, parts)
     width = max(LOCKSTEP_ROWS // max(len(part.y) for part in parts), 1)
     results, attempt = list[Any](), partial(_attempt, fit_one)

@@ -7,8 +7,6 @@ import time
 import warnings
 from pathlib import Path
 
-import numpy as np
-
 
 def options(description, *folders):
     """Parse ``--tiny`` and an optional folder argument for each name in ``folders``."""
@@ -31,12 +29,6 @@ def timed(function, *args, **kwargs):
     start = time.perf_counter()
     result = function(*args, **kwargs)
     return result, time.perf_counter() - start
-
-
-def median_time(function, repeats):
-    """Return the median of ``repeats`` timings, after a warm-up."""
-    function()
-    return np.median([timed(function)[1] for _ in range(repeats)])
 
 
 def show(title, header, rows):

@@ -7,12 +7,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import median_time, run_r, show, timed
-from scipy.optimize import least_squares
+from common import run_r, show, timed
 from sklearn.linear_model import HuberRegressor, RANSACRegressor, TheilSenRegressor
 
-from skovo import OVORegressor, outlier_path
-from skovo.datasets import load_serology
+from skovo import OVORegressor
 
 # Rows, features and seeds.
 SIZES = [
@@ -105,73 +103,3 @@ def memory(tiny):
         )
         tracemalloc.stop()
     show("Memory", ["X", "Peak extra memory / size of X"], table)
-
-
-def logistic(x, bottom, top, midpoint, width):
-    return bottom + (top - bottom) / (1 + np.exp(-(x - midpoint) / width))
-
-
-def logistic_data(rows, seed):
-    rng, x = np.random.default_rng(seed), np.linspace(0, 10, rows)
-    y = logistic(x, 1, 5, 5, 1) + rng.normal(0, 0.1, rows)
-    y[rng.choice(rows, rows // 5, replace=False)] += rng.uniform(1.5, 4, rows // 5)
-    return x, y
-
-
-def curves(tiny):
-    table, start = [], [0.5, 4, 4, 2]
-    for rows, seeds, repeats in (
-        [(100, 1, 1)] if tiny else [(100, 10, 5), (100_000, 3, 3)]
-    ):
-        runs = []
-        for seed in range(seeds):
-            x, y = logistic_data(rows, seed)
-            calls = [
-                partial(OVORegressor(logistic, p0=start).fit, x[:, None], y),
-                partial(OVORegressor("logistic").fit, x[:, None], y),
-                partial(
-                    least_squares,
-                    lambda p, x=x, y=y: logistic(x, *p) - y,
-                    start,
-                    loss="soft_l1",
-                ),
-            ]
-            runs.append([median_time(call, repeats) for call in calls])
-        own, named, peer = np.median(runs, axis=0)
-        table.append(
-            [
-                f"{rows:,}",
-                f"{peer * 1e3:.1f}",
-                f"{own / peer:.1f}",
-                f"{named / peer:.1f}",
-            ]
-        )
-    header = [
-        "Rows",
-        "soft-L1, ms",
-        "skovo, own function / soft-L1",
-        "skovo, by name / soft-L1",
-    ]
-    show("A logistic curve with 20% outliers", header, table)
-
-
-def paths(tiny):
-    x, y = logistic_data(100, 0)
-    cases = {
-        "measles": ("farrington", *load_serology(contaminated=True, return_X_y=True)),
-        "logistic, 100 rows": ("logistic", x[:, None], y),
-        "leverage data, 50 × 3": ("linear", *leverage_data(50, 3, 0)),
-        "leverage data, 20,000 × 10": ("linear", *leverage_data(20_000, 10, 0)),
-    }
-    table = []
-    for name, (model, X, y) in cases.items():
-        path, shared = timed(
-            outlier_path, OVORegressor(model), X, y, [4, 5] if tiny else None
-        )
-        apart = sum(
-            timed(OVORegressor(model, count).fit, X, y)[1] for count in path.n_outliers
-        )
-        table.append(
-            [name, len(path.n_outliers), f"{shared:.2f}", f"{shared / apart:.2f}"]
-        )
-    show("The path", ["Data", "Counts", "Seconds", "Path / separate fits"], table)

@@ -11,5 +11,3 @@ if __name__ == "__main__":
     optima.serology(args.tiny)
     scaling.linear(args.tiny)
     scaling.memory(args.tiny)
-    scaling.curves(args.tiny)
-    scaling.paths(args.tiny)

@@ -19,13 +19,14 @@ import skovo
 
 pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SCRIPTS = sorted(ROOT.glob("examples/**/*.py"))
 PRINTED = {
     "bad_labels": r"1[678] of the first 18 are spoilt",
     "dask_cluster": r"fitted, 0 failed.*n_outliers",
     "displays": r"Flagged ages: \[19. 21. 23. 25.\]",
     "dose_response": r"of which [1-9] flagged.*Solver: +converged",
+    "manual_figures": r"overview.*profile",
     "paper_figures": r"measles.*mumps.*rubella",
     "plate": r"ec50.*no_response",
     "serology": r"(19, 21, 23, 25.*){3}",
@@ -78,8 +79,8 @@ def snippets(page):
 )
 def test_snippets(page, tmp_path):
     script = tmp_path / "snippets.py"
-    stand_alone = page.name == "recipes.md"
-    for code in snippets(page) if stand_alone else ["\n".join(snippets(page))]:
+    # A snippet that starts by importing NumPy must run by itself.
+    for code in re.split(r"\n(?=import numpy as np\n)", "\n".join(snippets(page))):
         script.write_text(code, "utf-8")
         lines = iter(run(script, folder=tmp_path).splitlines())
         for expected in re.findall(r"^ *(?:print\(.*\)  #|#>) ?(.*)$", code, re.M):
