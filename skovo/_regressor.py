@@ -12,7 +12,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skovo._fit.cross_fitting import cross_fit
+from skovo._fit.cross_fitting import cross_fit_on_scale
 from skovo._fit.robust_fit import robust_fit
 from skovo._fit.settings import Settings
 from skovo._fit.stages import Solution
@@ -28,6 +28,7 @@ from skovo._input.table import (
 )
 from skovo._input.targets import refuse_targets, takes_targets
 from skovo._input.text import read_floats
+from skovo._input.wrappers import chosen_scale
 from skovo._problem.data import Inputs
 from skovo._problem.predictors import Curve, LinearModel
 from skovo._result import inverse, stored_formats
@@ -644,7 +645,10 @@ class OVORegressor(RegressorMixin, BaseEstimator):
         learner, data = read_learner(self, X, y, weights, how.workers.rng)
         alpha = parameters.check_alpha(self.alpha)
         with how.workers.progress(stages=3):
-            solution, self.n_iter_ = cross_fit(learner, data, alpha, how)
+            scale = chosen_scale(learner.regressor)
+            solution, self.n_iter_ = cross_fit_on_scale(
+                learner, scale, data, alpha, how
+            )
             with how.workers.stage("refit"):
                 self.estimator_ = learner.fit(np.sort(data.rows[solution.inliers]))
         predictions = check_new_inputs(self, X, dense=True)[0]

@@ -8,11 +8,12 @@ those that pass.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtri
 
+from skovo._fit.reweighting import NAMED
 from skovo._fit.robust_fit import robust_fit
 from skovo._fit.settings import Settings
 from skovo._fit.stages import Solution
@@ -42,6 +43,14 @@ class Trainer(Protocol):
 
     def held_out(self, trained: Array, rows: Array) -> Array:
         """Fit a copy to the rows ``trained``, and predict these ``rows``."""
+
+
+class Scale(Protocol):
+    """A function of y, and its inverse."""
+
+    def forward(self, y: Array) -> Array: ...
+
+    def backward(self, y: Array) -> Array: ...
 
 
 def cross_fit(
@@ -89,6 +98,33 @@ def cross_fit(
             if np.mean(before != trained) < SAME_ROWS:
                 break
     return solution, rounds
+
+
+def cross_fit_on_scale(
+    trainer: Trainer, scale: Scale, data: Data, alpha: float, settings: Settings
+) -> tuple[Solution, int]:
+    """Do the same for a regressor that learns a function of y, such as its log.
+
+    The rows are judged on that scale: a label that is only a little too low may be far
+    off there, and pull the regressor.
+    """
+    scaled = data._replace(y=scale.forward(data.y))
+    is_other = np.isfinite(scaled.y).all() and not np.array_equal(scaled.y, data.y)
+    if settings.noise in NAMED or not is_other:
+        return cross_fit(trainer, data, alpha, settings)
+    found, rounds = cross_fit(_OnScale(trainer, scale), scaled, alpha, settings)
+    predictions = scale.backward(found.data.columns.column(0))
+    solution = _tested(predictions, data, found.settings)
+    test = solution.test._replace(doubtful=found.test.doubtful)
+    return solution._replace(inliers=found.inliers, test=test), rounds
+
+
+class _OnScale(NamedTuple):
+    trainer: Trainer
+    scale: Scale
+
+    def held_out(self, trained: Array, rows: Array) -> Array:
+        return self.scale.forward(self.trainer.held_out(trained, rows))
 
 
 def _line(lower: Any, upper: Any) -> LinearModel:

@@ -194,7 +194,7 @@ def uncertainty_of(
     if learns:
         noise = with_distribution(problem, reference, noise)
     if kind == "binomial":
-        noise = at_least_binomial(problem, noise)
+        noise = at_least_binomial(problem, reference, noise)
     if kind == "student" and not settings.is_absolute:
         found = of_student_fit(problem, theta, reference, noise)
     else:

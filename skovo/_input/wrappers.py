@@ -8,7 +8,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import TargetEncoder
+from sklearn.preprocessing import FunctionTransformer, TargetEncoder
 from sklearn.utils.validation import check_is_fitted
 
 from skovo._input.containers import as_floats, mask_of
@@ -76,6 +76,19 @@ def innermost(estimator: Any) -> tuple[Any, str]:
     if _is_search(estimator):
         return innermost(estimator.estimator)
     return estimator, "sample_weight"
+
+
+def chosen_scale(estimator: Any) -> Inner:
+    """Return the functions of y, such as a log, that unfitted wrappers were given.
+
+    A transformer that learns from y is left out, since it may hide the outliers.
+    """
+    if isinstance(estimator, Pipeline):
+        return chosen_scale(estimator[-1])
+    if isinstance(estimator, TransformedTargetRegressor) and estimator.func:
+        scale = FunctionTransformer(estimator.func, estimator.inverse_func)
+        return Inner(estimator.regressor, None, (scale,))
+    return Inner(estimator, None)
 
 
 def fit_copy(estimator: Any, X: Any, y: Any, weights: Any) -> Any:

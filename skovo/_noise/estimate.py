@@ -8,6 +8,7 @@ the outlier test.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from skovo._noise.correlation import (
     ALL_COLUMNS,
@@ -44,6 +45,8 @@ USUAL_GROWTH, GROWTH_LOG_ODDS = (0.04, 0.32, 0.64), 2.7
 # A variance function gains this in log odds if it follows a column, and again for each
 # factor of e by which it would raise the variance of the fit.
 CAUTION = 1.5
+# Few doses give the test of heterogeneity little power, so it has a generous level.
+HETEROGENEITY_LEVEL = 0.15
 
 
 class Candidate(NamedTuple):
@@ -68,12 +71,19 @@ def fixed_noise(
     return noise._replace(scale=float(scale))
 
 
-def at_least_binomial(problem: Problem, noise: NoiseModel) -> NoiseModel:
-    """Return the noise with a dispersion of 1 or more. Single trials have no other."""
+def at_least_binomial(problem: Problem, fit: Fit, noise: NoiseModel) -> NoiseModel:
+    """Return the noise with a dispersion of 1 or more. Single trials have no other.
+
+    As in Finney's probit analysis, the rows set the degrees of freedom only if they
+    show heterogeneity. Otherwise every trial counts.
+    """
     least = np.sqrt(noise.typical) / problem.unit
-    is_single = problem.roots.max() * problem.unit <= 1
+    trials = np.square(problem.roots * problem.unit)
+    if not chdtrc(fit.dof, fit.dof * (noise.scale / least) ** 2) < HETEROGENEITY_LEVEL:
+        dof = round(min(trials[fit.mask].sum(), 1 / EPS)) - fit.n_decided
+        noise = noise._replace(dof=max(dof, noise.dof))
     return noise._replace(
-        scale=float(least if is_single else np.fmax(noise.scale, least))
+        scale=float(least if trials.max() <= 1 else np.fmax(noise.scale, least))
     )
 
 

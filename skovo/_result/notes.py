@@ -160,8 +160,8 @@ def _on_parameters(solution: Solution, masks: dict[str, Array]) -> dict[str, str
     if masks["at a bound"].any():
         bounds.append(
             f"At a bound: {names(masks['at a bound'])}. The data would go further, so "
-            "the error bar is only a rough guide. Widen the bound, or fix the "
-            "parameter there."
+            "the error bar is only a rough guide. Fix the parameter there, or "
+            "widen a bound that you set."
         )
     if masks["at a limit"].any():
         bounds.append(
@@ -306,7 +306,9 @@ def _uneven_noise(solution: Solution) -> str:
         effect = "These error bars take it as even, and are unreliable."
     of_fit = found.variance if isinstance(found.variance, OfFit) else None
     remedy = "Give weights, if you know the noise of each row."
-    if of_fit and of_fit.is_growing:
+    data = solution.data
+    may_name = data.x_errors is None and data.y[solution.inliers].min() >= 0
+    if of_fit and of_fit.is_growing and may_name:
         remedy = "Set noise='proportional' or noise='poisson', or give weights."
     seen = "may change" if solution.test.noise.is_even else "changes"
     where = "with the fitted value" if of_fit else "along X"

@@ -20,6 +20,8 @@ CURVE_POINTS = 600
 STRAIGHT = 1e-6
 # Points of a band whose width changes.
 BAND_POINTS = 30
+# Under a peak, these parts of a sum belong to the baseline.
+PEAKS, BACKGROUNDS = ("gaussian", "lorentzian", "voigt"), ("exponential", "power")
 
 
 class FitDisplay(RowsDisplay):
@@ -171,8 +173,8 @@ class FitDisplay(RowsDisplay):
         name, line_kwargs, scatter_kwargs, flagged_kwargs, band_kwargs, legend, yscale
             As in `plot`.
         components : bool, default=False
-            Whether to draw the parts of a sum of curves, each shaded on top of the line
-            or the offset.
+            Whether to draw the parts of a sum of curves, each shaded on top of the
+            baseline.
         target : str or int, optional
             Which of several targets to draw. The default is a panel for each, in a new
             figure; the first panel's display is returned.
@@ -370,29 +372,35 @@ def _trace_components(estimator: Any, X: Any, curve: Array | None) -> dict[str, 
     assert curve is not None
     inner = unwrap(estimator, _rows.like_input(X, curve[0]))
     parts = inner.estimator.components(inner.X)
-    base = _baseline(parts)
+    floor, stacked = 0.0, {}
+    for name in _baseline(parts):
+        stacked[name] = floor = floor + parts[name]
     return {
-        name: inner.backward(values if name == base else values + parts.get(base, 0.0))
-        for name, values in parts.items()
+        name: inner.backward(stacked.get(name, floor + parts[name])) for name in parts
     }
 
 
-def _baseline(parts: dict[str, Any]) -> str:
-    return next((name for name in ("linear", "offset") if name in parts), "")
+def _baseline(parts: dict[str, Any]) -> list[str]:
+    """Return the parts on which the others stand, lowest first."""
+    has_peaks = any(name.startswith(PEAKS) for name in parts)
+    curved = [name for name in parts if has_peaks and name.startswith(BACKGROUNDS)]
+    return [name for name in ("linear", "offset") if name in parts] + curved
 
 
 def _draw_components(ax: Any, grid: Array, parts: dict[str, Any]) -> dict[str, Any]:
     """Draw each part, and shade it down to the baseline: its line hides in the fit."""
     looks, base = cycle(product(COMPONENT_DASHES, COMPONENT_COLORS)), _baseline(parts)
-    lines, floor = {}, parts.get(base, 0.0)
+    lines, top = {}, base[-1] if base else ""
     for name, values in parts.items():
-        dashes, color = ("-", BASELINE_COLOR) if name == base else next(looks)
+        dashes, color = ("-", BASELINE_COLOR) if name == top else next(looks)
         style = {"color": color, "ls": dashes, "lw": 1.3, "label": name}
         (lines[name],) = ax.plot(
-            grid, values, zorder=3.6 if name == base else 3.5, **style
+            grid, values, zorder=3.6 if name == top else 3.5, **style
         )
         _canvas.keep_literal(lines[name], name)
-        ax.fill_between(grid, floor, values, color=color, alpha=0.2, lw=0, zorder=0.9)
+        if name not in base:
+            shade = {"color": color, "alpha": 0.2, "lw": 0, "zorder": 0.9}
+            ax.fill_between(grid, parts.get(top, 0.0), values, **shade)
     return lines
 
 

@@ -9,6 +9,9 @@ from skovo._utils.types import Array
 from skovo.plot import _canvas, _marks
 from skovo.plot._style import Style, area_options, line_options
 
+# A legend goes where it covers the fewest points, and a cross counts as this many.
+CROSS_WEIGHT = 200
+
 
 class Line(NamedTuple):
     """A line and its band, with what the legend calls each."""
@@ -45,6 +48,9 @@ class RowsDisplay:
             ax, self.x, y, self.flagged, self.flag_label, style
         )
         self.line_, self.band_ = _draw_line(ax, line, style)
+        if legend is not False and self.flagged.sum() <= _canvas.FEW_CROSSES:
+            unseen = np.tile([self.x[self.flagged], y[self.flagged]], CROSS_WEIGHT)
+            ax.plot(*unseen, ls="", color="none", scalex=False, scaley=False)
         _canvas.annotate(ax, self.xlabel, self.ylabel, legend, self.flagged.sum())
         self.ax_, self.figure_ = ax, ax.figure
 

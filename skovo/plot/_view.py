@@ -18,8 +18,8 @@ LINEAR_REACH = 4
 BAND_REACH = 0.3
 # On a log axis, one more width already holds anything that is not a sentinel.
 LOG_REACH = 1
-# A log axis needs two decades to be worth reading...
-LOG_RATIO = 100
+# A log axis needs this ratio to be worth reading, as seven twofold dilutions have...
+LOG_RATIO = 50
 # ...and pays when a linear one would crowd half of the values into this fraction of it.
 LOG_CROWDING = 0.15
 # Matplotlib's transforms overflow near the largest float.

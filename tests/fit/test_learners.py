@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.kernel_ridge import KernelRidge
@@ -282,3 +282,19 @@ def test_questions_about_parameters_are_refused():
         fit_groups(model, X, y, np.arange(60) % 2, shared=["x0"])
     with pytest.raises(ValueError, match="kind='confidence'"):
         model.fit(X, y).predict_interval(X, kind="confidence")
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_regressor_of_log_y_has_its_rows_judged_on_that_scale(seed):
+    rng = np.random.default_rng(seed)
+    inputs = rng.normal(size=(300, 2))
+    truth = np.exp(10 + inputs @ [0.6, 0.3])
+    prices = truth * rng.lognormal(0, 0.3, 300)
+    prices[:15] /= 1000
+    logged = TransformedTargetRegressor(Ridge(), func=np.log, inverse_func=np.exp)
+    fit = OVORegressor(logged).fit(inputs, prices)
+    assert fit.outlier_mask_[:15].all()
+    assert fit.n_outliers_ <= 17
+    assert np.abs(np.log(fit.predict(inputs) / truth)).mean() < 0.06
+    lower, upper = fit.predict_interval(inputs)
+    assert np.mean(((lower < prices) & (prices < upper))[15:]) > 0.88

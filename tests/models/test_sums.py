@@ -128,6 +128,14 @@ def test_narrow_peaks_in_a_long_spectrum():
     assert_allclose(found.params_[:-1], np.ravel(peaks), rtol=0.05)
 
 
+def test_peaks_are_drawn_on_a_curved_baseline():
+    y = np.random.default_rng(0).normal(bell(x, 1, 5, 0.5) + 3 * np.exp(-x / 4), 0.01)
+    found = OVORegressor("gaussian + exponential").fit(X, y)
+    lines = FitDisplay.from_estimator(found, X, y, components=True).component_lines_
+    grid, drawn = lines["gaussian"].get_data()
+    assert_allclose(drawn, found.predict(grid[:, None]))
+
+
 def test_every_component_has_a_look_of_its_own():
     grid = np.linspace(0, 1, 5)
     parts = {f"peak{j}": grid + j for j in range(12)} | {"linear": grid}

@@ -205,3 +205,16 @@ def test_what_cannot_apply_is_refused(settings, y, trials, message):
 def test_scikit_learns_checks():
     checks = check_estimator(glm("poisson"), on_fail=None)
     assert not [one["check_name"] for one in checks if one["status"] == "failed"]
+
+
+@pytest.mark.parametrize(
+    ("dead", "is_heterogeneous"), [([2, 5, 17, 20], False), ([4, 1, 19, 15], True)]
+)
+def test_only_heterogeneity_leaves_an_assay_few_degrees_of_freedom(
+    dead, is_heterogeneous
+):
+    model = OVORegressor(n_outliers=0, noise="binomial", link="logit")
+    fit = model.fit(np.log([[2], [5], [12], [30]]), np.divide(dead, 20), np.full(4, 20))
+    t = (fit.conf_int()[:, 1] - fit.params_) / fit.stderr_
+    # The 97.5% points of Student's t for 4 doses and for 80 trials.
+    assert_allclose(t, 4.303 if is_heterogeneous else 1.991, atol=1e-3)

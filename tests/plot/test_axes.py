@@ -178,3 +178,15 @@ def test_a_log_target_gets_log_axes(columns, func, inverse, scale):
     forced = FitDisplay.from_estimator(model, inputs, y, yscale="linear").ax_
     assert (forced.get_xscale(), forced.get_yscale()) == ("linear", "linear")
     plt.close("all")
+
+
+@pytest.mark.parametrize("row", [-2, 1])
+def test_the_legend_leaves_a_lone_cross_in_view(row):
+    y = np.random.default_rng(0).normal(1 / (1 + np.exp(4 - 2 * X[:, 0])), 0.03)
+    y[row] = 1.0 * (row > 0)
+    display = FitDisplay.from_estimator(OVORegressor("logistic").fit(X, y), X, y)
+    display.figure_.canvas.draw()
+    cross = display.ax_.transData.transform([X[row, 0], y[row]])
+    assert display.flagged[row]
+    assert not display.ax_.get_legend().get_window_extent().contains(*cross)
+    plt.close("all")
