@@ -49,8 +49,8 @@ class Series(NamedTuple):
 
 
 def read(folder):
-    """Yield each series in which most rows are good."""
-    for path in sorted(folder.glob("*.csv")):
+    """Yield each series of a known kind in which most rows are good."""
+    for path in sorted(one for one in folder.glob("*.csv") if one.stem in SETUPS):
         for name, rows in pd.read_csv(path).groupby("name", sort=False):
             rows = rows.assign(sigma=rows.get("sigma", 1.0), label=rows.get("label", 0))
             X = rows.filter(regex="^x").to_numpy(float)

@@ -81,9 +81,10 @@ def _standardised(
         # Along a column, a discrepancy seems small wherever its worst is flagged.
         kind = "of fit"
     found = likeliest_variance(problem, fit, test.noise, kind)
-    sds = np.maximum(
-        found.scale * found.relative_sds(problem, fit.theta), found.rounding
-    )
+    # A function that suits the quiet rows can overshoot at the others, as on a peak.
+    most = max(np.abs(fit.residuals[fit.mask]).max(), found.scale)
+    sds = np.minimum(found.scale * found.relative_sds(problem, fit.theta), most)
+    sds = np.maximum(sds, found.rounding)
     z, leverages = -fit.residuals / sds, fit.leverages(flagged)
     z[flagged] /= np.sqrt(1 + np.fmin(leverages, 1))
     if problem.is_linear:
