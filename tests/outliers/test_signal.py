@@ -200,3 +200,14 @@ def test_a_close_call_keeps_the_row_and_says_so():
                 curve_fit(line, X[:, 0], moved)
     assert outcomes == sorted(outcomes)
     assert set(outcomes) == {(False, False), (False, True), (True, False)}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wings_that_the_formula_misses_excuse_no_outlier_on_the_peak(seed):
+    def bell(x, height, center, width):
+        return height * np.exp(-(((x - center) / width) ** 2) / 2)
+
+    rng, x = np.random.default_rng(seed), 1.2 * np.sinh(np.linspace(-3, 3, 35))
+    y, bad = (1 + x**2 / 8) ** -4.5 * rng.normal(1, 0.01, 35), [2, 8, 14, 20, 26]
+    y[bad] += rng.uniform(0.4, 1, 5)
+    assert OVORegressor(bell, p0=[1, 0, 1]).fit(x[:, None], y).outlier_mask_[bad].all()
