@@ -11,7 +11,7 @@ from skovo._input.containers import as_floats, column_labels, table_like
 from skovo._input.text import refuse_text_and_dates
 from skovo._result.bands import noise_sds, row_sds
 from skovo._utils.arguments import is_integer, require
-from skovo._utils.numerics import quiet
+from skovo._utils.numerics import HALF_DIGITS, quiet
 from skovo._utils.types import Array
 from skovo.plot import _canvas
 
@@ -96,7 +96,8 @@ def collect(
         name,
         is_uneven=is_uneven,
         is_transformed=bool(inner.transformers),
-        is_log=_is_about_log(given[~rows.flagged], seen[~rows.flagged]),
+        is_log=bool(inner.transformers)
+        and _is_about_log(given[~rows.flagged], seen[~rows.flagged]),
         errors=errors,
         x_errors=x_errors,
     )
@@ -136,7 +137,7 @@ def _is_about_log(given: Array, seen: Array) -> bool:
     if not given.min(initial=np.inf) > 0 or len(np.unique(given)) < 3:
         return False
     of_log, of_y = np.abs(np.corrcoef([seen, np.log(given), given])[0, 1:])
-    return bool(of_log > of_y)
+    return bool(of_log > of_y + HALF_DIGITS)
 
 
 def _only_column(X: Any, rows: Array) -> Array | None:
