@@ -105,7 +105,7 @@ def cross_fit_on_scale(
 ) -> tuple[Solution, int]:
     """Do the same for a regressor that learns a function of y, such as its log.
 
-    The rows are judged on that scale: a label that is only a little too low may be far
+    The rows are tested on that scale: a label that is only a little too low may be far
     off there, and pull the regressor.
     """
     scaled = data._replace(y=scale.forward(data.y))

@@ -23,7 +23,7 @@ DENSITY_CELLS = 180
 SHADES = 16
 # The fullest cells, such as those of a dose of 0, must not bleach the others.
 DARKEST_QUANTILE = 0.98
-# The opacity of the palest shade, so that a lone row still shows.
+# The opacity of the palest shade, so that a single row still shows.
 PALEST = 0.29
 # Cells along each axis when markers are thinned: about two markers wide.
 MARKER_CELLS = 30
